@@ -1,0 +1,117 @@
+"""The second-order check: no direction along the active constraints may lower the action.
+
+The reduced Hessian is positive definite exactly when W + ρ JᵀJ is for a large enough ρ, and the
+signs of an unpivoted factorization tell. Unlike a null-space basis, this keeps the sparsity, and
+it does not mind constraints that repeat each other.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .._arcs.detection import active_ends, active_points
+from .._arrays import Floats, Mask, largest
+from .._conditions.action import Action
+from .._conditions.boundary import Role
+from .._conditions.iterate import Iterate
+from .._conditions.redundancy import holding_rows
+from .._conditions.scales import Scales
+from .._conditions.transversality import stationary_constants
+
+_PENALTIES = (1e4, 1e7, 1e10)
+# Curvature this small, for changes of unit size and against the cost's scale, is rounding.
+_FLAT = 1e-7
+
+
+def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Floats] | None:
+    """A direction of negative curvature, in the action's scaled unknowns, or None at a minimum.
+
+    Curvature within the discretization `error` counts as zero.
+    """
+    path_rows, end_rows = _active(iterate, scales)
+    action = Action(iterate, scales, path_rows, end_rows)
+    assembly, pool, sizes = action.assembly, np.append(action.start, action.data), action.sizes
+    hessian = assembly.hessian(pool, action.multipliers())
+    jacobian = assembly.jacobian(pool)
+    columns = np.repeat(sizes, np.diff(jacobian.indptr))
+    jacobian.data *= columns * (jacobian.indices > 0)  # row 0 is the objective
+    hessian.data *= np.repeat(sizes, np.diff(hessian.indptr)) * sizes[hessian.indices]
+    mass, held = _mass_and_held(action)
+    stiffness = jacobian.T @ jacobian + sparse.diags(held.astype(float), format="csc")
+    shifted = hessian + sparse.diags(max(error, _FLAT) * mass, format="csc")
+    scale = max(1.0, largest(hessian.data))
+    for penalty in _PENALTIES:
+        direction = _negative_direction(shifted + penalty * scale * stiffness)
+        if direction is None:
+            return None
+    # Forming JᵀJ loses digits, so the verdict rests on the direction itself.
+    leaving = np.append(jacobian @ direction, direction[held])
+    if direction @ (shifted @ direction) + penalty * scale * (leaving @ leaving) >= 0:
+        return None
+    return action, direction / largest(direction)
+
+
+def moved(action: Action, direction: Floats) -> Iterate:
+    """The action's iterate, after a step in its scaled unknowns."""
+    return replace(
+        action.unpack(action.start + direction * action.sizes, action.multipliers()), enforced=None
+    )
+
+
+def _active(iterate: Iterate, scales: Scales) -> tuple[list[Mask], Mask]:
+    slack, path_rows = iterate.structure.slack, []
+    for k, (flow, sequence) in enumerate(
+        zip(iterate.flows, iterate.structure.sequences, strict=True)
+    ):
+        on_arcs = np.tile(flow.h.phase.rows.equality, (len(sequence.arcs), 1))
+        for segment, arc in enumerate(sequence.arcs):
+            on_arcs[segment, list(arc.active)] = True
+        path_rows.append(on_arcs[flow.path.mesh.segment_of_point])
+        if slack:
+            path_rows[-1] |= active_points(iterate, scales, k)
+    # The time of a touch is where S is greatest, not where the cost is least, so it is held
+    # still, and dS/dt = 0 keeps the touch there.
+    end_rows = holding_rows(iterate) | iterate.boundary.with_role(Role.APEX)
+    if slack:
+        end_rows[list(active_ends(iterate, scales))] = True
+    return path_rows, end_rows
+
+
+def _mass_and_held(action: Action) -> tuple[Floats, Mask]:
+    """The weights of a mean square over time, and the unknowns that may not move.
+
+    Those are the junction times on which the cost depends only at higher order, and singular
+    controls, which have the generalized Legendre-Clebsch condition instead.
+    """
+    iterate = action.iterate
+    mass, held = np.zeros(len(action.start)), np.zeros(len(action.start), dtype=bool)
+    mass[action.constants], held[action.constants] = 1, ~stationary_constants(iterate.boundary)
+    for flow, places, sequence in zip(
+        iterate.flows, action.places, iterate.structure.sequences, strict=True
+    ):
+        mesh, lengths = flow.path.mesh, np.abs(np.diff(flow.path.breaks))
+        shares = np.maximum(lengths / (lengths.sum() or 1), 1e-3 / len(lengths))
+        mass[places.points] = (mesh.weights * shares[mesh.segment_of_point])[:, None]
+        for segment, arc in enumerate(sequence.arcs):
+            for control in arc.singular:
+                held[places.points[mesh.segment_of_point == segment, flow.h.nx + control]] = True
+    return mass, held
+
+
+def _negative_direction(matrix: sparse.csc_matrix) -> Floats | None:
+    """d with dᵀ A d < 0, or None if A is positive definite."""
+    try:
+        factors = splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:  # a pivot of exactly zero is rounding's, given the shift
+        return None
+    pivots = factors.U.diagonal()
+    if (pivots > 0).all():
+        return None
+    # With A = L D Lᵀ, d = L⁻ᵀ e_k has dᵀ A d = D_k, and A d = D_k L e_k.
+    first = int(np.argmax(pivots <= 0))
+    direction: Floats = factors.solve(factors.L[:, [first]].toarray()[factors.perm_r, 0])
+    return direction

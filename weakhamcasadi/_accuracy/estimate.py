@@ -1,0 +1,90 @@
+"""Error estimates: the dual weighted residual for the objective, and the trajectories' defects.
+
+With x̃ and λ̃ the polynomials of degree s, and ũ optimal for them, element k adds
+
+    η_k = ∫ H(x̃, λ̃, ũ) dt by s + 2 Gauss points, minus the same by its own s points,
+
+to exact minus computed objective. The costates are the dual weights, so no second solve is needed.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats
+from .._conditions.control_law import sample
+from .._conditions.iterate import Iterate, Path
+from .._conditions.scales import Scales
+from .._elements.piecewise import Piecewise
+from .._kernels import evaluate
+
+EXTRA_POINTS = 2
+
+
+class Local(NamedTuple):
+    """What each element of a phase adds to the error."""
+
+    eta: Floats
+    # (elements, y): the part of x and λ that the polynomial misses.
+    defect: Floats
+    # By how much the Legendre coefficients of the rates fall with each degree.
+    decay: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    phases: list[Local]
+    # The same polynomials on meshes with more points, where their residual shows.
+    enriched: Iterate
+
+    @property
+    def signed(self) -> float:
+        """Exact minus computed objective, as minimized."""
+        return float(sum(local.eta.sum() for local in self.phases))
+
+    @property
+    def bound(self) -> float:
+        """Σ |η_k|, which no cancellation between elements can flatter."""
+        return float(sum(np.abs(local.eta).sum() for local in self.phases))
+
+
+def estimate(iterate: Iterate, scales: Scales) -> Estimate:
+    phases, paths = [], []
+    for k, path in enumerate(iterate.paths):
+        rich = path.mesh.with_degree(path.mesh.degree + EXTRA_POINTS)
+        values = sample(iterate, scales, k, rich.element_of_point, rich.local).values
+        paths.append(Path(rich, path.breaks, path.nodes, values))
+        phases.append(_local(iterate, k, paths[-1], scales.point(k, iterate.flows[k].h.nx)))
+    return Estimate(phases, replace(iterate, paths=paths))
+
+
+def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
+    flow, regime = iterate.flows[k], iterate.conditions.regime(iterate.structure, k)
+    mesh, ny, count = flow.path.mesh, regime.ny, rich.mesh.point_count
+    segment = np.append(rich.mesh.segment_of_point, mesh.segment_of_point)
+    tau = np.append(rich.mesh.tau, mesh.tau)
+    variables = np.zeros((len(tau), ny + regime.nw))  # σ enters neither H nor the rates
+    variables[:, : len(regime.columns)] = np.vstack([rich.points, flow.path.points])[
+        :, regime.columns
+    ]
+    modes = np.array([regime.mode(arc) for arc in iterate.structure.sequences[k].arcs])
+    outputs = evaluate(regime.kernel.value, flow.arguments(variables, segment, tau, modes[segment]))
+
+    # The integrands for the two ends are -H + T (1 - τ) H_t and H + T τ H_t.
+    at_start, at_end = outputs[:, ny + regime.nw], outputs[:, ny + regime.nw + 1]
+    action = ((1 - tau) * at_end - tau * at_start) * np.diff(flow.path.breaks)[segment]
+    eta = np.add.reduceat(action[:count] * rich.mesh.weights, rich.mesh.first_point)
+    eta -= np.add.reduceat(action[count:] * mesh.weights, mesh.first_point)
+
+    coefficients = np.abs(Piecewise.through(rich.mesh, outputs[:count, :ny]).coefficients)
+    element, s = np.arange(len(mesh)), mesh.degree
+    # Pairs of coefficients, since a symmetric solution has only every other one.
+    missed = coefficients[element, s] + coefficients[element, s + 1]
+    kept = coefficients[element, s - 1] + coefficients[element, np.maximum(s - 2, 0)]
+    decay = np.sqrt((missed / sizes[:ny]).max(axis=1) / (kept / sizes[:ny]).max(axis=1))
+    defect = missed * (mesh.width / (2 * s + 1))[:, None]
+    unknown = {"nan": np.inf, "posinf": np.inf, "neginf": np.inf}
+    return Local(
+        np.nan_to_num(eta, **unknown), np.nan_to_num(defect, **unknown), np.nan_to_num(decay)
+    )  # type: ignore[call-overload]

@@ -1,0 +1,182 @@
+"""`Problem`: a statement that can be solved."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ._accuracy.tolerance import Quantities
+from ._arrays import Floats
+from ._conditions.iterate import Iterate
+from ._conditions.pontryagin import Conditions
+from ._driver.adaptive import to_tolerance
+from ._driver.fixed import coarse_meshes, on_fixed_mesh
+from ._driver.passes import Passes
+from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, whole
+from ._driver.warm import carried_over, earlier_constants, earlier_waypoints
+from ._errors import AccuracyWarning, ProblemError, SolveError
+from ._problem.constants import constant_sizes, constant_values
+from ._problem.expressions import brief
+from ._problem.freeze import freeze
+from ._problem.statement import Statement
+from ._results.outcome import Outcome
+from ._results.reading import Reading
+from ._results.solution import Solution
+from ._results.system import System
+from ._solvers.guess import Guess
+from ._solvers.monitor import LimitError, Monitor
+from ._solvers.solver import FailureError, Solver
+
+
+class Problem(Statement):
+    """An optimal control problem: phases, an objective and constraints, in CasADi SX or MX."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._derived: tuple[int, Conditions] | None = None
+        self._last: Solution | None = None
+
+    @property
+    def last(self) -> Solution | None:
+        """What the latest solve returned or, if it failed or was interrupted, its best so far."""
+        return self._last
+
+    def solve(
+        self,
+        *,
+        tol: float | None = None,
+        accurate: Any = None,
+        elements: Any = None,
+        points: int | None = None,
+        solver: str = "auto",
+        guess: Solution | None = None,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        options: Mapping[str, Any] | None = None,
+        verbose: bool = False,
+    ) -> Solution:
+        """Solve to a tolerance or, given `elements` or `points` and no `tol`, on a fixed mesh.
+
+        tol: bounds the objective's relative error (1e-8 by default). Its square root bounds that
+            of states, costates, times and constants, each against its own largest size.
+        accurate: expressions, constant in time, that are held to `tol` itself.
+        elements: a count, or for each phase a count or increasing fractions from 0 to 1.
+        points: Gauss points in each element. With `tol`, these two give the mesh to start on.
+        solver: "auto", "newton", "ipopt" or "cyipopt".
+        guess: an earlier solution, matched by names and stretched in time.
+        max_iter, max_time: limits on all iterations together, and on seconds.
+        options: IPOPT's options, by their bare names.
+        verbose: print the log.
+        """
+        check_solver(solver, options)
+        fixed = tol is None and not (elements is None and points is None)
+        tolerance = DEFAULT_TOL if tol is None else positive(tol, "tol", below=1)
+        if fixed and accurate is not None:
+            raise ProblemError("accurate= needs a solve to a tolerance. Give tol= too.")
+        if not (guess is None or isinstance(guess, Solution)):
+            raise ProblemError(
+                f"guess must be an earlier Solution, not {brief(guess)}. Waypoints go to phase.set_initial."
+            )
+        monitor = Monitor(
+            None if max_iter is None else whole(max_iter, "max_iter"),
+            None if max_time is None else positive(max_time, "max_time"),
+            verbose,
+        )
+        conditions = self._conditions()
+        grid = (
+            None
+            if elements is None and points is None
+            else Grid.of(conditions.model, elements, points)
+        )
+        earlier = None if guess is None else guess._iterate
+        with np.errstate(all="ignore"):
+            start = self._guess(earlier)
+            meshes = (
+                coarse_meshes(start, grid)
+                if fixed or grid is None
+                else start.meshes(grid.fractions, grid.points)
+            )
+            sizes = constant_sizes(self, conditions.model, start.constants)
+            steps = Solver(start, meshes, sizes, solver, dict(options or {}), monitor)
+            warm = None if earlier is None else carried_over(earlier, conditions, start.constants)
+            passes = Passes(steps, tolerance, _quantities(accurate, steps))
+            solution = self._run(passes, grid if fixed else None, warm)
+        if solution.status == "inaccurate":
+            warnings.warn(
+                f"The solution is inaccurate: {solution.message}.", AccuracyWarning, stacklevel=2
+            )
+        return solution
+
+    def system(
+        self, *, elements: Any = None, points: int | None = None, barrier: float = 0.0
+    ) -> System:
+        """The square system on a fixed mesh, as CasADi Functions, for a solver of one's own.
+
+        Each inequality is g + σ = 0 with μ σ = `barrier`.
+        """
+        conditions = self._conditions()
+        grid = Grid.of(conditions.model, elements, points)
+        with np.errstate(all="ignore"):
+            start = self._guess(None)
+            sizes = constant_sizes(self, conditions.model, start.constants)
+            steps = Solver(
+                start, start.meshes(grid.fractions, grid.points), sizes, "newton", {}, Monitor()
+            )
+            return System(steps.first, steps.nominal, barrier and positive(barrier, "barrier"))
+
+    def _conditions(self) -> Conditions:
+        if self._derived is None or self._derived[0] != self._revision:
+            self._derived = self._revision, Conditions(freeze(self))
+        return self._derived[1]
+
+    def _guess(self, earlier: Iterate | None) -> Guess:
+        conditions = self._conditions()
+        constants = constant_values(self, conditions.model, earlier_constants(earlier))
+        return Guess(conditions, constants, earlier_waypoints(earlier, conditions.model))
+
+    def _run(self, passes: Passes, fixed: Grid | None, warm: Iterate | None) -> Solution:
+        steps = passes.solver
+
+        def unfinished(iterate: Iterate, cause: str) -> Solution:
+            return Solution(
+                Outcome(iterate, steps.nominal, "unconverged", cause, tuple(passes.history))
+            )
+
+        try:
+            outcome = (
+                to_tolerance(passes, warm) if fixed is None else on_fixed_mesh(steps, fixed, warm)
+            )
+        except (FailureError, LimitError) as error:
+            self._last = unfinished(getattr(error, "last", steps.latest), str(error))
+            raise SolveError(f"The solve failed: {error}.", self._last) from None
+        except KeyboardInterrupt:
+            cause = "the solve was interrupted"
+            self._last = (
+                Solution(passes.inaccurate(cause))
+                if passes.best
+                else unfinished(steps.latest, cause)
+            )
+            raise
+        finally:
+            steps.monitor.close()
+        self._last = Solution(outcome)
+        return self._last
+
+
+def _quantities(accurate: Any, solver: Solver) -> Quantities | None:
+    if accurate is None:
+        return None
+    expressions = list(accurate) if isinstance(accurate, list | tuple) else [accurate]
+
+    def values(iterate: Iterate) -> list[tuple[Floats, float]]:
+        reading = Reading(iterate, solver.scales(iterate))
+        return [(reading.value(e, None, None, "right"), reading.term_size(e)) for e in expressions]
+
+    try:
+        values(solver.first)
+    except ValueError as error:
+        raise ProblemError(
+            f"accurate= takes expressions that are constant in time, such as phase.at_tf(x). {error}"
+        ) from None
+    return values

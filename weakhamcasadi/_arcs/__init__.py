@@ -1,0 +1,1 @@
+"""The switching structure: reading it off a solution, checking it, and mending it."""

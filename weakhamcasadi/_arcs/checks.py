@@ -1,0 +1,362 @@
+"""Checks a solution against the conditions that its arcs leave out, and proposes other arcs.
+
+The equations of an arc say nothing of the constraints that are off there, nor of the signs of the
+multipliers of those that are on.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats, Mask, largest, runs
+from .._conditions.adjoining import Mass, boundary_multipliers, direct
+from .._conditions.boundary import Role
+from .._conditions.control_law import sample
+from .._conditions.iterate import Iterate
+from .._conditions.redundancy import holding_rows
+from .._conditions.scales import Scales
+from .._kernels import column, evaluate
+from .crossings import keeps_its_branches, with_crossings
+from .timeline import Kind, Span, Timeline, carved, inserted
+from .transfer import timelines_of
+
+# Rounding, magnified by the conditioning, in a quantity of size 1 that Newton has solved for.
+_EXACT = 1e-10
+# A segment this short, as a share of its phase, lies between switches that coincide.
+_EMPTY = 1e-9
+_SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
+_ZOOM = np.linspace(-1, 1, 9)
+_ZOOM_ROUNDS = 4
+
+
+@dataclass
+class Findings:
+    """What is wrong, in words, and the timelines and active end inequalities to try next."""
+
+    timelines: list[Timeline]
+    ends: frozenset[int]
+    faults: list[str] = field(default_factory=list)
+    # What the objective might gain from signs that are wrong by less than the noise.
+    doubt: float = 0.0
+
+
+def disordered(iterate: Iterate) -> bool:
+    """Whether junctions have passed each other, or the ends of their phase."""
+    return any(
+        (np.diff(p.breaks) < -_EMPTY * abs(p.duration)).any()
+        for p in iterate.paths
+        if len(p.breaks) > 2
+    )
+
+
+def checked_ends(iterate: Iterate, scales: Scales, noise: float) -> Findings:
+    """The end inequalities alone. They come first, as a negative duration spoils all else."""
+    findings = Findings(timelines_of(iterate), iterate.structure.ends or frozenset())
+    boundary = iterate.boundary
+    if boundary.inequality.any():
+        sizes = scales.boundary_rows(iterate)[1:]
+        values, holding = iterate.boundary_values[1:] / sizes, holding_rows(iterate)
+        pulls = boundary_multipliers(iterate, scales)[0] * sizes / scales.cost
+        for row in np.flatnonzero(boundary.inequality & ~holding & (values > _EXACT)).tolist():
+            findings.ends |= {row}
+            findings.faults.append(f"{boundary.ends.stated[row]} is violated")
+        for row in np.flatnonzero(boundary.inequality & holding).tolist():
+            if pulls[row] < -noise or values[row] < -noise:
+                findings.ends -= {row}
+                findings.faults.append(f"{boundary.ends.stated[row]} should not be active")
+    return findings
+
+
+def checked(iterate: Iterate, scales: Scales, noise: float) -> Findings:
+    """Everything but the end inequalities. Below `noise`, against its size, a value counts as 0."""
+    findings = Findings(timelines_of(iterate), iterate.structure.ends or frozenset())
+    boundary = iterate.boundary
+    multipliers, masses = boundary_multipliers(iterate, scales)
+    for k, flow in enumerate(iterate.flows):
+        if not keeps_its_branches(flow, noise):
+            findings.timelines[k] = with_crossings(findings.timelines[k], flow)
+            findings.faults.append(f"phase {flow.h.phase.name!r} crosses a kink of the model")
+        elif flow.h.inequalities.size or iterate.structure.sequences[k].singular:
+            inspector = _Inspector(iterate, scales, k, noise, findings)
+            inspector.inspect([mass for mass in masses if mass.phase == k], multipliers)
+    if (
+        iterate.enforced is not None
+        and (dropped := holding_rows(iterate) & ~iterate.enforced).any()
+    ):
+        sizes = scales.boundary_rows(iterate)[1:]
+        if largest((iterate.boundary_values[1:] / sizes)[dropped & ~boundary.inequality]) > noise:
+            findings.faults.append("an arc does not meet the end conditions")
+    return findings
+
+
+def worst_violation(iterate: Iterate, scales: Scales) -> float:
+    """Of the path inequalities between the points, against their sizes."""
+    phases = [k for k, flow in enumerate(iterate.flows) if flow.h.inequalities.size]
+    scans = [(_Scan(iterate, scales, k), iterate.flows[k].h.inequalities) for k in phases]
+    return max((float(scan.g[:, rows].max()) for scan, rows in scans), default=0.0)
+
+
+class _Scan:
+    """A phase's [x, λ, u, μ] and scaled constraints, sampled more closely where those peak."""
+
+    def __init__(self, iterate: Iterate, scales: Scales, phase: int) -> None:
+        self._iterate, self._scales, self._phase = iterate, scales, phase
+        self.flow = flow = iterate.flows[phase]
+        mesh, lengths = flow.path.mesh, np.diff(flow.path.breaks)
+        elements = np.flatnonzero(lengths[mesh.segment] > _EMPTY * flow.path.duration)
+        self.element, self.local = (
+            np.repeat(elements, len(_SAMPLES)),
+            np.tile(_SAMPLES, len(elements)),
+        )
+        self.values, self.g = self._at(self.element, self.local)
+        arcs = iterate.structure.sequences[phase].arcs
+        self._on = np.array(
+            [[row in arc.active for row in range(flow.h.ng)] for arc in arcs], dtype=bool
+        )
+        self._add_peaks()
+        self.segment = mesh.segment[self.element]
+        self.times = flow.path.time(self.segment, mesh.fraction(self.element, self.local))
+        self.on: Mask = self._on[self.segment]
+
+    def _at(self, element: np.ndarray, local: Floats) -> tuple[Floats, Floats]:
+        flow, mesh = self.flow, self.flow.path.mesh
+        values = sample(self._iterate, self._scales, self._phase, element, local).values
+        arguments = flow.arguments(
+            flow.primal(values), mesh.segment[element], mesh.fraction(element, local)
+        )
+        g = evaluate(flow.h.action().value, arguments)[:, 1 + flow.h.nx :]
+        return values, g / self._scales.g[self._phase]
+
+    def _add_peaks(self) -> None:
+        """Closes in on each local maximum that might reach zero between its neighbours."""
+        h, count = self.flow.h, len(_SAMPLES)
+        g = self.g.reshape(-1, count, h.ng)
+        padded = np.concatenate([g[:, 1:2], g, g[:, -2:-1]], axis=1)
+        lower = np.minimum(padded[:, :-2], padded[:, 2:])
+        peaks = (
+            (g >= np.maximum(padded[:, :-2], padded[:, 2:])) & (2 * g - lower > 0) & (g < -_EXACT)
+        )
+        off = ~self._on[self.flow.path.mesh.segment[self.element[::count]]] & ~h.phase.rows.equality
+        place, k, row = np.nonzero(peaks & off[:, None])
+        if not place.size:
+            return
+        element, local, reach = (
+            self.element[place * count],
+            _SAMPLES[k],
+            float(np.diff(_SAMPLES).max()),
+        )
+        own = np.arange(len(place))
+        for _ in range(_ZOOM_ROUNDS):
+            near = np.clip(local[:, None] + reach * _ZOOM, 0, 1)
+            found = self._at(np.repeat(element, len(_ZOOM)), near.ravel())[1].reshape(
+                *near.shape, -1
+            )
+            local, reach = near[own, found[own, :, row].argmax(axis=1)], reach / 4
+        values, peak_g = self._at(element, local)
+        element, local = np.append(self.element, element), np.append(self.local, local)
+        order = np.lexsort([local, element])
+        self.element, self.local = element[order], local[order]
+        self.values, self.g = (
+            np.vstack([self.values, values])[order],
+            np.vstack([self.g, peak_g])[order],
+        )
+
+
+class _Inspector:
+    def __init__(
+        self, iterate: Iterate, scales: Scales, phase: int, noise: float, findings: Findings
+    ) -> None:
+        self.iterate, self.scales, self.phase, self.noise, self.findings = (
+            iterate,
+            scales,
+            phase,
+            noise,
+            findings,
+        )
+        self.flow, self.h = iterate.flows[phase], iterate.flows[phase].h
+        self.spans = list(findings.timelines[phase].spans)
+
+    def inspect(self, masses: list[Mass], multipliers: Floats) -> None:
+        if not self.flow.path.duration > 0:
+            return
+        self.scan, known = _Scan(self.iterate, self.scales, self.phase), len(self.findings.faults)
+        self._masses(masses, multipliers)
+        self._signs()
+        # Wrong signs come first: what they let go of often ends the violations too.
+        if len(self.findings.faults) == known:
+            self._violations()
+        if len(self.findings.faults) == known:
+            self._singular_arcs()
+        self.findings.timelines[self.phase] = self.findings.timelines[self.phase].with_spans(
+            self.spans
+        )
+
+    def _report(self, what: str, time: float) -> None:
+        self.findings.faults.append(f"{what} near t = {time:.6g}")
+
+    def _name(self, row: int) -> str:
+        return str(self.h.phase.rows.stated[row])
+
+    def _excursions(self, values: Floats, among: Mask) -> Iterator[tuple[float, float, slice]]:
+        """The start, end and samples of each stretch above zero that rises above the noise."""
+        times = self.scan.times
+
+        def edge(inside: int, outside: int) -> float:
+            if not 0 <= outside < len(times):
+                return math.copysign(math.inf, outside)
+            if not among[outside]:
+                breaks = self.flow.path.breaks
+                return float(breaks[self.scan.segment[inside] + (outside > inside)])
+            share = values[inside] / (values[inside] - values[outside])
+            return float(times[inside] + share * (times[outside] - times[inside]))
+
+        for first, last in runs(among & (values > _EXACT)):
+            if values[first : last + 1].max() > self.noise:
+                yield edge(first, first - 1), edge(last, last + 1), slice(first, last + 1)
+
+    def _masses(self, masses: list[Mass], multipliers: Floats) -> None:
+        breaks, boundary = self.flow.path.breaks, self.iterate.boundary
+        for _, row, station, size in masses:
+            if (
+                0 < station < len(breaks) - 1
+                and size * self.scales.g[self.phase][row] < -self.noise * self.scales.cost
+            ):
+                time = float(breaks[station])
+                self._report(f"{self._name(row)} has a point mass of the wrong sign", time)
+                for span in [
+                    s
+                    for s in self.spans
+                    if s.which == row and s.kind is not Kind.SINGULAR and time in s[2:]
+                ]:
+                    self.spans.remove(span)
+                    other = span.start if time == span.end else span.end
+                    if span.kind is Kind.ACTIVE and self.h.order(row) > 1 and math.isfinite(other):
+                        self.spans.append(Span.touch(row, other))
+        grazing = boundary.with_role(Role.GRAZING)
+        # Where one grazing condition repeats another, their multipliers have no signs of their own.
+        if (
+            grazing.any()
+            and self.iterate.enforced is not None
+            and self.iterate.enforced[grazing].all()
+        ):
+            pulls = multipliers * self.scales.boundary_rows(self.iterate)[1:] / self.scales.cost
+            for r in np.flatnonzero(grazing & (pulls < -self.noise)).tolist():
+                own = boundary.junction_rows[r - len(boundary.ends)]
+                if own.phase == self.phase:
+                    self._report(
+                        f"{self._name(own.index)} should not be grazed", breaks[own.station]
+                    )
+                    self.spans.remove(Span.touch(own.index, math.inf if own.station else -math.inf))
+
+    def _signs(self) -> None:
+        h, scan = self.h, self.scan
+        active, first = sorted(self.iterate.structure.sequences[self.phase].active), 2 * h.nx + h.nu
+        if not active:
+            return
+        values = direct(self.iterate, self.phase, scan.values, scan.element, scan.local)
+        pulls = -values[:, first:] / self.scales.point(self.phase, h.nx)[first:]
+        for row in active:
+            controls = list(h.controls_of(row))
+            for start, end, own in self._excursions(pulls[:, row], scan.on[:, row]):
+                self._report(
+                    f"{self._name(row)} has a multiplier of the wrong sign", scan.times[own].mean()
+                )
+                same = [span for span in self.spans if span[:2] == (Kind.ACTIVE, row)]
+                left = carved(same, start, end)
+                self.spans = [span for span in self.spans if span not in same] + left
+                if h.order(row) > 1:
+                    self.spans += [
+                        Span.touch(row, t)
+                        for s in same
+                        for t in s[2:]
+                        if start <= t <= end and math.isfinite(t)
+                    ]
+                if h.affine[controls].all() and (other := self._opposite(row, own)) is not None:
+                    self.spans.append(Span(Kind.ACTIVE, other, start, end))
+            if h.affine[controls].any() and not h.on_states[row]:
+                wrong = np.where(scan.on[:, row], np.maximum(pulls[:, row] - _EXACT, 0), 0)
+                self.findings.doubt += (
+                    self.scales.cost
+                    * float(np.trapezoid(wrong, scan.times))
+                    / self.flow.path.duration
+                )
+
+    def _opposite(self, row: int, samples: slice) -> int | None:
+        """The constraint that a control meets when it leaves this one."""
+        h, scan = self.h, self.scan
+        if h.on_states[row]:
+            return None
+        at, mesh = [(samples.start + samples.stop) // 2], self.flow.path.mesh
+        tau = mesh.fraction(scan.element[at], scan.local[at])
+        arguments = self.flow.arguments(self.flow.primal(scan.values[at]), scan.segment[at], tau)
+        slopes = h.action().jacobian.dense(arguments)[0, 1 + h.nx :, h.nx : h.nx + h.nu]
+        approach = -(slopes @ slopes[row]) / self.scales.g[self.phase]
+        distance = np.where((approach > 0) & ~scan.on[at[0]], -scan.g[at[0]] / approach, np.inf)
+        return int(distance.argmin()) if np.isfinite(distance.min()) else None
+
+    def _violations(self) -> None:
+        h, scan = self.h, self.scan
+        for row in h.inequalities[(scan.g[:, h.inequalities] > self.noise).any(axis=0)].tolist():
+            found = list(self._excursions(scan.g[:, row], ~scan.on[:, row]))
+            peaks = [float(scan.times[own][scan.g[own, row].argmax()]) for *_, own in found]
+            for (start, end, _), peak in zip(found, peaks, strict=True):
+                self._report(f"{self._name(row)} is violated", peak)
+                if h.order(row) >= 0:
+                    self.spans = inserted(self.spans, self._span_for(row, start, end, peak), h)
+
+    def _span_for(self, row: int, start: float, end: float, peak: float) -> Span:
+        """What stops a violation from `start` to `end`."""
+        order, breaks = self.h.order(row), self.flow.path.breaks
+        if order < 2:
+            return Span(Kind.ACTIVE, row, start, end)
+        reach = 0.2 * (min(end, breaks[-1]) - max(start, breaks[0]))
+        for kind, which, first, last in self.spans:
+            first, last = np.clip([first, last], breaks[0], breaks[-1]).tolist()
+            # A violation that sets in right beside a touch means that the touch is an arc.
+            if order == 2 and which == row and kind is not Kind.SINGULAR:
+                if start - reach <= last and first <= end + reach:
+                    return Span(Kind.ACTIVE, row, min(first, peak), max(last, peak))
+        for side, time in enumerate((breaks[0], breaks[-1])):
+            limit = self.phase, row, side
+            if min(abs(start - time), abs(end - time)) <= reach or math.isinf((start, end)[side]):
+                conditions = self.iterate.conditions
+                if limit not in conditions.end_limits:
+                    if conditions.is_rate_pinned(*limit):
+                        return Span(Kind.ACTIVE, row, min(time, peak), max(time, peak))
+                    return Span.touch(row, math.inf if side else -math.inf)
+        return Span.touch(row, peak)
+
+    def _singular_arcs(self) -> None:
+        """φ must be 0 all along, and the generalized Legendre-Clebsch condition must hold."""
+        h, scan, sequence = self.h, self.scan, self.iterate.structure.sequences[self.phase]
+        for control in sorted(sequence.singular):
+
+            def conditions(control: int = control) -> ca.SX:
+                phi, _, second = h.switching(control)
+                return column([phi, ca.jacobian(second, h.phase.u[control])])
+
+            on = np.array([control in arc.singular for arc in sequence.arcs])[scan.segment]
+            function, name = (
+                h.pointwise(("singular", control), conditions),
+                h.phase.control_names[control],
+            )
+            phi, slope = self.flow.evaluate(
+                function, scan.values[on], scan.element[on], scan.local[on]
+            ).T
+            phi = (
+                np.abs(phi)
+                * self.scales.primal[self.phase][h.nx + control]
+                * self.flow.path.duration
+            )
+            if largest(phi) > self.noise * self.scales.cost:
+                self._report(
+                    f"the switching function of {name!r} is not zero", scan.times[on][phi.argmax()]
+                )
+            if slope.max(initial=0) > self.noise * largest(slope):
+                self._report(
+                    f"{name!r} fails the generalized Legendre-Clebsch condition",
+                    scan.times[on][slope.argmax()],
+                )

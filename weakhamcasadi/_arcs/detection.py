@@ -1,0 +1,135 @@
+"""Reads the arcs off a solution in slack form."""
+
+import math
+
+import numpy as np
+
+from .._arrays import Floats, Mask, runs
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._kernels import evaluate
+from .timeline import Kind, Span, Timeline
+
+# A switch between two points leaves up to this many of them between the bounds.
+_SWITCH_POINTS = 2
+# Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
+_SHALLOW = 1e-3
+_AT_LIMIT = 1e-6
+
+
+def active_points(iterate: Iterate, scales: Scales, phase: int) -> Mask:
+    """The inequalities whose multiplier outweighs their slack, as (points, path constraints)."""
+    flow = iterate.flows[phase]
+    h = flow.h
+    first = 2 * h.nx + h.nu
+    multipliers = flow.path.points[:, first:] / scales.point(phase, h.nx)[first:]
+    return (multipliers > np.maximum(-flow.g / scales.g[phase], 0)) & ~h.phase.rows.equality
+
+
+def active_ends(iterate: Iterate, scales: Scales) -> frozenset[int]:
+    below = np.flatnonzero(iterate.boundary.inequality)
+    if not below.size:
+        return frozenset()
+    sizes, slack = scales.boundary_rows(iterate)[1 + below], -iterate.boundary_values[1 + below]
+    active = iterate.multipliers[below] * sizes / scales.cost > np.maximum(slack / sizes, 0)
+    return frozenset(below[active].tolist())
+
+
+def detected(iterate: Iterate, scales: Scales, phase: int, timeline: Timeline) -> Timeline:
+    """The timeline, which has the phase's crossings, with the spans that the points suggest."""
+    h = iterate.flows[phase].h
+    if not (h.inequalities.size or h.linear.any()):
+        return timeline
+    return timeline.with_spans(_Reader(iterate, scales, phase, timeline.marks(h)).spans())
+
+
+class _Reader:
+    def __init__(self, iterate: Iterate, scales: Scales, phase: int, marks: list[float]) -> None:
+        self.iterate, self.phase, self.flow = iterate, phase, iterate.flows[phase]
+        self.h, path = self.flow.h, self.flow.path
+        self.sizes, self.marks = scales.g[phase], np.array(marks)
+        self.active = active_points(iterate, scales, phase)
+        self.times = path.point_times
+        # Each point stands for the time of its weight.
+        widths = path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point]
+        self.borders: Floats = path.breaks[0] + np.append(0, np.cumsum(widths))
+        self.masses = path.points[:, 2 * self.h.nx + self.h.nu :] * widths[:, None]
+
+    def spans(self) -> list[Span]:
+        h, spans = self.h, []
+        for row in np.flatnonzero(self.active.any(axis=0) & h.on_states).tolist():
+            spans += self._of_state_constraint(row)
+        for control in np.flatnonzero(h.affine).tolist():
+            spans += self._singular(control)
+        for row in np.flatnonzero(self.active.any(axis=0) & ~h.on_states).tolist():
+            spans += [self._span(Kind.ACTIVE, row, *run) for run in runs(self.active[:, row])]
+        return spans
+
+    def _span(self, kind: Kind, which: int, first: int, last: int) -> Span:
+        span = Span(kind, which, self._border(first), self._border(last + 1))
+        if self.marks.size and not self.h.affine[list(span.controls(self.h))].any():
+            return span._replace(start=self._snapped(first), end=self._snapped(last + 1))
+        return span
+
+    def _border(self, before_point: int) -> float:
+        if before_point in (0, len(self.times)):
+            return math.inf if before_point else -math.inf
+        return float(self.borders[before_point])
+
+    def _snapped(self, before_point: int) -> float:
+        """A control that jumps onto its bound does so where the costate or the model jumps."""
+        if 0 < before_point < len(self.times):
+            low, high = self.times[before_point - 1 : before_point + 1]
+            for mark in self.marks[(self.marks > low) & (self.marks < high)]:
+                return float(mark)
+        return self._border(before_point)
+
+    def _of_state_constraint(self, row: int) -> list[Span]:
+        order, on = self.h.order(row), self.active[:, row]
+        depth = -self.flow.g[:, row] / self.sizes[row]
+        for first, last in runs(~on):
+            if first > 0 and last < len(on) - 1 and order <= 2:
+                on[first : last + 1] = depth[first : last + 1].max() < _SHALLOW
+        spans = []
+        for first, last in runs(on) if order > 0 else ():
+            span, own = self._span(Kind.ACTIVE, row, first, last), slice(first, last + 1)
+            brief = order > 2 or (order == 2 and last - first < _SWITCH_POINTS)
+            reached = [end for end in (0, 1) if math.isinf(span[2 + end])]
+            for end in reached:
+                if not self._at_limit(row, end):
+                    inside = float(self.times[-end] + self.borders[-end]) / 2
+                    span = span._replace(**{("start", "end")[end]: inside})
+                elif brief and not self.iterate.conditions.is_rate_pinned(self.phase, row, end):
+                    span = Span.touch(row, span[2 + end])
+                    break
+            if brief and math.isfinite(span.start + span.end):
+                weights = np.maximum(self.masses[own, row], np.finfo(float).tiny)
+                span = Span.touch(row, float(np.average(self.times[own], weights=weights)))
+            if span.kind is Kind.TOUCH:
+                on[own] = False
+            spans.append(span)
+        return spans
+
+    def _at_limit(self, row: int, end: int) -> bool:
+        flow, h = self.flow, self.h
+        primal = np.append(flow.path.nodes[-end, : h.nx], np.zeros(h.nu))[None]
+        arguments = flow.arguments(primal, np.array([-end]), np.array([float(end)]))
+        g = evaluate(h.action().value, arguments)[0, 1 + h.nx + row]
+        return bool(g > -_AT_LIMIT * self.sizes[row])
+
+    def _singular(self, control: int) -> list[Span]:
+        """Stretches on which no constraint holds the control, or on which it rings between them."""
+        h = self.h
+        rows = [row for row in h.inequalities.tolist() if control in h.controls_of(row)]
+        loose = np.ones(len(self.times), dtype=bool)
+        for row in rows:
+            for first, last in runs(self.active[:, row]):
+                if h.on_states[row] or last - first >= _SWITCH_POINTS:
+                    loose[first : last + 1] = False
+        free, spans = ~self.active[:, rows].any(axis=1), []
+        for first, last in runs(loose) if h.linear[control] else ():
+            between = first + np.flatnonzero(free[first : last + 1])
+            if len(between) > _SWITCH_POINTS:
+                self.active[between[0] : between[-1] + 1, rows] = False
+                spans.append(self._span(Kind.SINGULAR, control, between[0], between[-1]))
+        return spans

@@ -1,0 +1,222 @@
+"""A phase's arcs as spans of time, one constraint at a time, which is the form that is easy to edit."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats, runs
+from .._conditions.hamiltonian import Hamiltonian
+from .._conditions.structure import Arc, Junction, Sequence
+
+# Unrelated switches at one time are set this share of the phase apart, so that each has a time.
+_APART = 1e-6
+# A step in time this close to a sampled time, as a share of the phase, is at that time.
+_SAME_TIME = 1e-11
+
+
+class Kind(IntEnum):
+    ACTIVE = 0
+    SINGULAR = 1
+    TOUCH = 2
+
+
+class Span(NamedTuple):
+    """A constraint that is active or touched, or a control that is singular.
+
+    An infinite time is the phase's own end. A touch there means that the constraint is grazed.
+    """
+
+    kind: Kind
+    which: int
+    start: float
+    end: float
+
+    @classmethod
+    def touch(cls, row: int, time: float) -> "Span":
+        return cls(Kind.TOUCH, row, time, time)
+
+    def controls(self, h: Hamiltonian) -> frozenset[int]:
+        """The controls that this span determines."""
+        if self.kind is Kind.ACTIVE:
+            return h.controls_of(self.which)
+        return frozenset([self.which] if self.kind is Kind.SINGULAR else [])
+
+
+class Crossing(NamedTuple):
+    """The model takes the branches `flags` from here on. `branch` is None at a known time."""
+
+    time: float
+    branch: int | None
+    flags: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Timeline:
+    spans: tuple[Span, ...] = ()
+    # The branches at the start, or None where each point takes its own.
+    flags: tuple[float, ...] | None = None
+    crossings: tuple[Crossing, ...] = ()
+
+    @classmethod
+    def of(cls, sequence: Sequence, breaks: Floats) -> "Timeline":
+        times, arcs = [-math.inf, *breaks[1:-1].tolist(), math.inf], sequence.arcs
+        spans = [Span.touch(row, times[-end]) for row, end in sequence.grazing]
+        for kind, sets in enumerate(([a.active for a in arcs], [a.singular for a in arcs])):
+            for which in frozenset().union(*sets):
+                for first, last in runs(np.array([which in own for own in sets])):
+                    spans.append(Span(Kind(kind), which, times[first], times[last + 1]))
+        crossings = []
+        for k, junction in enumerate(sequence.junctions, start=1):
+            if junction.touch is not None:
+                spans.append(Span.touch(junction.touch, times[k]))
+            if (flags := arcs[k].branches) is not None and flags != arcs[k - 1].branches:
+                crossings.append(Crossing(times[k], junction.branch, flags))
+        return cls(tuple(spans), arcs[0].branches, tuple(crossings))
+
+    def with_spans(self, spans: Iterable[Span]) -> "Timeline":
+        return replace(self, spans=tuple(spans))
+
+    def marks(self, h: Hamiltonian) -> list[float]:
+        """The times at which the costates or the model may jump, whatever the constraints do."""
+        return [*h.phase.stops, *(crossing.time for crossing in self.crossings)]
+
+    def compiled(self, h: Hamiltonian, start: float, end: float) -> tuple[Sequence, Floats]:
+        """The arcs in order, and the times between them, for a phase from `start` to `end`."""
+        stops = h.phase.stops
+        junctions = {time: Junction(fixed=True, stop=k) for k, time in enumerate(stops)}
+        branches = {start: self.flags}
+        for time, branch, flags in self.crossings:
+            if branch is None:
+                time = next((s for s in stops if abs(s - time) <= _SAME_TIME * (end - start)), time)
+            junctions.setdefault(time, Junction(fixed=branch is None, branch=branch))
+            branches[time] = flags
+        spans = _set_apart(tidied(self.spans, h, start, end), h, set(junctions), end - start)
+        grazing = set()
+        for span in spans:
+            if span.kind is not Kind.TOUCH:
+                for time in filter(math.isfinite, span[2:]):
+                    junctions.setdefault(time, Junction())
+            elif math.isinf(span.start):
+                grazing.add((span.which, int(span.start > 0)))
+            else:
+                there = junctions.get(span.start, Junction())
+                junctions[span.start] = replace(there, touch=span.which)
+        times, arcs, taken = sorted(junctions), [], self.flags
+        for time in [start, *times]:
+            taken = branches.get(time, taken)
+            now = [span for span in spans if span.start <= time < span.end]
+            active = frozenset(span.which for span in now if span.kind is Kind.ACTIVE)
+            singular = frozenset(span.which for span in now if span.kind is Kind.SINGULAR)
+            arcs.append(Arc(active, singular, taken))
+        sequence = Sequence(tuple(arcs), tuple(junctions[t] for t in times), frozenset(grazing))
+        return sequence, np.array([start, *times, end])
+
+
+def carved(spans: Iterable[Span], start: float, end: float) -> list[Span]:
+    """What is left of the spans outside this interval."""
+    parts = []
+    for span in spans:
+        parts += [
+            span._replace(end=min(span.end, start)),
+            span._replace(start=max(span.start, end)),
+        ]
+    return [part for part in parts if part.start < part.end]
+
+
+def inserted(spans: Iterable[Span], new: Span, h: Hamiltonian) -> list[Span]:
+    """With the new span, to which those that would fight it over a control give way."""
+    kept = [new]
+    for span in spans:
+        kept += carved([span], new.start, new.end) if _compete(span, new, h) else [span]
+    return kept
+
+
+def tidied(spans: Iterable[Span], h: Hamiltonian, start: float, end: float) -> list[Span]:
+    """Inside the phase, of positive length, and with each control determined exactly once."""
+    kept = []
+    for span in spans:
+        if span.kind is Kind.ACTIVE and span.end <= span.start and h.order(span.which) >= 2:
+            span = Span.touch(span.which, (span.start + span.end) / 2)
+        if span.kind is Kind.TOUCH:
+            kept += [span] if start < span.start < end or math.isinf(span.start) else []
+        elif max(span.start, start) < min(span.end, end) or (span.start, span.end) == _ALWAYS:
+            first = -math.inf if span.start <= start else span.start
+            kept.append(span._replace(start=first, end=math.inf if span.end >= end else span.end))
+    kept = _without_overlaps(_merged(kept), h, start, end)
+    for control in np.flatnonzero(h.affine).tolist():
+        kept = _without_gaps(kept, h, control)
+    return _merged(kept)
+
+
+_ALWAYS = (-math.inf, math.inf)
+
+
+def _compete(a: Span, b: Span, h: Hamiltonian) -> bool:
+    first, second = a.controls(h), b.controls(h)
+    alone = Kind.SINGULAR in (a.kind, b.kind) or len(first | second) == 1
+    return a[:2] != b[:2] and alone and not first.isdisjoint(second)
+
+
+def _merged(spans: list[Span]) -> list[Span]:
+    merged: list[Span] = []
+    for span in sorted(spans):
+        if merged and merged[-1][:2] == span[:2] and span.start <= merged[-1].end:
+            merged[-1] = merged[-1]._replace(end=max(span.end, merged[-1].end))
+        elif span.kind is not Kind.TOUCH or not any(
+            (kind, row) == (Kind.ACTIVE, span.which) and start <= span.start <= end
+            for kind, row, start, end in merged
+        ):
+            merged.append(span)
+    return merged
+
+
+def _without_overlaps(spans: list[Span], h: Hamiltonian, start: float, end: float) -> list[Span]:
+    spans = sorted(spans, key=lambda span: span[2:])
+    for i, j in combinations(range(len(spans)), 2):
+        a, b = spans[i], spans[j]
+        if b.start < a.end and _compete(a, b, h):
+            middle = (max(b.start, start) + min(a.end, b.end, end)) / 2
+            spans[i], spans[j] = a._replace(end=middle), b._replace(start=middle)
+    return [span for span in spans if span.start < span.end or span.kind is Kind.TOUCH]
+
+
+def _without_gaps(spans: list[Span], h: Hamiltonian, control: int) -> list[Span]:
+    """H has no minimum in a control that it is linear in, so some span must always hold it."""
+    own = sorted((s for s in spans if control in s.controls(h)), key=lambda span: span[2:])
+    rest = [span for span in spans if span not in own]
+    if not own:
+        return rest + ([Span(Kind.SINGULAR, control, *_ALWAYS)] if h.linear[control] else [])
+    own[0], last = own[0]._replace(start=-math.inf), 0
+    for k in range(1, len(own)):
+        if own[k].start > own[last].end:
+            middle = (own[k].start + own[last].end) / 2
+            own[last], own[k] = own[last]._replace(end=middle), own[k]._replace(start=middle)
+        last = k if own[k].end > own[last].end else last
+    own[last] = own[last]._replace(end=math.inf)
+    return rest + own
+
+
+def _set_apart(spans: list[Span], h: Hamiltonian, marks: set[float], duration: float) -> list[Span]:
+    """A junction has one condition for its time, so it can serve one control's switch only."""
+    groups: dict[float, list[frozenset[int]]] = defaultdict(list)
+
+    def moved(time: float, controls: frozenset[int]) -> float:
+        if time in marks or math.isinf(time):
+            return time
+        there = groups[time]
+        place = next((k for k, other in enumerate(there) if other & controls), len(there))
+        there[place : place + 1] = [controls.union(*there[place : place + 1])]
+        return time + place * _APART * duration
+
+    apart = []
+    for span in spans:
+        start = moved(span.start, span.controls(h))
+        end = start if span.kind is Kind.TOUCH else moved(span.end, span.controls(h))
+        apart.append(span._replace(start=start, end=end))
+    return apart

@@ -1,0 +1,90 @@
+"""Carries an iterate over to another sequence of arcs, or back to the slack form."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Floats, Indices
+from .._conditions.adjoining import boundary_multipliers, directly_adjoined
+from .._conditions.control_law import settled
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._conditions.structure import Structure
+from .._elements.mesh import Mesh
+from .timeline import Timeline
+
+# An element end this close to a junction, as a share of the element, gives way to it.
+_SLIVER = 0.3
+
+
+def timelines_of(iterate: Iterate) -> list[Timeline]:
+    pairs = zip(iterate.structure.sequences, iterate.paths, strict=True)
+    return [Timeline.of(sequence, path.breaks) for sequence, path in pairs]
+
+
+def compiled(
+    iterate: Iterate, timelines: list[Timeline], ends: frozenset[int] | None
+) -> tuple[Structure, list[Floats]]:
+    """The structure of these timelines, and each phase's junction times between its two ends."""
+    pairs = zip(timelines, iterate.flows, strict=True)
+    found = [line.compiled(flow.h, *flow.path.breaks[[0, -1]].tolist()) for line, flow in pairs]
+    return Structure(tuple(sequence for sequence, _ in found), ends), [times for _, times in found]
+
+
+def mesh_between(breaks: Floats, edges: Floats, degrees: Indices | int) -> Mesh:
+    """Segments between the breaks, with elements like those between the edges, all in time."""
+    edges, widths = np.sort(edges), np.diff(np.sort(edges))
+    fractions = []
+    for start, end in zip(breaks[:-1], breaks[1:], strict=True):
+        clear = (edges[1:-1] - start > _SLIVER * widths[1:]) & (
+            end - edges[1:-1] > _SLIVER * widths[:-1]
+        )
+        inner = np.unique(edges[1:-1][clear & (np.minimum(widths[1:], widths[:-1]) > 0)])
+        fractions.append(np.concatenate([[0], (inner - start) / ((end - start) or 1), [1]]))
+    mesh = Mesh.from_edges(fractions, 1)
+    if isinstance(degrees, int):
+        return mesh.with_degree(degrees)
+    middles = breaks[mesh.segment] + np.diff(breaks)[mesh.segment] * (mesh.left + mesh.right) / 2
+    return mesh.with_degree(degrees[np.searchsorted(edges[1:-1], middles)])
+
+
+def restructured(
+    iterate: Iterate, scales: Scales, structure: Structure, breaks: list[Floats], meshes: list[Mesh]
+) -> Iterate:
+    """A start for the structure, on these meshes of the segments between these breaks."""
+    source, paths = directly_adjoined(iterate, scales), []
+    for flow, sequence, times, mesh in zip(
+        source.flows, structure.sequences, breaks, meshes, strict=True
+    ):
+        h = flow.h
+        switches = h.inequalities.size and flow.path.points[:, 2 * h.nx + h.nu :].any()
+        path = flow.path.on(mesh, times, smooth=not (switches and h.affine.any()))
+        if not structure.slack:
+            kept = np.tile(h.phase.rows.equality, (len(sequence.arcs), 1))
+            for segment, arc in enumerate(sequence.arcs):
+                kept[segment, list(arc.active)] = True
+            path.points[:, 2 * h.nx + h.nu :] *= (kept & ~h.on_states)[mesh.segment_of_point]
+        paths.append(path)
+    conditions = iterate.conditions
+    multipliers, count = np.zeros(conditions.boundary(structure).row_count), len(conditions.ends)
+    multipliers[:count] = np.nan_to_num(boundary_multipliers(iterate, scales)[0][:count])
+    moved = Iterate(conditions, structure, paths, iterate.constants, multipliers)
+    return moved if structure.slack else settled(moved, scales)
+
+
+def in_slack_form(iterate: Iterate, scales: Scales, meshes: list[Mesh]) -> Iterate:
+    """On meshes of the segments between the sampled times."""
+    structure = iterate.conditions.slack_structure
+    if iterate.structure.sequences == structure.sequences and not (
+        iterate.structure.ends or iterate.structure.slack
+    ):
+        return replace(iterate.on(meshes), structure=structure, enforced=None)
+    if iterate.structure == structure:
+        return iterate.on(meshes)
+    return restructured(iterate, scales, structure, slack_breaks(iterate), meshes)
+
+
+def slack_breaks(iterate: Iterate) -> list[Floats]:
+    return [
+        np.array([f.path.breaks[0], *f.h.phase.stops, f.path.breaks[-1]]) for f in iterate.flows
+    ]

@@ -1,0 +1,29 @@
+"""Array types and the few array idioms that several packages share."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def counted_up(counts: Indices) -> Indices:
+    """0 to count - 1 for each count in turn: [2, 3] gives [0, 1, 0, 1, 2]."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """The first and last index of each unbroken run of True."""
+    steps = np.diff(mask.astype(int), prepend=0, append=0)
+    firsts, lasts = np.flatnonzero(steps > 0), np.flatnonzero(steps < 0) - 1
+    return list(zip(firsts.tolist(), lasts.tolist(), strict=True))
+
+
+def largest(values: Floats) -> float:
+    """The largest magnitude; 0 for an empty array."""
+    return float(np.abs(values).max(initial=0.0))

@@ -1,0 +1,260 @@
+"""The pointwise conditions of one phase, derived from its Hamiltonian.
+
+    H = L + λ·f + μ·g,    x' = H_λ,    λ' = -H_x,    H_u = 0
+
+Each segment runs over τ from 0 to 1, with t = ta + τ (tb - ta). The derivatives of the action by
+ta and tb are the weak forms of -H(ta) and H(tb), and enter the conditions on free times.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats, Indices, Mask
+from .._kernels import Kernel, column, dependence, function_of, take
+from .._problem.model import PhaseModel
+from .structure import Arc
+
+
+class Form(NamedTuple):
+    """Which equations a kernel can take. Numbers then choose among them, arc by arc."""
+
+    inequalities: tuple[int, ...]
+    singular: tuple[int, ...] = ()
+    slack: bool = False
+
+
+class SimpleBounds(NamedTuple):
+    """Inequalities of the form slope * variable + offset <= 0, with a known offset."""
+
+    rows: Indices
+    variables: Indices
+    slopes: Floats
+
+    @classmethod
+    def among(cls, g: ca.SX, candidates: Mask, variables: ca.SX, others: ca.SX) -> "SimpleBounds":
+        """Those candidates that are linear in one variable and free of the `others`."""
+        found = []
+        if candidates.any():
+            jacobian = ca.jacobian(g, column([variables, others]))
+            rows, columns = jacobian.sparsity().get_triplet()
+            single = candidates & (np.bincount(rows, minlength=len(candidates)) == 1)
+            for k, (row, variable) in enumerate(zip(rows, columns, strict=True)):
+                if single[row] and variable < variables.numel() and jacobian.nz[k].is_constant():
+                    found.append((row, variable, float(jacobian.nz[k])))
+        table = np.array(found).reshape(-1, 3)
+        return cls(table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2])
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """The kernel of a form, from [x, λ, w, constants, branches, mode, τ] to [F, G, I].
+
+    w is u, the multipliers of `rows`, and in slack form one σ for each inequality.
+    """
+
+    form: Form
+    kernel: Kernel
+    rows: Indices
+    # The places of [x, λ, u, μ of `rows`] in [x, λ, u, μ of every row].
+    columns: Indices
+    ny: int
+    nw: int
+
+    def mode(self, arc: Arc) -> list[float]:
+        if self.form.slack:
+            return []
+        active = [row in arc.active for row in self.form.inequalities]
+        return [float(on) for on in active + [u in arc.singular for u in self.form.singular]]
+
+
+class Hamiltonian:
+    """Builds and keeps the symbolic functions of one phase."""
+
+    def __init__(self, phase: PhaseModel, known_count: int) -> None:
+        self.phase = phase
+        self.nx, self.nu, self.ng = phase.nx, phase.nu, len(phase.rows)
+        unknown = phase.q_index >= known_count
+        order = np.argsort(~unknown, kind="stable")
+        self.q_index: Indices = phase.q_index[order]
+        self.q, self.unknown_count = take(phase.q, order), int(unknown.sum())
+        self._unknown_q = take(self.q, range(self.unknown_count))
+        self.costate = ca.SX.sym("costate", self.nx)
+        self._times, self._tau, self._barrier = (
+            ca.SX.sym("t", 2),
+            ca.SX.sym("tau"),
+            ca.SX.sym("barrier"),
+        )
+        self._duration = self._times[1] - self._times[0]
+        self._c = column([self._times, self._unknown_q])
+        self.switches = column([phase.branches.forced, phase.branches.flags])
+        known_q = take(self.q, range(self.unknown_count, len(order)))
+        self._data = column([known_q, self._barrier, self.switches])
+        self.inequalities: Indices = np.flatnonzero(~phase.rows.equality)
+        self.xu = column([phase.x, phase.u])
+        self._regimes: dict[Form, Regime] = {}
+        self._actions: dict[tuple[int, ...], Kernel] = {}
+        self._chains: dict[int, list[ca.SX]] = {}
+        self._switching: dict[int, list[ca.SX]] = {}
+        self._functions: dict[Hashable, ca.Function] = {}
+
+    @cached_property
+    def uses(self) -> Mask:
+        """Which of [x, u] each path constraint depends on."""
+        return dependence(self.phase.g, self.xu)
+
+    @cached_property
+    def on_states(self) -> Mask:
+        """The inequalities that hold no control."""
+        return ~self.phase.rows.equality & ~self.uses[:, self.nx :].any(axis=1)
+
+    @cached_property
+    def bounds(self) -> SimpleBounds:
+        others = column([self.phase.t, self._unknown_q, self.switches])
+        return SimpleBounds.among(self.phase.g, ~self.phase.rows.equality, self.xu, others)
+
+    @cached_property
+    def affine(self) -> Mask:
+        """The controls in each of which alone H is linear, and that no equality holds."""
+        return ~self._curvature.diagonal() & ~self.uses[self.phase.rows.equality, self.nx :].any(
+            axis=0
+        )
+
+    @cached_property
+    def linear(self) -> Mask:
+        """The affine controls whose switching function holds no control at all."""
+        return self.affine & ~self._curvature.any(axis=1)
+
+    @cached_property
+    def _curvature(self) -> Mask:
+        u = self.phase.u
+        return (
+            dependence(ca.gradient(self.plain, u), u) if self.nu else np.zeros((0, 0), dtype=bool)
+        )
+
+    def branch_mode(self, arc: Arc) -> list[float]:
+        """The values of `switches` on an arc."""
+        if arc.branches is None:
+            return [0.0] * (1 + len(self.phase.branches))
+        return [1.0, *arc.branches]
+
+    def chain(self, row: int) -> list[ca.SX]:
+        """A constraint S and its time derivatives, up to the first that holds a control.
+
+        The list is empty if none ever does.
+        """
+        if row not in self._chains:
+            phase, chain = self.phase, [self.phase.g[row]]
+            while chain and not (self.nu and ca.depends_on(chain[-1], phase.u)):
+                rate = self.rate(chain[-1], phase.x, phase.ode)
+                chain = [*chain, rate] if len(chain) <= self.nx and not rate.is_zero() else []
+            self._chains[row] = chain
+        return self._chains[row]
+
+    def order(self, row: int) -> int:
+        """0 for a control or mixed constraint, and -1 for one that no control reaches."""
+        return len(self.chain(row)) - 1 if self.on_states[row] else 0
+
+    def controls_of(self, row: int) -> frozenset[int]:
+        """The controls that a constraint fixes while it is active."""
+        if not self.on_states[row]:
+            return frozenset(np.flatnonzero(self.uses[row, self.nx :]).tolist())
+        last = column(self.chain(row)[-1:])
+        return frozenset(np.flatnonzero(dependence(last, self.phase.u).any(axis=0)).tolist())
+
+    def switching(self, control: int) -> list[ca.SX]:
+        """The switching function φ = ∂(L + λ·f)/∂u, and its first two time derivatives."""
+        if control not in self._switching:
+            phase = self.phase
+            y = column([phase.x, self.costate])
+            flow = column([phase.ode, -ca.gradient(self.plain, phase.x)])
+            chain = [ca.gradient(self.plain, phase.u[control])]
+            for _ in range(2):
+                chain.append(self.rate(chain[-1], y, flow))
+            self._switching[control] = chain
+        return self._switching[control]
+
+    def rate(self, expression: ca.SX, variables: ca.SX, rates: ca.SX) -> ca.SX:
+        """The total time derivative, where these variables change at these rates."""
+        total = ca.jtimes(expression, column([variables, self.phase.t]), column([rates, ca.SX(1)]))
+        return ca.densify(total)
+
+    def regime(self, form: Form) -> Regime:
+        if form not in self._regimes:
+            self._regimes[form] = self._regime(form)
+        return self._regimes[form]
+
+    def action(self, differentiated: tuple[int, ...] = ()) -> Kernel:
+        """From [x, u, constants, branches, τ] to [T L, T f, g], where T = tb - ta."""
+        if differentiated not in self._actions:
+            rates = self._duration * column([self.phase.running, self.phase.ode])
+            g = self._adjoined(list(range(self.ng)), differentiated)
+            outputs = self.in_tau(column([rates, g]))
+            variables, data = column([self.xu, self._c]), column([self._data, self._tau])
+            self._actions[differentiated] = Kernel(variables, data, outputs)
+        return self._actions[differentiated]
+
+    def in_tau(self, expression: ca.SX) -> ca.SX:
+        if not ca.depends_on(expression, self.phase.t):
+            return expression
+        return ca.substitute(expression, self.phase.t, self._times[0] + self._tau * self._duration)
+
+    def pointwise(self, key: Hashable, build: Callable[[], ca.SX]) -> ca.Function:
+        """The expression built, as a function of [x, λ, u, constants, branches, τ], kept by key."""
+
+        def function() -> ca.Function:
+            inputs = [self.phase.x, self.costate, self.phase.u, self._c, self._data, self._tau]
+            return function_of(column(inputs), self.in_tau(build()))
+
+        return self.kept(key, function)
+
+    def kept(self, key: Hashable, build: Callable[[], ca.Function]) -> ca.Function:
+        if key not in self._functions:
+            self._functions[key] = build()
+        return self._functions[key]
+
+    @cached_property
+    def plain(self) -> ca.SX:
+        """L + λ·f, which is H wherever the constraints and their multipliers are complementary."""
+        return self.phase.running + ca.dot(self.costate, self.phase.ode)
+
+    def _adjoined(self, rows: list[int], differentiated: tuple[int, ...]) -> ca.SX:
+        if not differentiated:
+            return take(self.phase.g, rows)
+        return column([self.chain(j)[-1] if j in differentiated else self.phase.g[j] for j in rows])
+
+    def _regime(self, form: Form) -> Regime:
+        phase, nx, nu = self.phase, self.nx, self.nu
+        rows = np.flatnonzero(phase.rows.equality).tolist() + list(form.inequalities)
+        first, count = len(rows) - len(form.inequalities), len(form.inequalities)
+        # On its arc a state constraint is adjoined through its derivative (thesis 7.1.2).
+        on_states = () if form.slack else tuple(j for j in form.inequalities if self.on_states[j])
+        g, mu = self._adjoined(rows, on_states), ca.SX.sym("mu", len(rows))
+        hamiltonian = self.plain + ca.dot(mu, g) if rows else self.plain
+        gradient = ca.gradient(hamiltonian, column([self.xu, self._unknown_q, phase.t]))
+        h_x, h_u, h_q, h_t = ca.vertsplit(
+            ca.densify(gradient), np.cumsum([0, nx, nu, self.unknown_count, 1]).tolist()
+        )
+        w, mode = [phase.u, mu], ca.SX.sym("mode", 0 if form.slack else count + len(form.singular))
+        held = [g]
+        if count:
+            equal, below, below_mu = take(g, range(first)), g[first:, 0], mu[first:, 0]
+            if form.slack:
+                w.append(sigma := ca.SX.sym("sigma", count))
+                held = [equal, below + sigma, below_mu * sigma - self._barrier]
+            else:
+                held = [equal, ca.if_else(mode[:count, 0], below, below_mu)]
+        for k, control in enumerate(form.singular):
+            h_u[control] = ca.if_else(mode[count + k], self.switching(control)[2], h_u[control])
+        span, tau = self._duration, self._tau
+        ends = [span * (1 - tau) * h_t - hamiltonian, span * tau * h_t + hamiltonian]
+        outputs = column([span * phase.ode, -span * h_x, h_u, *held, *ends, span * h_q])
+        variables = column([phase.x, self.costate, *w, self._c])
+        kernel = Kernel(variables, column([self._data, mode, tau]), self.in_tau(outputs))
+        columns = np.append(np.arange(2 * nx + nu), 2 * nx + nu + np.array(rows, dtype=int))
+        nw = sum(part.numel() for part in w)
+        return Regime(form, kernel, np.array(rows, dtype=int), columns, 2 * nx, nw)

@@ -1,0 +1,1 @@
+"""The loops that make up a solve: on a fixed mesh, and to a tolerance."""

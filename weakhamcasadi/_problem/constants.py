@@ -1,0 +1,52 @@
+"""The numbers behind a model's constants at one solve: parameters, guesses and times."""
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats
+from .._errors import ProblemError
+from .._kernels import evaluate, function_of
+from .expressions import keys
+from .model import Model
+from .statement import Statement
+from .times import Free
+
+
+def constant_values(statement: Statement, model: Model, earlier: dict[str, float]) -> Floats:
+    """`earlier` gives guesses by name, from an earlier solution, in place of the statement's."""
+    places = {key: k for k, key in enumerate(keys(model.constants))}
+    values = np.array([statement._values.get(key, 0.0) for key in places])
+    for key, variable in statement._variables.items():
+        guess = earlier.get(variable.symbol.name(), values[places[key]])
+        values[places[key]] = np.clip(guess, variable.lower, variable.upper)
+    for time in statement._times:
+        key, value = time.symbol.element_hash(), time.value
+        origin = 0.0 if time.origin is None else values[places[time.origin.symbol.element_hash()]]
+        if isinstance(value, Free):
+            guess = earlier.get(
+                time.symbol.name(), statement._values.get(key, origin + value.guess)
+            )
+            value = float(np.clip(guess - origin, value.lower, value.upper))
+        elif isinstance(value, ca.SX):
+            value = evaluate(function_of(model.constants, value), values[None]).item()
+        values[places[key]] = origin + value
+    for phase in model.phases:
+        start, end = values[[phase.t0_index, phase.tf_index]]
+        guessed = max(phase.t0_index, phase.tf_index) >= model.known_count
+        span = f"Phase {phase.name!r} {'is guessed to run' if guessed else 'runs'} from {start:g} to {end:g}"
+        if not (np.isfinite([start, end]).all() and start <= end):
+            raise ProblemError(f"{span}, but a duration must be finite and not negative.")
+        if phase.stops and not start <= phase.stops[0] <= phase.stops[-1] <= end:
+            raise ProblemError(
+                f"{span}, but at() samples it from {phase.stops[0]:g} to {phase.stops[-1]:g}."
+            )
+    return values
+
+
+def constant_sizes(statement: Statement, model: Model, values: Floats) -> Floats:
+    """Each constant's own size, or where that is zero the size of its bounds, or 1."""
+    sizes = np.abs(values)
+    for k, key in enumerate(keys(model.constants)):
+        if not sizes[k] and (variable := statement._variables.get(key)):
+            sizes[k] = min(1.0, variable.upper - variable.lower)
+    return np.where(sizes > 0, sizes, 1.0)

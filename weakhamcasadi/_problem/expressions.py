@@ -1,0 +1,134 @@
+"""Brings what users pass in, SX, MX or numbers, down to dense SX and NumPy."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats
+from .._errors import ProblemError
+from .._kernels import column
+
+
+def is_symbolic(value: Any) -> bool:
+    return isinstance(value, ca.SX | ca.MX)
+
+
+def numbers(value: Any, what: str, *, infinite: bool = False) -> Floats:
+    """A copy of `value` as floats, or an error that says what it was meant to be."""
+    try:
+        if is_symbolic(value):
+            value = ca.evalf(value)
+        raw = value.full() if isinstance(value, ca.DM) else np.asarray(value)
+        if raw.dtype.kind not in "biufO":
+            raise TypeError
+        array = raw.astype(float)
+    except (TypeError, ValueError, RuntimeError):
+        raise ProblemError(f"{what} must be made of real numbers, not {brief(value)}.") from None
+    if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
+        raise ProblemError(f"{what} must be finite, but is {brief(value)}.")
+    return array
+
+
+def number(value: Any, what: str, *, infinite: bool = False) -> float:
+    array = numbers(value, what, infinite=infinite)
+    if array.size != 1:
+        raise ProblemError(f"{what} must be one number, not {array.size}.")
+    return float(array.item())
+
+
+def entries(value: Any, shape: tuple[int, int], what: str, *, infinite: bool = False) -> Floats:
+    """A value for each entry of a symbol, by columns. One number serves for all."""
+    array, count = numbers(value, what, infinite=infinite), shape[0] * shape[1]
+    if array.size == 1:
+        return np.full(count, array.item())
+    if array.shape == shape or (array.size == count and array.squeeze().ndim == 1):
+        return array.ravel(order="F")
+    raise ProblemError(f"{what} has shape {array.shape}, but the symbol has shape {shape}.")
+
+
+def brief(value: Any) -> str:
+    text = " ".join((str(value) if is_symbolic(value) else repr(value)).split())
+    return text if len(text) <= 70 else text[:67] + "..."
+
+
+def keys(expression: ca.SX) -> list[int]:
+    """An identity for each entry of a column of symbols."""
+    return [entry.element_hash() for entry in expression.nonzeros()]
+
+
+def symbols_in(expression: ca.SX) -> dict[int, ca.SX]:
+    return {symbol.element_hash(): symbol for symbol in ca.symvar(expression)}
+
+
+def names(symbols: ca.SX) -> list[str]:
+    return [entry.name() for entry in symbols.nonzeros()]
+
+
+class Lowering:
+    """Gives every MX symbol an SX twin, so that the rest of the library sees SX alone."""
+
+    def __init__(self) -> None:
+        # The MX symbol is kept so that its address, which is its hash, is never reused.
+        self._twins: dict[int, tuple[ca.MX, ca.SX]] = {}
+
+    def __call__(self, value: Any, what: str) -> ca.SX:
+        if isinstance(value, ca.MX):
+            value = self._expand(value)
+        elif isinstance(value, list | tuple) and not _is_numeric(value):
+            value = column([ca.vec(self(part, what)) for part in value])
+        elif not isinstance(value, ca.SX):
+            array = numbers(value, what, infinite=True)
+            if array.ndim > 2:
+                raise ProblemError(f"{what} has {array.ndim} dimensions; CasADi allows two.")
+            value = ca.SX(ca.DM(array)) if array.size else ca.SX(0, 1)
+        return value if value.is_dense() else ca.densify(value)
+
+    def column(self, value: Any, what: str) -> ca.SX:
+        lowered = self(value, what)
+        return lowered if lowered.is_column() else ca.vec(lowered)
+
+    def symbols(self, value: Any, what: str) -> ca.SX:
+        """A column of distinct symbols."""
+        lowered = self.column(value, what)
+        if lowered.numel() and not lowered.is_valid_input():
+            raise ProblemError(
+                f"{what} must be made of symbols, as from SX.sym or MX.sym, "
+                f"but is the expression {brief(value)}."
+            )
+        if len(set(keys(lowered))) < lowered.numel():
+            raise ProblemError(f"{what} lists a symbol twice: {brief(value)}.")
+        return lowered
+
+    def raised(self, expression: ca.SX, kind: type, name: str) -> Any:
+        """Something of the user's type, SX or MX, that lowers to `expression`."""
+        if kind is ca.SX:
+            return ca.SX(expression)  # a copy, as SX can be assigned into
+        symbol = ca.MX.sym(name, *expression.shape)
+        self._twins[hash(symbol)] = (symbol, expression)
+        return symbol
+
+    def _twin(self, symbol: ca.MX) -> ca.SX:
+        if hash(symbol) not in self._twins:
+            self._twins[hash(symbol)] = (symbol, ca.SX.sym(symbol.name(), symbol.sparsity()))
+        return self._twins[hash(symbol)][1]
+
+    def _expand(self, expression: ca.MX) -> ca.SX:
+        if expression.is_symbolic():
+            return self._twin(expression)
+        symbols = ca.symvar(expression)
+        if not symbols:
+            return ca.SX(ca.evalf(expression))
+        twins = [self._twin(symbol) for symbol in symbols]
+        try:
+            return ca.Function("model", symbols, [expression]).call(twins)[0]
+        except RuntimeError:
+            # MX solve and inv have no SX form, but SX can call a function that stays MX.
+            opaque = ca.Function("model", symbols, [expression], {"never_inline": True})
+            return opaque.call(twins)[0]
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_numeric, value))
+    return not is_symbolic(value)

@@ -1,0 +1,244 @@
+"""Checks a statement as a whole, and freezes it into a Model."""
+
+import math
+from collections.abc import Iterable
+
+import casadi as ca
+import numpy as np
+
+from .._errors import ProblemError
+from .._kernels import column, dependence, take
+from .branches import flagged
+from .expressions import keys, names, symbols_in
+from .model import Model, PhaseModel, Rows
+from .phase import Integral, Phase, Sample
+from .relations import Constraint, Row
+from .statement import Statement
+from .times import Free, Time
+
+
+def freeze(statement: Statement) -> Model:
+    if not statement._phases:
+        raise ProblemError("The problem has no phase. Add one with ocp.phase(dae, t0=, tf=).")
+    return _Freezer(statement).model()
+
+
+def _stacked(constraints: list[Constraint], first: Iterable[Row] = ()) -> Rows:
+    own = [(row, None) for row in first]
+    given = [(row, constraint) for constraint in constraints for row in constraint._rows]
+    return Rows([row for row, _ in own + given], [owner for _, owner in own + given])
+
+
+def _bounds(value: ca.SX, lower: float, upper: float, name: str) -> list[Row]:
+    if lower == upper:
+        return [Row(value - upper, True, label=f"{name} == {upper:g}")]
+    below = [Row(lower - value, False, label=f"{name} >= {lower:g}")] if lower > -math.inf else []
+    above = [Row(value - upper, False, label=f"{name} <= {upper:g}")] if upper < math.inf else []
+    return below + above
+
+
+class _Freezer:
+    def __init__(self, statement: Statement) -> None:
+        self.statement = statement
+        self.known = dict(statement._parameters)
+        self.unknown = {key: variable.symbol for key, variable in statement._variables.items()}
+        self.added: list[Row] = []
+        for variable in statement._variables.values():
+            name = variable.symbol.name()
+            self.added += _bounds(variable.symbol, variable.lower, variable.upper, name)
+        for time in statement._times:
+            self._add_time(time)
+
+    def model(self) -> Model:
+        statement = self.statement
+        rows, objective = _stacked(statement._constraints), statement._sense * statement._objective
+        in_rows = symbols_in(rows.g)
+        used = symbols_in(objective) | in_rows
+        samples: dict[Phase, list[Sample]] = {phase: [] for phase in statement._phases}
+        running = {phase: ca.SX(0) for phase in statement._phases}
+        tracked: dict[Phase, list[tuple[ca.SX, ca.SX]]] = {phase: [] for phase in statement._phases}
+        for key, symbol in used.items():
+            if key in self.known or key in self.unknown:
+                continue
+            if key not in statement._placeholders:
+                place = "A constraint" if key in in_rows else "The objective"
+                raise ProblemError(f"{place} uses {self._advice(key, symbol, None)}")
+            meaning = statement._placeholders[key][1]
+            if isinstance(meaning, Sample):
+                samples[meaning.phase].append(meaning)
+                continue
+            weight = ca.jacobian(objective, symbol)
+            if key in in_rows or not self._is_plain_weight(objective, weight):
+                tracked[meaning.phase].append((symbol, meaning.integrand))
+            else:
+                running[meaning.phase] += weight * meaning.integrand
+                objective = ca.substitute(objective, symbol, ca.SX(0))
+        self._check_unknowns_in(rows, set(self.known))
+        for phase in statement._phases:
+            self._add_algebraic_samples(phase, samples[phase])
+        constants = self.known | self.unknown
+        places = {key: k for k, key in enumerate(constants)}
+        phases = [
+            self._phase(phase, running[phase], tracked[phase], samples[phase], places)
+            for phase in statement._phases
+        ]
+        stacked, rows = column(list(constants.values())), rows.extended(self.added)
+        return Model(phases, stacked, len(self.known), objective, rows, statement._sense)
+
+    def _is_plain_weight(self, objective: ca.SX, weight: ca.SX) -> bool:
+        """Whether the objective is this known weight times an integral, plus other terms."""
+        # A step in the integral has no derivative, so it would not show in the weight.
+        return symbols_in(weight).keys() <= self.known.keys() and bool(objective.is_smooth())
+
+    def _add_time(self, time: Time) -> None:
+        name, value = time.symbol.name(), time.value
+        length = time.symbol if time.origin is None else time.symbol - time.origin.symbol
+        needs = symbols_in(value) if isinstance(value, ca.SX) else {}
+        for key, symbol in needs.items():
+            if key not in self.known and key not in self.unknown:
+                raise ProblemError(
+                    f"{name} uses {symbol.name()!r}. A time may use only declared parameters, "
+                    "declared variables and the times of earlier phases."
+                )
+        if time.origin is not None:
+            needs |= symbols_in(time.origin.symbol)
+        key = time.symbol.element_hash()
+        if isinstance(value, Free):
+            what = name if time.origin is None else f"the duration up to {name}"
+            self.added += _bounds(length, value.lower, value.upper, what)
+        elif needs.keys() <= self.known.keys():
+            self.known[key] = time.symbol
+            return
+        else:
+            self.added.append(Row(length - value, True, label=f"the definition of {name}"))
+        self.unknown[key] = time.symbol
+
+    def _add_algebraic_samples(self, phase: Phase, samples: list[Sample]) -> None:
+        """An algebraic variable at a single time is a constant, held by its equations there."""
+        first_u = phase._x.numel() + phase._quad.numel()
+        first_z = first_u + phase._u.numel()
+        wanted = [sample for sample in samples if sample.variable >= first_u]
+        if not wanted:
+            return
+        free = np.flatnonzero(~dependence(phase._alg, phase._u).any(axis=1))
+        equations = take(phase._alg, free)
+        held = first_z + np.flatnonzero(dependence(equations, phase._z).any(axis=0))
+        for sample in wanted:
+            if sample.variable not in held or len(held) != len(free):
+                raise ProblemError(
+                    f"The objective or a constraint uses {phase._names[sample.variable]!r} of "
+                    f"phase {phase.name!r} at a single time, where it can change at no cost, as "
+                    "a control can. Make the control a state, with its rate as the control."
+                )
+        for when in dict.fromkeys(sample.when for sample in wanted):
+            time = {"t0": phase._start.symbol, "tf": phase._end.symbol}.get(str(when), when)
+            there = column([phase._sample(when), ca.SX(time)])
+            at_sample = ca.substitute(equations, phase._with_time, there)
+            self.added += [Row(g, True) for g in at_sample.nonzeros()]
+            self.unknown |= symbols_in(take(there, held))
+
+    def _phase(
+        self,
+        phase: Phase,
+        running: ca.SX,
+        tracked: list[tuple[ca.SX, ca.SX]],
+        samples: list[Sample],
+        places: dict[int, int],
+    ) -> PhaseModel:
+        stated = phase._x.numel() + phase._quad.numel()
+        stops = sorted({sample.when for sample in samples if isinstance(sample.when, float)})
+        stations = self._stations(phase, stops, [symbol for symbol, _ in tracked])
+        self._add_durations(phase, stops)
+        x = column([phase._x, phase._quad, ca.SX.sym(f"{phase.name}.integral", len(tracked))])
+        u, nx = column([phase._u, phase._z]), stated + len(tracked)
+        algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
+        rows = _stacked(phase._constraints, algebraic)
+        rates = [phase._ode, phase._quad_rate, *(integrand for _, integrand in tracked)]
+        outputs = column([*rates, running, rows.g])
+        q = self._constants_in(phase, outputs, places)
+        self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
+        outputs, branches = flagged(outputs, x, u, phase._t)
+        return PhaseModel(
+            source=phase,
+            x=x,
+            u=u,
+            t=phase._t,
+            ode=outputs[:nx, 0],
+            running=outputs[nx],
+            g=take(outputs, range(nx + 1, outputs.numel())),
+            rows=rows,
+            branches=branches,
+            state_names=names(x),
+            control_names=phase._names[stated:],
+            q=column(list(q.values())),
+            q_index=np.array([places[key] for key in q], dtype=int),
+            t0_index=places[phase._start.symbol.element_hash()],
+            tf_index=places[phase._end.symbol.element_hash()],
+            stops=stops,
+            stations=stations,
+        )
+
+    def _stations(self, phase: Phase, stops: list[float], integrals: list[ca.SX]) -> list[ca.SX]:
+        stated = phase._x.numel() + phase._quad.numel()
+        times: list[float | str] = ["t0", *stops, "tf"]
+        stations = [phase._sample(when)[:stated, 0] for when in times]
+        if integrals:
+            so_far = [ca.SX.sym("integral", len(integrals)) for _ in times[1:]]
+            stations = [column(p) for p in zip(stations, [*so_far, column(integrals)], strict=True)]
+        for start in stations[0].nonzeros()[phase._x.numel() :]:
+            self.added.append(Row(start, True, label="an integral's start from 0"))
+        return stations
+
+    def _add_durations(self, phase: Phase, stops: list[float]) -> None:
+        start, end = phase._start.symbol, phase._end.symbol
+        label = f"the duration of phase {phase.name!r} >= 0"
+        gaps = [start - stops[0], stops[-1] - end] if stops else [start - end]
+        for gap in gaps:
+            if not symbols_in(gap).keys() <= self.known.keys():
+                self.added.append(Row(gap, False, label=label))
+
+    def _constants_in(
+        self, phase: Phase, outputs: ca.SX, places: dict[int, int]
+    ) -> dict[int, ca.SX]:
+        own = set(keys(phase._with_time))
+        for key, symbol in symbols_in(phase._with_time).items():
+            if key in places:
+                raise ProblemError(
+                    f"{symbol.name()!r} is both a constant and a variable of phase {phase.name!r}."
+                )
+        used = {key: symbol for key, symbol in symbols_in(outputs).items() if key not in own}
+        for key, symbol in (symbols_in(phase._p) | used).items():
+            if key not in places or key in self.statement._placeholders:
+                raise ProblemError(f"Phase {phase.name!r} uses {self._advice(key, symbol, phase)}")
+        return used
+
+    def _check_unknowns_in(self, rows: Rows, given: set[int]) -> None:
+        for row in rows.stated:
+            if symbols_in(row.g).keys() <= given:
+                raise ProblemError(
+                    f"The constraint {row} holds nothing that can be optimized. If it was "
+                    "two-sided, CasADi may have folded one side: write wh.bounded(lower, e, upper)."
+                )
+
+    def _advice(self, key: int, symbol: ca.SX, inside: Phase | None) -> str:
+        """What is wrong with a symbol that is out of place, and where it belongs."""
+        name = repr(symbol.name())
+        if key in self.statement._placeholders:
+            integral = isinstance(self.statement._placeholders[key][1], Integral)
+            return (
+                f"{name}, {'an integral' if integral else 'a value at one time'}, in an expression "
+                "for all times. Pass the relation to ocp.subject_to, or declare an ocp.variable, "
+                "equate the two there, and use the variable here."
+            )
+        owner = next((p for p in self.statement._phases if key in keys(p._with_time)), None)
+        if owner is not None and inside is None:
+            return (
+                f"{name}, which varies with time. Take it at a time with phase.at_t0, at_tf or "
+                "at, integrate it with phase.integral, or pass the relation to phase.subject_to."
+            )
+        if owner is not None:
+            return f"{name}, which belongs to phase {owner.name!r}. List it in this phase too."
+        return (
+            f"the undeclared symbol {name}. List a control under 'u' and time under 't'; declare "
+            "data with ocp.parameter and an optimized constant with ocp.variable."
+        )

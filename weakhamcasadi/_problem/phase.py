@@ -1,0 +1,287 @@
+"""A phase: one set of differential equations over one span of time."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats
+from .._errors import ProblemError
+from .._kernels import column
+from .expressions import brief, entries, is_symbolic, keys, names, number, numbers, symbols_in
+from .relations import Constraint
+from .times import Time
+
+if TYPE_CHECKING:
+    from .statement import Statement
+
+_DAE_KEYS = ("x", "u", "z", "t", "p", "ode", "alg", "quad")
+
+
+class Waypoints(NamedTuple):
+    """The guess of one variable, at fractions of its phase."""
+
+    fractions: Floats
+    values: Floats
+
+
+class Sample(NamedTuple):
+    """What a symbol from `at_t0`, `at_tf` or `at` stands for: one variable at one time."""
+
+    phase: "Phase"
+    when: float | str
+    variable: int
+
+
+class Integral(NamedTuple):
+    phase: "Phase"
+    integrand: ca.SX
+
+
+class Phase:
+    """One set of differential equations over one span of time. Made by `Problem.phase`."""
+
+    def __init__(
+        self, owner: "Statement", dae: Mapping[str, Any], name: str, start: Time, end: Time
+    ) -> None:
+        self._owner, self._name, self._start, self._end = owner, name, start, end
+        self._lower = lower = owner._lower
+        _check_keys(dae, name)
+        x = dae["x"]
+        self._kind = type(x[0] if isinstance(x, list | tuple) and x else x)
+        self._x, self._u, self._z, self._p, t = (
+            lower.symbols(dae[key], self._of(repr(key))) if key in dae else ca.SX(0, 1)
+            for key in ("x", "u", "z", "p", "t")
+        )
+        self._ode, self._alg, self._quad_rate = (
+            lower.column(dae[key], self._of(repr(key))) if key in dae else ca.SX(0, 1)
+            for key in ("ode", "alg", "quad")
+        )
+        self._t = t if t.numel() else ca.SX.sym("t")
+        self._check_sizes()
+        self._quad = ca.SX.sym(f"{name}.quad", self._quad_rate.numel())
+        self._variables = column([self._x, self._quad, self._u, self._z])
+        self._with_time = lower.symbols([self._variables, self._t], self._of("'x', 'u', 'z', 't'"))
+        self._index = {key: k for k, key in enumerate(keys(self._variables))}
+        self._names = names(self._variables)
+        self._samples: dict[float | str, ca.SX] = {}
+        self._constraints: list[Constraint] = []
+        self._guesses: dict[int, Waypoints | ca.SX] = {}
+        self._nominals: dict[int, float] = {}
+        # A constraint, or the place of a singular control, and the times of its arc.
+        self._arcs: list[tuple[Constraint | int, float, float]] | None = None
+
+    def __repr__(self) -> str:
+        return f"Phase({self._name!r})"
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def t0(self) -> Any:
+        """The start time, as an expression."""
+        return self._raised(self._start.symbol, "t0")
+
+    @property
+    def tf(self) -> Any:
+        """The end time, as an expression."""
+        return self._raised(self._end.symbol, "tf")
+
+    @property
+    def quad(self) -> Any:
+        """The running integral of the DAE's `quad`, from 0 at the phase's start."""
+        return self._raised(self._quad, "quad")
+
+    def at_t0(self, expression: Any) -> Any:
+        """The expression at the start of the phase."""
+        return self._at_end("t0", self._start, expression)
+
+    def at_tf(self, expression: Any) -> Any:
+        """The expression at the end of the phase."""
+        return self._at_end("tf", self._end, expression)
+
+    def at(self, times: Any, expression: Any) -> Any:
+        """The expression at k absolute times, as n x k."""
+        when = numbers(times, self._of("The times given to at()")).ravel()
+        if not when.size:
+            raise ProblemError(self._of("at() needs at least one time; none was given to it") + ".")
+        lowered = self._lower.column(expression, "The expression given to at()")
+        samples = ca.hcat([self._sample(self._snapped(time)) for time in when.tolist()])
+        own = set(keys(self._with_time))
+        rest = column([symbol for key, symbol in symbols_in(lowered).items() if key not in own])
+        sampled = ca.Function("at", [self._variables, self._t, rest], [lowered]).map(when.size)
+        return self._raised(sampled(samples, ca.DM(when).T, rest), "at")
+
+    def integral(self, expression: Any) -> Any:
+        """The integral of the expression over the phase."""
+        integrand = self._lower(expression, "The expression given to integral()")
+        symbols = ca.SX.sym(f"{self._name}.integral", *integrand.shape)
+        for symbol, entry in zip(symbols.nonzeros(), integrand.nonzeros(), strict=True):
+            self._owner._register(symbol, Integral(self, entry))
+        return self._raised(symbols, "integral")
+
+    def subject_to(self, relations: Any) -> Constraint:
+        """Make a relation, or a list of them, hold at all times in the phase."""
+        constraint = Constraint(relations, self._lower)
+        self._constraints.append(constraint)
+        self._owner._changed()
+        return constraint
+
+    def set_initial(self, symbol: Any, guess: Any, t: Any = None) -> None:
+        """Guess states, controls or algebraic variables.
+
+        The guess is a constant, an expression of time, or k waypoints: (k,) for a scalar and
+        (n, k) for a vector. Waypoints are spread evenly, or lie at `t`, stretched onto the phase.
+        """
+        indices = self._indices(symbol, "set_initial")
+        what = f"The guess for {brief(symbol)}"
+        parts = guess if isinstance(guess, list | tuple) else [guess]
+        if any(is_symbolic(part) and not part.is_constant() for part in parts):
+            lowered = self._lower.column(guess, what).nonzeros()
+            if len(lowered) not in (1, len(indices)) or t is not None:
+                raise ProblemError(f"{what} must have {len(indices)} entries, and no `t`.")
+            self._guesses |= {index: lowered[k % len(lowered)] for k, index in enumerate(indices)}
+            return
+        values = _waypoint_rows(numbers(guess, what), self._lower(symbol, what).shape, what)
+        fractions = _fractions(t, values.shape[1], what)
+        for index, row in zip(indices, values, strict=True):
+            self._guesses[index] = Waypoints(fractions, row)
+
+    def set_nominal(self, symbol: Any, size: Any) -> None:
+        """Give the typical size of some variables, in place of the automatic scaling."""
+        indices = self._indices(symbol, "set_nominal")
+        what = f"The nominal size of {brief(symbol)}"
+        sizes = entries(size, self._lower(symbol, what).shape, what)
+        if (sizes <= 0).any():
+            raise ProblemError(f"{what} must be positive, not {brief(size)}.")
+        self._nominals |= dict(zip(indices, sizes.tolist(), strict=True))
+
+    def set_arcs(self, arcs: Any) -> None:
+        """State the arcs, in place of their detection. None goes back to detecting them.
+
+        Each is (constraint, start, end) for an active path constraint, (constraint, time) for a
+        touch, or (control, start, end) for a singular arc. The times are guesses; None is the
+        phase's own end. The arcs are still checked, and changed if they fail.
+        """
+        if not (arcs is None or isinstance(arcs, list | tuple)):
+            raise ProblemError(f"set_arcs takes a list of arcs, not {brief(arcs)}.")
+        self._arcs = None if arcs is None else [self._stated_arc(arc) for arc in arcs]
+
+    def _stated_arc(self, arc: Any) -> tuple[Constraint | int, float, float]:
+        if not isinstance(arc, list | tuple) or len(arc) not in (2, 3):
+            raise ProblemError(
+                "An arc is (constraint, start, end), (constraint, time) or "
+                f"(control, start, end), not {brief(arc)}."
+            )
+        what = arc[0]
+        start = -np.inf if arc[1] is None else number(arc[1], "The start of an arc")
+        end = np.inf if arc[-1] is None else number(arc[-1], "The end of an arc")
+        if start > end:
+            raise ProblemError(f"An arc from {start:g} to {end:g} ends before it starts.")
+        if isinstance(what, Constraint):
+            if what not in self._constraints or all(row.equality for row in what._rows):
+                raise ProblemError(f"{what} is no path inequality of phase {self._name!r}.")
+            return what, start, end
+        places = self._indices(what, "set_arcs")
+        if len(places) != 1 or places[0] < self._x.numel() + self._quad.numel():
+            raise ProblemError(f"A singular arc needs one control, not {brief(what)}.")
+        return places[0], start, end
+
+    def _of(self, what: str) -> str:
+        return f"{what} in phase {self._name!r}"
+
+    def _raised(self, expression: ca.SX, name: str) -> Any:
+        return self._lower.raised(expression, self._kind, f"{self._name}.{name}")
+
+    def _indices(self, symbol: Any, caller: str) -> list[int]:
+        symbols = self._lower.symbols(symbol, f"The first argument of {caller}")
+        for key, name in zip(keys(symbols), names(symbols), strict=True):
+            if key not in self._index:
+                raise ProblemError(
+                    f"{caller} was given {name!r}, which is no state, control or algebraic "
+                    f"variable of phase {self._name!r}."
+                )
+        return [self._index[key] for key in keys(symbols)]
+
+    def _at_end(self, when: str, time: Time, expression: Any) -> Any:
+        lowered = self._lower(expression, f"The expression given to at_{when}()")
+        sample = self._sample(when)
+        if lowered.is_scalar() and lowered.element_hash() in self._index:
+            return self._raised(sample[self._index[lowered.element_hash()]], f"at_{when}")
+        at_end = ca.substitute(lowered, self._with_time, column([sample, time.symbol]))
+        return self._raised(at_end, f"at_{when}")
+
+    def _snapped(self, time: float) -> float | str:
+        """A time inside the phase, or the name of the end that it meets to within rounding."""
+        start, end = self._start.fixed, self._end.fixed
+        rounding = 1e-13 * max(abs(start or 0.0), abs(end or 0.0))
+        for when, limit, outward in (("t0", start, -1), ("tf", end, 1)):
+            if limit is not None and abs(time - limit) <= rounding:
+                return when
+            if limit is not None and outward * (time - limit) > 0:
+                raise ProblemError(
+                    f"at() was given the time {time:g}, outside phase {self._name!r}, "
+                    f"whose {when} is {limit:g}."
+                )
+        return time
+
+    def _sample(self, when: float | str) -> ca.SX:
+        if when not in self._samples:
+            place = f"{self._name}.{when}" if isinstance(when, str) else f"{when:g}"
+            symbols = [ca.SX.sym(f"{name}({place})") for name in self._names]
+            for index, symbol in enumerate(symbols):
+                self._owner._register(symbol, Sample(self, when, index))
+            self._samples[when] = column(symbols)
+        return self._samples[when]
+
+    def _check_sizes(self) -> None:
+        if not self._x.numel():
+            raise ProblemError(self._of("'x'") + " is empty: a phase needs a state.")
+        if self._t.numel() > 1:
+            raise ProblemError(self._of("'t'") + " must be one symbol.")
+        for rows, key, symbols, of in (
+            (self._ode, "ode", self._x, "x"),
+            (self._alg, "alg", self._z, "z"),
+        ):
+            if rows.numel() != symbols.numel():
+                raise ProblemError(
+                    f"{self._of(repr(key))} has {rows.numel()} entries, "
+                    f"but {of!r} has {symbols.numel()}."
+                )
+
+
+def _check_keys(dae: Any, name: str) -> None:
+    if not isinstance(dae, Mapping):
+        raise ProblemError(f"A phase needs a dict with the keys 'x' and 'ode', not {brief(dae)}.")
+    for key in dae:
+        if key not in _DAE_KEYS:
+            raise ProblemError(f"Phase {name!r} has the unknown key {key!r}; use {_DAE_KEYS}.")
+    for key in ("x", "ode"):
+        if key not in dae:
+            raise ProblemError(f"Phase {name!r} lacks the key {key!r}.")
+
+
+def _waypoint_rows(guess: Floats, shape: tuple[int, int], what: str) -> Floats:
+    """The guess as (variables, waypoints)."""
+    count = shape[0] * shape[1]
+    if guess.size and count == 1 and guess.squeeze().ndim <= 1:
+        return guess.reshape(1, -1)
+    if guess.size in (1, count):
+        return entries(guess, shape, what)[:, None]
+    if guess.size and guess.ndim == 2 and count in guess.shape:
+        return guess if len(guess) == count else guess.T
+    raise ProblemError(
+        f"{what} has shape {guess.shape}. Give ({count},) for constants "
+        f"or ({count}, k) for k waypoints."
+    )
+
+
+def _fractions(times: Any, count: int, what: str) -> Floats:
+    if times is None:
+        return np.linspace(0, 1, count)
+    given = numbers(times, f"{what}: `t`").ravel()
+    if given.size != count or (np.diff(given) <= 0).any():
+        raise ProblemError(f"{what} has {count} waypoints, so `t` needs {count} increasing times.")
+    return (given - given[0]) / (given[-1] - given[0] or 1.0)

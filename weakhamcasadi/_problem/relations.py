@@ -1,0 +1,151 @@
+"""Takes the user's relations apart into rows g == 0 and g <= 0."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from .._errors import ProblemError
+from .expressions import Lowering, brief
+
+_AT_MOST = (ca.OP_LE, ca.OP_LT)
+
+
+@dataclass(frozen=True, eq=False)
+class _Bounded:
+    lower: Any
+    expression: Any
+    upper: Any
+
+
+def bounded(lower: Any, expression: Any, upper: Any) -> _Bounded:
+    """The relation lower <= expression <= upper, for `subject_to`. Bounds may be infinite."""
+    return _Bounded(lower, expression, upper)
+
+
+class Row(NamedTuple):
+    """g == 0 or g <= 0. Its multiplier, times `sign`, counts towards the handle's `entry`."""
+
+    g: ca.SX
+    equality: bool
+    entry: int = 0
+    sign: float = 1.0
+    label: str | None = None
+
+    def __str__(self) -> str:
+        return self.label or f"{brief(self.g)} {'==' if self.equality else '<='} 0"
+
+
+class Constraint:
+    """The handle that `subject_to` and `link` return, for `sol.multiplier` and `sol.jumps`."""
+
+    def __init__(self, relations: Any, lower: Lowering) -> None:
+        found = list(_entries(relations, lower))
+        self._size = len(found)
+        self._rows = [row._replace(entry=k) for k, rows in enumerate(found) for row in rows]
+
+    def __repr__(self) -> str:
+        shown = ", ".join(map(str, self._rows[:3]))
+        return f"Constraint({shown}{', ...' if len(self._rows) > 3 else ''})"
+
+
+def _entries(relation: Any, lower: Lowering) -> Iterator[list[Row]]:
+    """The rows of each scalar entry of a relation."""
+    if isinstance(relation, list | tuple):
+        for part in relation:
+            yield from _entries(part, lower)
+    elif isinstance(relation, _Bounded):
+        terms = (relation.lower, relation.expression, relation.upper)
+        for low, middle, high in _broadcast(terms, lower):
+            yield _between(low, middle, high)
+    elif isinstance(relation, ca.MX):
+        yield from _mx_entries(relation, lower)
+    elif isinstance(relation, ca.SX):
+        for entry in lower(relation, "A relation").nonzeros():
+            yield from _scalar_entries(entry)
+    else:
+        raise ProblemError(
+            f"subject_to needs a relation between CasADi expressions, such as x <= 1, "
+            f"but got {brief(relation)}."
+        )
+
+
+def _mx_entries(relation: ca.MX, lower: Lowering) -> Iterator[list[Row]]:
+    # The sides are lowered apart, since lowering the whole would fold 0 <= x**2 to 1.
+    operation = relation.op()
+    terms = [relation.dep(k) for k in range(relation.n_dep())]
+    if operation in (ca.OP_VERTCAT, ca.OP_AND):
+        yield from _entries(terms, lower)
+    elif operation in _AT_MOST and terms[0].op() in _AT_MOST:
+        yield from _entries(_Bounded(terms[0].dep(0), terms[0].dep(1), terms[1]), lower)
+    elif operation in _AT_MOST and terms[1].op() in _AT_MOST:
+        yield from _entries(_Bounded(terms[0], terms[1].dep(0), terms[1].dep(1)), lower)
+    elif operation in (*_AT_MOST, ca.OP_EQ):
+        for left, right in _broadcast(terms, lower):
+            yield _compared(operation, left, right)
+    else:
+        yield from _entries(lower(relation, "A relation"), lower)
+
+
+def _scalar_entries(relation: ca.SX) -> Iterator[list[Row]]:
+    operation = relation.op()
+    if operation == ca.OP_AND:
+        yield from _scalar_entries(relation.dep(0))
+        yield from _scalar_entries(relation.dep(1))
+    elif operation in (*_AT_MOST, ca.OP_EQ):
+        yield _compared(operation, relation.dep(0), relation.dep(1))
+    elif operation == ca.OP_CONST:
+        raise ProblemError(
+            f"A relation is the constant {relation}: CasADi folds those it can decide, such as "
+            "x**2 >= 0, and with them the other side of a two-sided one. Leave it out, or "
+            "write wh.bounded(lower, expression, upper)."
+        )
+    else:
+        raise ProblemError(f"{brief(relation)} is not a relation. Use ==, <= or >=.")
+
+
+def _broadcast(terms: Any, lower: Lowering) -> Iterator[tuple[ca.SX, ...]]:
+    lowered = [lower(term, "A side of a relation") for term in terms]
+    shapes = [term.shape for term in lowered]
+    sized = {(term.numel(), 1) if term.is_vector() else term.shape for term in lowered} - {(1, 1)}
+    if len(sized) > 1:
+        raise ProblemError(f"The sides of a relation have shapes {shapes}, which do not match.")
+    count = math.prod(sized.pop()) if sized else 1
+    scalars = [term.nonzeros() * (count if term.is_scalar() else 1) for term in lowered]
+    return zip(*scalars, strict=True)
+
+
+def _compared(operation: int, left: ca.SX, right: ca.SX) -> list[Row]:
+    if operation == ca.OP_EQ:
+        # MX stores x == 1 as 1 == x, so the constant side decides the sign.
+        return [Row(right - left if left.is_constant() else left - right, True)]
+    if left.op() in _AT_MOST:
+        return _between(left.dep(0), left.dep(1), right)
+    if right.op() in _AT_MOST:
+        return _between(left, right.dep(0), right.dep(1))
+    return _at_most(left, right, 1.0)
+
+
+def _between(low: ca.SX, middle: ca.SX, high: ca.SX) -> list[Row]:
+    if low.is_constant() and high.is_constant():
+        if float(low) > float(high):
+            raise ProblemError(
+                f"The lower bound {low} on {brief(middle)} is above its upper bound {high}."
+            )
+        if float(low) == float(high):
+            return [Row(middle - high, True)]
+    return _at_most(low, middle, -1.0) + _at_most(middle, high, 1.0)
+
+
+def _at_most(left: ca.SX, right: ca.SX, sign: float) -> list[Row]:
+    if _is(left, -math.inf) or _is(right, math.inf):
+        return []
+    if left.op() == ca.OP_FABS:  # two smooth rows in place of a kinked one
+        return _at_most(-left.dep(0), right, sign) + _at_most(left.dep(0), right, sign)
+    return [Row(left - right, False, sign=sign)]
+
+
+def _is(expression: ca.SX, value: float) -> bool:
+    return bool(expression.is_constant()) and float(expression) == value

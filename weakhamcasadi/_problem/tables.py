@@ -1,0 +1,110 @@
+"""Data as a function.
+
+A table finds its piece by comparisons, so that every knot is a branch of the model and the mesh
+can put an element end on it. A binary search keeps their number logarithmic.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from .._arrays import Floats
+from .._errors import ProblemError
+from .expressions import is_symbolic, numbers
+
+_DEGREES = {"linear": 1, "cubic": 3}
+# Up to this many pieces, choosing by if_else is quicker than calling an interpolant.
+_FEW_PIECES = 16
+
+
+def table(
+    grid: Any, values: Any, kind: str = "linear", periodic: bool = False
+) -> Callable[[Any], Any]:
+    """A function through the points (grid, values), of SX, MX or numbers, entry by entry.
+
+    `kind` is "linear" or "cubic" (a not-a-knot spline). Beyond the grid the table holds its end
+    values or, if `periodic`, repeats the grid's span. `values` may be a parameter.
+    """
+    if kind not in _DEGREES:
+        raise ProblemError(f"A table's kind is 'linear' or 'cubic', not {kind!r}.")
+    knots = numbers(grid, "A table's grid").squeeze()
+    if knots.ndim != 1 or (np.diff(knots) <= 0).any():
+        raise ProblemError("A table's grid must be one list of two or more increasing numbers.")
+    symbolic = is_symbolic(values)
+    data = ca.vec(values) if symbolic else numbers(values, "A table's values").squeeze()
+    if data.shape != ((knots.size, 1) if symbolic else knots.shape):
+        raise ProblemError(
+            f"A table has {knots.size} grid points but values of shape {data.shape}."
+        )
+    if periodic and not symbolic and abs(data[0] - data[-1]) > 1e-9 * np.abs(data).max():
+        raise ProblemError(
+            f"A periodic table must end on its first value, {data[0]:g}, not on {data[-1]:g}."
+        )
+
+    x, given = ca.SX.sym("x"), ca.SX.sym("values", knots.size if symbolic else 0)
+    if symbolic:
+        maps = _coefficients(knots, np.eye(knots.size), _DEGREES[kind], periodic)
+        pieces = ca.hcat([ca.sparsify(ca.DM(matrix)) @ given for matrix in maps])
+    else:
+        pieces = ca.DM(_coefficients(knots, data, _DEGREES[kind], periodic).T)
+    lookup = ca.Function("table", [x, given], [_spline(x, knots, pieces, periodic)])
+
+    def evaluate(at: Any) -> Any:
+        if not (symbolic or is_symbolic(at)):
+            points = numbers(at, "A table's argument")
+            flat = lookup.map(points.size)(points.reshape(1, -1), ca.DM(0, 1))
+            return flat.full().reshape(points.shape)[()]
+        at = at if is_symbolic(at) else ca.DM(numbers(at, "A table's argument"))
+        flat = lookup.map(at.numel())(ca.vec(at).T, data if symbolic else ca.DM(0, 1))
+        return ca.reshape(flat, *at.shape)
+
+    return evaluate
+
+
+def _coefficients(knots: Floats, values: Floats, degree: int, periodic: bool) -> Floats:
+    """Taylor coefficients at each piece's left knot, as (degree + 1, pieces, ...)."""
+    degree = degree if periodic else min(degree, knots.size - 1)
+    if periodic:
+        values = np.concatenate([values[:-1], values[:1]])
+    ends = "periodic" if periodic and degree > 1 else None
+    spline = make_interp_spline(knots, values, k=degree, bc_type=ends)
+    factorials = (1, 1, 2, 6)
+    return np.array([spline(knots[:-1], nu=k) / factorials[k] for k in range(degree + 1)])
+
+
+def _spline(x: ca.SX, knots: Floats, pieces: Any, periodic: bool) -> ca.SX:
+    if periodic:
+        span = knots[-1] - knots[0]
+        x = x - span * ca.floor((x - knots[0]) / span)
+    else:
+        x = ca.fmin(ca.fmax(x, knots[0]), knots[-1])
+    depth = int(knots.size - 2).bit_length()
+    # Pieces past the last are padding, whose knots no argument reaches.
+    starts = np.full(2**depth, 2 * knots[-1] - knots[0])
+    starts[: knots.size - 1] = knots[:-1]
+    bits: list[ca.SX] = []
+    for level in range(depth):
+        stride = 2 ** (depth - level)
+        bits.append(_chosen(ca.DM(starts[stride // 2 :: stride]), bits) <= x)
+    padded = ca.vertcat(pieces, ca.DM.zeros(2**depth - pieces.size1(), pieces.size2()))
+    start, *coefficients = ca.vertsplit(_chosen(ca.horzcat(ca.DM(starts), padded), bits))
+    value = coefficients.pop()
+    while coefficients:
+        value = value * (x - start) + coefficients.pop()
+    return value
+
+
+def _chosen(rows: Any, bits: list[ca.SX]) -> ca.SX:
+    """The row, as a column, whose number has these binary digits, the highest first."""
+    count = rows.size1()
+    if isinstance(rows, ca.DM) and count > _FEW_PIECES:
+        index = sum(2**k * bit for k, bit in enumerate(reversed(bits)))
+        grid = [np.arange(float(count))]
+        return ca.interpolant("piece", "linear", grid, rows.full().ravel())(index)
+    for bit in bits:
+        count //= 2
+        rows = ca.if_else(bit, rows[count:, :], rows[:count, :])
+    return ca.densify(ca.SX(rows)).T

@@ -1,0 +1,60 @@
+"""The times at which phases start and end."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+
+from .._errors import ProblemError
+from .expressions import Lowering, is_symbolic, number
+
+
+@dataclass(frozen=True)
+class Free:
+    """A time or duration that is optimized, from `guess` and within the bounds."""
+
+    guess: float
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "guess", number(self.guess, "The guess of a free time"))
+        for side, absent in (("lower", -math.inf), ("upper", math.inf)):
+            given = absent if getattr(self, side) is None else getattr(self, side)
+            bound = number(given, f"The {side} bound of a free time", infinite=True)
+            object.__setattr__(self, side, bound)
+        if self.lower > self.upper:
+            raise ProblemError(
+                f"A free time has the lower bound {self.lower:g} above the upper, {self.upper:g}."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Time:
+    """symbol = origin + value, where the origin is the phase's start if a duration was given."""
+
+    symbol: ca.SX
+    value: float | Free | ca.SX
+    origin: "Time | None" = None
+
+    @classmethod
+    def stated(cls, name: str, value: Any, lower: Lowering, origin: "Time | None" = None) -> "Time":
+        if is_symbolic(value) and not value.is_constant():
+            value = lower(value, name)
+            if not value.is_scalar():
+                raise ProblemError(f"{name} must be a scalar, but has shape {value.shape}.")
+        elif not isinstance(value, Free):
+            value = number(value, name, infinite=True)
+            if math.isinf(value):
+                raise ProblemError(
+                    f"{name} is infinite. Take a horizon long enough for the states to settle, "
+                    "and add the cost of the rest as an end term."
+                )
+        return cls(ca.SX.sym(name), value, origin)
+
+    @property
+    def fixed(self) -> float | None:
+        """The time, if it is a plain number."""
+        origin = 0.0 if self.origin is None else self.origin.fixed
+        return origin + self.value if origin is not None and isinstance(self.value, float) else None

@@ -1,0 +1,85 @@
+"""The arcs and junctions of a solution, in the user's terms."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from .._arcs.detection import detected
+from .._arcs.timeline import Timeline
+from .._arrays import Floats
+from .._conditions import structure
+from .._conditions.hamiltonian import Hamiltonian
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._problem.relations import Constraint
+
+# Switches closer than this, as a share of their phase, are one junction.
+_TOGETHER = 1e-8
+
+
+@dataclass(frozen=True)
+class Arc:
+    """A stretch of a phase on which the same constraints are active.
+
+    `kind` is "free", "control" (control or mixed constraints), "state", "singular" or "touch".
+    A touch has no length. `constraints` has the handles, and `description` their active rows.
+    """
+
+    kind: str
+    constraints: tuple[Constraint, ...]
+    t0: float
+    tf: float
+    phase: str
+    description: str
+
+    def __str__(self) -> str:
+        return f"{self.t0:14.9g} to {self.tf:<14.9g} {self.kind:9} {self.description}".rstrip()
+
+
+def arcs_of(iterate: Iterate, scales: Scales) -> list[Arc]:
+    """In slack form the arcs are read off the points, so their times are no finer than those."""
+    arcs: list[Arc] = []
+    for k, flow in enumerate(iterate.flows):
+        sequence, breaks = iterate.structure.sequences[k], flow.path.breaks
+        if iterate.structure.slack and flow.h.inequalities.size:
+            timeline = detected(iterate, scales, k, Timeline())
+            sequence, breaks = timeline.compiled(flow.h, *breaks[[0, -1]].tolist())
+        own: list[Arc] = []
+        for j, (start, end) in enumerate(pairwise(breaks.tolist())):
+            if j and (row := sequence.junctions[j - 1].touch) is not None:
+                own.append(_arc(flow.h, structure.Arc(frozenset([row])), start, start, touch=True))
+            if end - start <= _TOGETHER * flow.path.duration and len(breaks) > 2:
+                continue
+            arc = _arc(flow.h, sequence.arcs[j], own[-1].tf if own else float(breaks[0]), end)
+            if own and _same(own[-1], arc):
+                arc = _arc(flow.h, sequence.arcs[j], own.pop().t0, end)
+            own.append(arc)
+        arcs += own
+    return arcs
+
+
+def junctions_of(arcs: list[Arc]) -> Floats:
+    lasting = [arc for arc in arcs if arc.tf > arc.t0]
+    times = [arc.t0 for arc in arcs if arc.kind == "touch"]
+    times += [b.t0 for a, b in pairwise(lasting) if a.tf == b.t0 and not _same(a, b)]
+    return np.unique(times)
+
+
+def _same(a: Arc, b: Arc) -> bool:
+    return (a.kind, a.description) == (b.kind, b.description)
+
+
+def _arc(h: Hamiltonian, arc: structure.Arc, start: float, end: float, touch: bool = False) -> Arc:
+    rows, stated = sorted(arc.active), h.phase.rows
+    kinds = {
+        "touch": touch,
+        "singular": arc.singular,
+        "state": h.on_states[rows].any(),
+        "control": rows,
+    }
+    kind = next((kind for kind, holds in kinds.items() if holds), "free")
+    words = [f"{h.phase.control_names[control]} singular" for control in sorted(arc.singular)]
+    words += [str(stated.stated[row]) for row in rows]
+    handles = dict.fromkeys(owner for row in rows if (owner := stated.owners[row]) is not None)
+    return Arc(kind, tuple(handles), start, end, h.phase.name, ", ".join(words))

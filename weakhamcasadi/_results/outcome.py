@@ -1,0 +1,47 @@
+"""What a solve hands over, and the record of its passes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+
+
+class Pass(NamedTuple):
+    """One solve on one mesh, and what was done next."""
+
+    elements: int
+    points: int
+    arcs: int
+    objective: float
+    estimate: float
+    seconds: float
+    verdict: str
+
+
+class History(tuple[Pass, ...]):
+    """The passes of a solve. It prints as a table."""
+
+    __slots__ = ()
+    HEADING = "pass  elements   points  arcs             objective   estimate  seconds  verdict"
+
+    def __repr__(self) -> str:
+        return "\n".join([self.HEADING, *(line(k, own) for k, own in enumerate(self, start=1))])
+
+
+def line(number: int, own: Pass) -> str:
+    return (
+        f"{number:4}  {own.elements:8}  {own.points:7}  {own.arcs or '-':>4}  {own.objective:20.13g}"
+        f"  {own.estimate:9.1e}  {own.seconds:7.3f}  {own.verdict}"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    iterate: Iterate
+    scales: Scales
+    status: str
+    message: str
+    history: tuple[Pass, ...] = ()
+    # The solution with more points in each element, where the solve has needed it.
+    better: Iterate | None = None

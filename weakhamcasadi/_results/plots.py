@@ -1,0 +1,164 @@
+"""Matplotlib figures of a solution."""
+
+import math
+from collections import defaultdict
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from .._arrays import Floats
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+_COLOURS = {
+    "state": "#0072B2",
+    "costate": "#D55E00",
+    "control": "#009E73",
+    "hamiltonian": "#444444",
+}
+_SHADES = {"control": "#F0E442", "state": "#56B4E9", "singular": "#CC79A7"}
+# Beyond this many, all states share one panel, and so do costates and controls.
+_MOST_PANELS = 8
+# A curve that varies less than this, against its typical size, is drawn flat and not as noise.
+_FLAT = 1e-3
+
+Curves = dict[str, list[tuple[Floats, Floats]]]
+
+
+def trajectories(solution: "Solution") -> Figure:
+    curves, sizes = _curves(solution)
+    columns = [_panels(kind, curves[kind]) for kind in ("state", "costate", "control")]
+    columns[2].append(("hamiltonian", "H", ["H"]))
+    rows = max(map(len, columns))
+    figure = plt.figure(figsize=(10.5, 1.0 + 1.6 * rows), layout="constrained")
+    outer, shared = figure.add_gridspec(1, 3), None
+    for j, (title, panels) in enumerate(
+        zip(("States", "Costates", "Controls and Hamiltonian"), columns, strict=True)
+    ):
+        cells = outer[j].subgridspec(len(panels), 1)
+        for k, (kind, label, names) in enumerate(panels):
+            axes = figure.add_subplot(cells[k], sharex=shared)
+            shared = shared or axes
+            for name in names:
+                for times, values in curves[kind][name]:
+                    axes.plot(
+                        times,
+                        values,
+                        color=_COLOURS[kind],
+                        linewidth=1.5 if len(names) == 1 else 0.7,
+                    )
+            low, high = axes.get_ylim()
+            least = _FLAT * max(sizes[kind, name] for name in names)
+            if high - low < least:
+                axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+            _decorate(axes, solution, label, last=k == len(panels) - 1)
+            axes.set_title(title if k == 0 else "", fontsize="medium")
+    kinds = [kind for kind in _SHADES if any(arc.kind == kind for arc in solution.arcs)]
+    if kinds:
+        labels = {
+            "control": "control constraint",
+            "state": "state constraint",
+            "singular": "singular arc",
+        }
+        patches = [Patch(color=_SHADES[kind], alpha=0.25, label=labels[kind]) for kind in kinds]
+        figure.legend(handles=patches, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def mesh(solution: "Solution") -> Figure:
+    figure, (widths, degrees, shares) = plt.subplots(
+        3, sharex=True, figsize=(7, 5.5), layout="constrained"
+    )
+    total = solution._estimate.bound or 1.0
+    for path, local in zip(solution._iterate.paths, solution._estimate.phases, strict=True):
+        edges = path.edges
+        values = np.diff(edges), path.mesh.degree, np.abs(local.eta) / total
+        for axes, heights in zip((widths, degrees, shares), values, strict=True):
+            axes.bar(
+                edges[:-1],
+                heights,
+                np.diff(edges),
+                align="edge",
+                color=_COLOURS["state"],
+                edgecolor="white",
+                linewidth=0.5,
+            )
+    widths.set_yscale("log")
+    degrees.yaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes, label in zip(
+        (widths, degrees, shares), ("element width", "points", "share of the error"), strict=True
+    ):
+        _decorate(axes, solution, label, last=axes is shares)
+    return figure
+
+
+def _curves(solution: "Solution") -> tuple[dict[str, Curves], dict[tuple[str, str], float]]:
+    """By kind and name, a piece for each segment, so that no line is drawn across a jump."""
+    curves: dict[str, Curves] = {kind: defaultdict(list) for kind in _COLOURS}
+    sizes: dict[tuple[str, str], float] = {}
+    scales, reading = solution._outcome.scales, solution._reading
+    for k, flow in enumerate(solution._iterate.flows):
+        phase, nx, grid = flow.h.phase, flow.h.nx, solution.grid(flow.h.phase.name)
+        stated = phase.source._x.numel() + phase.source._quad.numel()
+        columns = [("state", name, j) for j, name in enumerate(phase.state_names[:stated])]
+        columns += [
+            ("costate", name, nx + j)
+            for j, name in enumerate(phase.state_names[: phase.source._x.numel()])
+        ]
+        columns += [("control", name, 2 * nx + j) for j, name in enumerate(phase.control_names)]
+        sizes |= {(kind, name): float(scales.point(k, nx)[j]) for kind, name, j in columns}
+        sizes["hamiltonian", "H"] = scales.cost / scales.durations[k]
+        # Each piece ends on its left limit, and NaN parts it from the next.
+        breaks = np.unique(flow.path.breaks)
+        pieces = [grid[(grid >= start) & (grid < end)] for start, end in pairwise(breaks)]
+        if not pieces:
+            continue
+        places = np.repeat(np.cumsum([len(piece) for piece in pieces]), 2)
+        inner = np.concatenate(pieces)
+
+        def joined(right: Floats, left: Floats, places: np.ndarray = places) -> Floats:
+            gaps = np.stack([left, left * math.nan], axis=1).reshape(len(places), *left.shape[1:])
+            return np.insert(right, places, gaps, axis=0)
+
+        with np.errstate(all="ignore"):
+            values = joined(reading.at(k, inner), reading.at(k, breaks[1:], "left"))
+        values[:, nx : 2 * nx] *= reading.model.sense
+        times = joined(inner, breaks[1:])
+        for kind, name, j in columns:
+            curves[kind][name].append((times, values[:, j]))
+        at_ends = solution.hamiltonian(breaks[1:], phase=phase.name, side="left")
+        curves["hamiltonian"]["H"].append(
+            (times, joined(solution.hamiltonian(inner, phase=phase.name), at_ends))
+        )
+    return curves, sizes
+
+
+def _panels(kind: str, curves: Curves) -> list[tuple[str, str, list[str]]]:
+    if len(curves) > _MOST_PANELS:
+        return [(kind, f"{len(curves)} {kind}s", list(curves))]
+    return [(kind, f"λ({name})" if kind == "costate" else name, [name]) for name in curves]
+
+
+def _decorate(axes: Axes, solution: "Solution", label: str, *, last: bool) -> None:
+    for arc in solution.arcs:
+        if arc.kind in _SHADES:
+            axes.axvspan(arc.t0, arc.tf, color=_SHADES[arc.kind], alpha=0.25, linewidth=0, zorder=0)
+    spans = solution._reading.spans
+    for time in np.union1d(
+        solution.junctions, spans[(spans > spans.min()) & (spans < spans.max())]
+    ):
+        axes.axvline(time, color="0.6", linewidth=0.6, linestyle=":")
+    axes.set_ylabel(label, parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.margins(x=0)
+    axes.tick_params(labelbottom=last, labelsize="small")
+    axes.yaxis.get_offset_text().set_fontsize("small")
+    if last:
+        axes.set_xlabel("time")

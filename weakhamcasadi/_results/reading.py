@@ -1,0 +1,213 @@
+"""Evaluates the user's expressions on an iterate."""
+
+import re
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats, Indices
+from .._conditions.adjoining import direct
+from .._conditions.control_law import sample, within_bounds
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._kernels import column, evaluate, function_of
+from .._problem.expressions import brief, keys, names, numbers, symbols_in
+from .._problem.phase import Integral, Phase, Sample
+
+# A time this close to a phase's end, as a share of the horizon, is at that end.
+_ROUNDING = 1e-9
+
+# From a phase, its [x, λ, u, μ] and the times, to a row for each time.
+Reader = Callable[[int, Floats, Floats], Floats]
+
+
+class Reading:
+    def __init__(self, iterate: Iterate, scales: Scales) -> None:
+        self.iterate, self.scales = iterate, scales
+        self.model = iterate.conditions.model
+        self._statement = self.model.phases[0].source._owner
+        self.spans = np.array([path.breaks[[0, -1]] for path in iterate.paths])
+
+    def phase_index(self, phase: Phase | str) -> int:
+        for k, own in enumerate(self.model.phases):
+            if phase is own.source or (isinstance(phase, str) and phase == own.name):
+                return k
+        known = [own.name for own in self.model.phases]
+        raise ValueError(f"{brief(phase)} is not a phase of this solution, which has {known}.")
+
+    def at(self, phase: int, times: Floats, side: str = "right") -> Floats:
+        """[x, λ, u, μ], with state constraints adjoined directly and controls within bounds."""
+        flow = self.iterate.flows[phase]
+        places = flow.path.locate(times, side)
+        values = sample(self.iterate, self.scales, phase, *places).values
+        return within_bounds(flow, direct(self.iterate, phase, values, *places))
+
+    def over_time(
+        self,
+        read: Reader,
+        count: int,
+        t: Any,
+        phase: Phase | str | None,
+        side: str,
+        only: int | None = None,
+    ) -> Floats:
+        """`count` rows, each of the shape of `t`. With `only`, they are NaN outside that phase."""
+        if side not in ("left", "right"):
+            raise ValueError(f"side is 'left' or 'right', not {side!r}.")
+        times = numbers(t, "The time")
+        flat, result = times.ravel(), np.full((times.size, count), np.nan)
+        owners = self._owners(flat, None if phase is None else self.phase_index(phase), side, only)
+        with np.errstate(all="ignore"):
+            for k in np.unique(owners).tolist():
+                if only in (None, k):
+                    own = flat[owners == k]
+                    result[owners == k] = read(k, self.at(k, own, side), own)
+        return result.T.reshape(count, *times.shape)
+
+    def value(self, expression: Any, t: Any, phase: Phase | str | None, side: str) -> Floats:
+        by_phase = self.by_phase(expression)
+        own = None if phase is None else by_phase[self.phase_index(phase)]
+        first = own if own is not None else next(e for e in by_phase if e is not None)
+        if t is None:
+            if not self._varying.isdisjoint(symbols_in(first)):
+                raise ValueError(f"{brief(expression)} varies with time, so give the times too.")
+            with np.errstate(all="ignore"):
+                return shaped(
+                    self._evaluated(first, None, np.empty((1, 0)), np.zeros(1))[0], first.shape
+                )
+
+        def read(k: int, values: Floats, times: Floats) -> Floats:
+            there = by_phase[k]
+            if there is None or there.shape != first.shape:
+                return np.full((len(times), first.numel()), np.nan)
+            return self._evaluated(there, k, values, times)
+
+        return shaped(self.over_time(read, first.numel(), t, phase, side), first.shape)
+
+    def by_phase(self, expression: Any) -> list[ca.SX | None]:
+        """The expression as SX in each phase. A name may mean another symbol in each, or none."""
+        phases = self.model.phases
+        if not isinstance(expression, str):
+            return [self._statement._lower(expression, "The expression")] * len(phases)
+        pools = [column([own.source._with_time, self.model.constants]) for own in phases]
+        found = [_named(expression, pool) for pool in pools]
+        if all(own is None for own in found):
+            known = sorted({name for pool in pools for name in names(pool)})
+            raise ValueError(f"Nothing in this solution is named {expression!r}. It has {known}.")
+        return found
+
+    def term_size(self, expression: Any) -> float:
+        """How large the terms of a constant expression are, which bounds its rounding."""
+        sizes = [0.0]
+        for key in symbols_in(next(e for e in self.by_phase(expression) if e is not None)):
+            meaning = self._statement._placeholders.get(key, (None, None))[1]
+            if isinstance(meaning, Integral):
+                sizes.append(self._integral(meaning._replace(integrand=ca.fabs(meaning.integrand))))
+            elif isinstance(meaning, Sample):
+                k = self.phase_index(meaning.phase)
+                sizes.append(
+                    self.scales.primal[k][self.model.phases[k].column_of(meaning.variable)]
+                )
+        return max(sizes)
+
+    @cached_property
+    def _constants(self) -> dict[int, float]:
+        return dict(zip(keys(self.model.constants), self.iterate.constants.tolist(), strict=True))
+
+    @cached_property
+    def _varying(self) -> set[int]:
+        return {key for own in self.model.phases for key in keys(own.source._with_time)}
+
+    def _evaluated(
+        self, expression: ca.SX, phase: int | None, values: Floats, times: Floats
+    ) -> Floats:
+        """The expression's entries, by columns, in a row for each time."""
+        symbols = symbols_in(expression)
+        clocks = {own.t.element_hash() for own in self.model.phases}
+        arguments = np.full((len(times), len(symbols)), np.nan)
+        own = None if phase is None else self.model.phases[phase]
+        primal = None if phase is None else self.iterate.flows[phase].primal(values)
+        samples: dict[int, Sample] = {}
+        for j, (key, symbol) in enumerate(symbols.items()):
+            if own is not None and primal is not None and key in own.source._index:
+                arguments[:, j] = primal[:, own.column_of(own.source._index[key])]
+            elif key in self._constants:
+                arguments[:, j] = self._constants[key]
+            elif key in clocks:
+                arguments[:, j] = times
+            elif key in self._statement._placeholders:
+                meaning = self._statement._placeholders[key][1]
+                if isinstance(meaning, Sample):
+                    samples[j] = meaning
+                else:
+                    arguments[:, j] = self._integral(meaning)
+            elif key not in self._varying:
+                raise ValueError(f"The symbol {symbol.name()!r} is not part of this solution.")
+        for source in {meaning.phase for meaning in samples.values()}:
+            wanted = {j: meaning for j, meaning in samples.items() if meaning.phase is source}
+            arguments[:, list(wanted)] = self._samples(source, list(wanted.values()))
+        return evaluate(function_of(column(list(symbols.values())), ca.vec(expression)), arguments)
+
+    def _samples(self, source: Phase, samples: list[Sample]) -> Floats:
+        k = self.phase_index(source)
+        ends = dict(zip(("t0", "tf"), self.spans[k].tolist(), strict=True))
+        times = np.array([ends.get(str(own.when), own.when) for own in samples], dtype=float)
+        self._owners(times, k, "right", None)
+        primal = self.iterate.flows[k].primal(self.at(k, times))
+        columns = [self.model.phases[k].column_of(own.variable) for own in samples]
+        return primal[np.arange(len(times)), columns]
+
+    def _integral(self, integral: Integral) -> float:
+        k = self.phase_index(integral.phase)
+        path = self.iterate.paths[k]
+        weights = path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point]
+        return float(
+            weights @ self._evaluated(integral.integrand, k, path.points, path.point_times)[:, 0]
+        )
+
+    def _owners(
+        self, times: Floats, phase: int | None, side: str, preferred: int | None
+    ) -> Indices:
+        """The phase that each time is read in."""
+        starts, ends = self.spans.T[:, :, None]
+        margin = _ROUNDING * (ends.max() - starts.min()) + 4 * np.spacing(np.abs(self.spans).max())
+        inside = (times >= starts - margin) & (times <= ends + margin)
+        if phase is not None:
+            inside[np.arange(len(inside)) != phase] = False
+        if not (covered := inside.any(axis=0)).all():
+            spans = self.spans if phase is None else self.spans[[phase]]
+            where = "the horizon" if phase is None else f"phase {self.model.phases[phase].name!r}"
+            covers = ", ".join(f"{start:.10g} to {end:.10g}" for start, end in spans)
+            raise ValueError(f"The time {times[~covered][0]:.10g} is outside {where}: {covers}.")
+        if preferred is not None:
+            return np.where(inside[preferred], preferred, inside.argmax(axis=0))
+        overlap = np.triu(np.minimum(ends, ends.T) - np.maximum(starts, starts.T) > margin, 1)
+        for a, b in np.argwhere(overlap).tolist():
+            if (both := inside[a] & inside[b]).any():
+                first, second = self.model.phases[a].name, self.model.phases[b].name
+                raise ValueError(
+                    f"The time {times[both][0]:g} is in both phase {first!r} and phase "
+                    f"{second!r}. Choose one with phase=."
+                )
+        onward = times < ends - margin if side == "right" else times > starts + margin
+        rank = inside * (1 + 2 * onward + (ends - starts > margin))
+        return rank.argmax(axis=0)
+
+
+def shaped(rows: Floats, shape: tuple[int, int]) -> Floats:
+    """From a row for each entry, by columns, to () for a scalar, (n,) for a column, or (n, m)."""
+    if shape[1] == 1:
+        return rows[0] if shape[0] == 1 else rows
+    return np.swapaxes(rows.reshape(shape[1], shape[0], *rows.shape[1:]), 0, 1)
+
+
+def _named(name: str, pool: ca.SX) -> ca.SX | None:
+    """The symbol of this name, or the vector whose entries CasADi names after it."""
+    known = names(pool)
+    if name in known:
+        return pool[known.index(name)]
+    entries = [k for k, own in enumerate(known) if re.fullmatch(re.escape(name) + r"_\d+", own)]
+    return pool[entries] if entries else None

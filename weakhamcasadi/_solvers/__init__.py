@@ -1,0 +1,1 @@
+"""Newton, its linear algebra, IPOPT and the self-start."""

@@ -1,0 +1,267 @@
+"""Factors the weak form's Jacobian by eliminating, in batches, everything inside the elements.
+
+First w goes, point by point, through G. Then Y goes, element by element, through the point rows.
+What remains ties each right node to the left node and the segment's constants c. All of it is done
+in variables divided by their sizes, so that pivoting sees comparable numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Floats, Indices
+from .._elements.mesh import Group
+from .._elements.weak_form import Part, WeakForm
+from .._kernels import Batch
+from .band import Pattern, SingularError, Solve, sparse_lu
+
+# Matrix entries per batch of elements: few enough to stay in cache and keep the peak memory low.
+_BATCH_ENTRIES = 2**18
+# Elimination without pivoting across blocks loses about as many digits as these inverses grow.
+_MOST_GROWTH = 1e9
+
+
+class _Batch(NamedTuple):
+    """The factors of some elements with s points. o counts the outputs [F, I]."""
+
+    group: Group
+    # (elements, s, nw, nw), and (elements, s, nw, y and c): δw = inverse r - coupling [δY, δc].
+    inverse_w: Floats
+    coupling_w: Floats
+    # (elements, s, o, nw)
+    output_w: Floats
+    # (elements, s ny, s ny), and (elements, s ny, y and c): δY = inverse r + response [δy, δc].
+    inverse_y: Floats
+    response_y: Floats
+    # (elements, o, s ny): the element's integrals of [F, I] from δY.
+    integral_y: Floats
+
+
+class Condensation:
+    """Makes factors of one weak form's Jacobian. `sizes` has the typical size of each unknown."""
+
+    def __init__(self, form: WeakForm, sizes: Floats) -> None:
+        self.form, self.sizes = form, sizes
+        self._jacobians = [
+            Batch(p.block.kernel.jacobian.function, p.mesh.point_count) for p in form.parts
+        ]
+        self._boundary = Batch(form.boundary.jacobian.function, 1)
+        self._parts = [_PartPlan(part, sizes, form.size) for part in form.parts]
+        pattern = form.boundary.jacobian
+        self._boundary_columns = form.boundary_inputs[pattern.columns]
+        rows = [form.boundary_rows.start + pattern.rows, *(plan.entry_rows for plan in self._parts)]
+        columns = [self._boundary_columns, *(plan.entry_columns for plan in self._parts)]
+        counts = np.concatenate([np.full(p.mesh.node_count, p.block.ny) for p in form.parts])
+        positions = np.repeat(np.arange(len(counts), dtype=float), counts)
+        self.pattern = Pattern(
+            np.concatenate(rows), np.concatenate(columns), form.reduced_size, positions
+        )
+
+    def factor(self, z: Floats) -> Solve:
+        """A function that gives J⁻¹ r. Where the blocks are singular, sparse LU takes over."""
+        try:
+            return self.condensed(self.derivatives(z))
+        except (np.linalg.LinAlgError, SingularError):
+            return self.general(z)
+
+    def derivatives(self, z: Floats) -> list[Floats]:
+        """The nonzeros of the boundary's Jacobian, then of each kernel's at each point."""
+        pool = self.form.pool(z)
+        found = [self._boundary(pool[self.form.boundary_inputs])[0]]
+        found += [f(pool[p.inputs]) for f, p in zip(self._jacobians, self.form.parts, strict=True)]
+        return found
+
+    def condensed(self, derivatives: list[Floats]) -> Solve:
+        values = [derivatives[0] * self.sizes[self._boundary_columns]]
+        batches = []
+        for plan, nonzeros in zip(self._parts, derivatives[1:], strict=True):
+            own, entries = plan.eliminate(nonzeros)
+            batches.append(own)
+            values.append(entries)
+        scaled, reduced_size = np.concatenate(values), self.form.reduced_size
+        row_sizes = np.bincount(self.pattern.rows, np.abs(scaled), reduced_size)
+        if not (np.isfinite(row_sizes).all() and row_sizes.all()):
+            raise SingularError
+        scaled /= row_sizes[self.pattern.rows]
+        solve_reduced = self.pattern.factor(scaled)
+
+        def solve(residual: Floats) -> Floats:
+            rhs = np.append(residual[:reduced_size], 0.0)
+            plans = list(zip(self._parts, batches, strict=True))
+            inner = [plan.reduce(own, residual, rhs) for plan, own in plans]
+            step = np.empty(len(residual))
+            step[:reduced_size] = solve_reduced(rhs[:-1] / row_sizes)
+            for (plan, own), particular in zip(plans, inner, strict=True):
+                plan.expand(own, particular, step)
+            return step * self.sizes
+
+        return solve
+
+    def general(self, z: Floats, damping: float = 0.0) -> Solve:
+        """By sparse LU. With `damping`, the least-squares step, which exists at any rank."""
+        matrix = self.form.jacobian(z)
+        matrix.data *= np.repeat(self.sizes, np.diff(matrix.indptr))
+        row_sizes = np.bincount(matrix.indices, np.abs(matrix.data), len(z))
+        if not np.isfinite(row_sizes).all():
+            raise SingularError
+        row_sizes[row_sizes == 0] = 1
+        matrix.data /= row_sizes[matrix.indices]
+        if not damping:
+            solve = sparse_lu(matrix)
+            return lambda residual: solve(residual / row_sizes) * self.sizes
+        diagonal = damping * sparse.identity(len(z))
+        solve = sparse_lu(sparse.bmat([[diagonal, matrix], [matrix.T, -diagonal]], format="csc"))
+        return lambda residual: solve(np.append(residual / row_sizes, 0 * z))[len(z) :] * self.sizes
+
+
+class _PartPlan:
+    """The elimination in one block."""
+
+    def __init__(self, part: Part, sizes: Floats, size: int) -> None:
+        self.part, mesh, kernel = part, part.mesh, part.block.kernel
+        self.ny, self.nw = ny, nw = part.block.ny, part.block.nw
+        point_sizes = part.at_points(sizes)[0]
+        self.y_sizes = point_sizes[:ny]
+        # Constants and integrals that are not unknown in any segment are left out.
+        constants = part.constants[:, : kernel.variable_count - ny - nw]
+        used_c = np.flatnonzero((constants < size).any(axis=0))
+        used_i = np.flatnonzero((part.integral_rows >= 0).any(axis=0))
+        self.nc, self.no = len(used_c), ny + len(used_i)
+        constants = constants[:, used_c][mesh.segment]
+        self.c_unknown = constants < size
+        self.c_columns = np.where(self.c_unknown, constants, 0)
+        self.c_sizes = sizes[self.c_columns] * self.c_unknown
+
+        # The dense matrix at a point has the rows [F, I, G] and the columns [y, c, w].
+        row_place, column_place = (
+            np.full(kernel.output_count, -1),
+            np.full(kernel.variable_count, -1),
+        )
+        y, w = np.arange(ny), ny + np.arange(nw)
+        row_place[np.concatenate([y, ny + nw + used_i, w])] = np.arange(self.no + nw)
+        column_place[np.concatenate([y, ny + nw + used_c, w])] = np.arange(ny + self.nc + nw)
+        rows, columns = kernel.jacobian.rows, kernel.jacobian.columns
+        self.kept = np.flatnonzero((row_place[rows] >= 0) & (column_place[columns] >= 0))
+        rows, columns = rows[self.kept], columns[self.kept]
+        self.cells = row_place[rows] * (ny + self.nc + nw) + column_place[columns]
+        row_sizes, column_sizes = np.ones(len(row_place)), np.ones(len(column_place))
+        row_sizes[:ny], column_sizes[: ny + nw] = self.y_sizes, point_sizes
+        self.scaling = column_sizes[columns] / row_sizes[rows]
+
+        self.groups = []
+        for rule, elements, points in mesh.groups:
+            step = max(1, _BATCH_ENTRIES // (len(rule.points) * ny) ** 2)
+            starts = range(0, len(elements), step)
+            self.groups += [
+                Group(rule, elements[k : k + step], points[k : k + step]) for k in starts
+            ]
+
+        node_rows = np.arange(part.node_rows.start, part.node_rows.stop).reshape(-1, ny)
+        left = part.nodes.start + ny * mesh.left_node[:, None] + y
+        self.rows: Indices = np.hstack([node_rows, part.integral_rows[:, used_i][mesh.segment]])
+        self.columns: Indices = np.hstack([left, self.c_columns])
+        unknown = np.hstack([np.ones_like(left, dtype=bool), self.c_unknown])
+        self.present = (self.rows >= 0)[:, :, None] & unknown[:, None, :]
+        shape = self.present.shape
+        self.entry_rows = np.append(
+            np.broadcast_to(self.rows[:, :, None], shape)[self.present], node_rows
+        )
+        self.entry_columns = np.append(
+            np.broadcast_to(self.columns[:, None], shape)[self.present], left + ny
+        )
+        # Node rows subtract their integral, in the units of y; boundary rows add theirs.
+        self.row_factors = np.append(-self.y_sizes, np.ones(len(used_i)))
+
+    def eliminate(self, nonzeros: Floats) -> tuple[list[_Batch], Floats]:
+        """The factors, and the values of this block's entries in the reduced system."""
+        ny, mesh = self.ny, self.part.mesh
+        condensed = np.empty(self.present.shape)
+        batches = [self._eliminate(group, nonzeros, condensed) for group in self.groups]
+        condensed[:, :ny, :ny] += np.eye(ny)
+        condensed[:, :, ny:] *= self.c_sizes[:, None]
+        condensed *= self.row_factors[:, None]
+        return batches, np.append(condensed[self.present], np.tile(self.y_sizes, len(mesh)))
+
+    def _eliminate(self, group: Group, nonzeros: Floats, condensed: Floats) -> _Batch:
+        ny, nw, no, kept = self.ny, self.nw, self.no, self.ny + self.nc
+        rule, elements, points = group
+        count, s = points.shape
+        dense = np.zeros((count * s, (no + nw) * (kept + nw)))
+        dense[:, self.cells] = nonzeros[points.ravel()][:, self.kept] * self.scaling
+        dense = dense.reshape(count, s, no + nw, kept + nw)
+        algebraic, output_w = dense[:, :, no:], dense[:, :, :no, kept:].copy()
+        inverse_w = _inverse(algebraic[..., kept:])
+        coupling_w = inverse_w @ algebraic[..., :kept]
+        if not np.abs(coupling_w[..., :ny]).max(initial=0) < _MOST_GROWTH:
+            raise SingularError
+        # h times the derivatives of [F, I] by [y, c], with w following.
+        rates = dense[:, :, :no, :kept] - (
+            output_w * coupling_w if nw == 1 else output_w @ coupling_w
+        )
+        rates *= self.part.mesh.width[elements, None, None, None]
+
+        by_y = np.ascontiguousarray(rates[..., :ny].transpose(0, 2, 1, 3)).reshape(
+            count, no, s * ny
+        )
+        matrix = by_y[:, None, :ny] * np.repeat(-rule.integration, ny, axis=1)[:, None]
+        matrix = matrix.reshape(count, s * ny, s * ny)
+        matrix.reshape(count, -1)[:, :: s * ny + 1] += 1
+        inverse_y = np.linalg.inv(matrix)
+        loads = np.empty((count, s, ny, kept))
+        loads[..., :ny] = np.eye(ny)
+        by_c = rates[..., ny:].reshape(count, s, -1)
+        loads[..., ny:] = (rule.integration @ by_c).reshape(count, s, no, self.nc)[:, :, :ny]
+        response_y = inverse_y @ loads.reshape(count, s * ny, kept)
+        if not np.abs(response_y[..., :ny]).max() < _MOST_GROWTH:
+            raise SingularError
+        integral_y = by_y * np.repeat(rule.weights, ny)
+        total = integral_y @ response_y
+        total[..., ny:] += (rule.weights @ by_c).reshape(count, no, self.nc)
+        condensed[elements] = total
+        return _Batch(group, inverse_w, coupling_w, output_w, inverse_y, response_y, integral_y)
+
+    def reduce(
+        self, batches: list[_Batch], residual: Floats, rhs: Floats
+    ) -> list[tuple[Floats, Floats]]:
+        """Moves the point rows into `rhs`, and returns the steps of w and Y at fixed nodes."""
+        ny, mesh = self.ny, self.part.mesh
+        rows, integrals, particular = self.part.at_points(residual), np.empty(self.rows.shape), []
+        for batch in batches:
+            rule, elements, points = batch.group
+            own = rows[points]
+            w = batch.inverse_w @ own[..., ny:, None]
+            rates = (batch.output_w @ w)[..., 0] * mesh.width[elements, None, None]
+            loads = own[..., :ny] / self.y_sizes + rule.integration @ rates[..., :ny]
+            y = batch.inverse_y @ loads.reshape(len(elements), -1, 1)
+            integrals[elements] = (batch.integral_y @ y)[..., 0] + rule.weights @ rates
+            particular.append((w, y))
+        np.subtract.at(rhs, self.rows, integrals * self.row_factors)
+        return particular
+
+    def expand(
+        self, batches: list[_Batch], particular: list[tuple[Floats, Floats]], step: Floats
+    ) -> None:
+        """Fills in the points' part of `step` from its nodes and statics."""
+        ny, outer = self.ny, step[self.columns]
+        outer[:, ny:] *= self.c_sizes
+        at_points = self.part.at_points(step)
+        for batch, (w, y) in zip(batches, particular, strict=True):
+            _, elements, points = batch.group
+            own = outer[elements]
+            inner = np.empty((*points.shape, ny + self.nc))
+            inner[..., :ny] = (y + batch.response_y @ own[..., None]).reshape(*points.shape, ny)
+            inner[..., ny:] = own[:, None, ny:]
+            at_points[points, :ny] = inner[..., :ny]
+            at_points[points, ny:] = (w - batch.coupling_w @ inner[..., None])[..., 0]
+
+
+def _inverse(matrices: Floats) -> Floats:
+    """With each row scaled first, since the rows of G have no common unit."""
+    row_sizes = np.abs(matrices).sum(axis=-1)
+    if not row_sizes.all():
+        raise SingularError
+    if matrices.shape[-1] <= 1:
+        return 1 / matrices
+    inverse: Floats = np.linalg.inv(matrices / row_sizes[..., None]) / row_sizes[..., None, :]
+    return inverse

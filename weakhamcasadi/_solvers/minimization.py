@@ -1,0 +1,121 @@
+"""Costates without a guess: as the multipliers of the discrete action."""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from .._conditions.action import Action
+from .._conditions.iterate import Flow, Iterate, Path
+from .._conditions.scales import Scales
+from .._elements.assembly import Symbolic
+from .._kernels import evaluate
+from .band import sparse_lu
+from .ipopt import Program, by_casadi
+from .monitor import Monitor
+
+# Each point adds its own barrier term, so a cost of size 1 would drown in them.
+_COST_WEIGHT = 10.0
+_OPTIONS = {
+    "tol": 1e-8,
+    "max_iter": 400,
+    "mu_strategy": "adaptive",
+    "acceptable_iter": 5,
+    "acceptable_tol": 1e-5,
+}
+
+
+def minimized(
+    iterate: Iterate, scales: Scales, options: dict[str, Any], monitor: Monitor
+) -> tuple[Iterate, str | None]:
+    """IPOPT's minimum from a slack-form iterate's states and controls, and why it failed, if so."""
+    path_rows, end_rows = [], np.ones(iterate.boundary.row_count, dtype=bool)
+    for flow in iterate.flows:
+        path_rows.append(np.ones((flow.path.mesh.point_count, flow.h.ng), dtype=bool))
+        path_rows[-1][:, flow.h.bounds.rows] = False
+    end_rows[iterate.boundary.bounds.rows] = False
+    action = Action(iterate, replace(scales, cost=scales.cost / _COST_WEIGHT), path_rows, end_rows)
+    outcome = by_casadi(_program(action), action.start / action.sizes, _OPTIONS, options, monitor)
+    found = action.unpack(
+        outcome.z * action.sizes, np.append(1, outcome.multipliers), outcome.on_bounds
+    )
+    return replace(found, paths=[_unwrapped(flow) for flow in found.flows]), outcome.failure
+
+
+def _unwrapped(flow: Flow) -> Path:
+    """IPOPT may leave an angle on another turn at each point, which no polynomial can follow."""
+    h, mesh, points = flow.h, flow.path.mesh, flow.path.points
+    controls = 2 * h.nx + np.arange(h.nu)
+    for control in controls[
+        np.abs(np.diff(points[:, controls], axis=0)).max(axis=0, initial=0) > np.pi
+    ]:
+        turned = points.copy()
+        turned[:, control] = np.unwrap(points[:, control])
+        turned[:, control] -= (
+            2 * np.pi * np.rint(np.median(turned[:, control] - points[:, control]) / (2 * np.pi))
+        )
+        outputs = evaluate(
+            h.action().value, flow.arguments(flow.primal(turned), mesh.segment_of_point, mesh.tau)
+        )
+        if (np.abs(outputs - flow.action) <= 1e-9 * np.abs(flow.action).max(axis=0) + 1e-14).all():
+            points = turned
+    return replace(flow.path, points=points)
+
+
+def _program(action: Action) -> Program:
+    assembly, sizes, iterate = action.assembly, action.sizes, action.iterate
+    rows, count = assembly.shape
+    z, weights = ca.MX.sym("z", count), (ca.MX.sym("f"), ca.MX.sym("g", rows - 1))
+    symbolic = Symbolic(assembly, z * ca.DM(sizes.tolist()), action.data)
+    f, g = ca.vertsplit(symbolic.value(), [0, 1, rows])
+
+    first, nonzeros = assembly.jacobian_entries, symbolic.jacobian_nonzeros()
+    first = first._replace(rows=first.rows - 1, weights=first.weights * sizes[first.columns])
+    of_f = first.where(first.rows < 0)
+    gradient = of_f._replace(rows=of_f.columns, columns=0 * of_f.columns).symbolic(
+        nonzeros, (count, 1)
+    )
+    jacobian = first.where(first.rows >= 0).symbolic(nonzeros, (rows - 1, count))
+    second = assembly.hessian_entries
+    second = second._replace(weights=sizes[second.rows] * sizes[second.columns])
+    upper_half = second.where(second.rows <= second.columns)
+    hessian = upper_half.symbolic(symbolic.hessian_nonzeros(ca.vertcat(*weights)), (count, count))
+
+    row_lower = np.zeros(rows + 1)
+    row_lower[action.end_rows[iterate.boundary.inequality]] = -np.inf
+    for flow, places in zip(iterate.flows, action.places, strict=True):
+        row_lower[places.path_rows[:, flow.h.inequalities]] = -np.inf
+    lower, upper = action.bounds()
+    return Program(
+        z,
+        f,
+        g,
+        ca.densify(gradient),
+        jacobian,
+        weights,
+        hessian,
+        lower / sizes,
+        upper / sizes,
+        row_lower[1:-1],
+    )
+
+
+def with_fitted_costates(iterate: Iterate, scales: Scales) -> Iterate:
+    """The multipliers that leave the least gradient, for a start without IPOPT."""
+    path_rows = [
+        np.tile(f.h.phase.rows.equality, (f.path.mesh.point_count, 1)) for f in iterate.flows
+    ]
+    action = Action(iterate, scales, path_rows, ~iterate.boundary.inequality)
+    derivatives = action.assembly.jacobian(np.append(action.start, action.data)) @ sparse.diags(
+        action.sizes
+    )
+    gradient, jacobian = derivatives[0].toarray()[0], derivatives[1:]
+    count, rows = len(gradient), jacobian.shape[0]
+    # The small diagonal keeps this solvable where the guess makes the rows dependent.
+    system = sparse.bmat(
+        [[sparse.identity(count), jacobian.T], [jacobian, -1e-9 * sparse.identity(rows)]]
+    )
+    solution = sparse_lu(system.tocsc())(np.append(-gradient, np.zeros(rows)))
+    return action.unpack(action.start, np.append(1, solution[count:]))

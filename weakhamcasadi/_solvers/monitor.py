@@ -1,0 +1,59 @@
+"""Holds a solve to its limits, and writes its log."""
+
+import math
+import sys
+import time
+
+# Solves shorter than this show no progress line.
+_QUIET_SECONDS = 2.0
+
+
+class LimitError(Exception):
+    """A limit of the solve is reached. The message says which."""
+
+
+class Monitor:
+    def __init__(
+        self, max_iter: int | None = None, max_time: float | None = None, verbose: bool = False
+    ) -> None:
+        self.verbose, self.iterations = verbose, 0
+        self._max_iter, self._max_time = max_iter or math.inf, max_time or math.inf
+        self._started, self._shown = time.perf_counter(), False
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def seconds_left(self) -> float:
+        return self._max_time - self.seconds
+
+    @property
+    def iterations_left(self) -> float:
+        return self._max_iter - self.iterations
+
+    def check(self) -> None:
+        """Raises if no further iteration may start."""
+        if self.iterations_left <= 0:
+            raise LimitError(f"the limit of {self._max_iter} iterations (max_iter) was reached")
+        if self.seconds_left <= 0:
+            raise LimitError(f"the limit of {self._max_time:g} seconds (max_time) was reached")
+
+    def log(self, line: str) -> None:
+        if self.verbose:
+            print(line, flush=True)
+
+    def progress(self, line: str) -> None:
+        """A line of the log, or else the one that a long solve keeps rewriting in a terminal."""
+        self.log(line)
+        if not self.verbose and self.seconds > _QUIET_SECONDS and _in_terminal():
+            print(f"\r\033[K{line}", end="", file=sys.stderr, flush=True)
+            self._shown = True
+
+    def close(self) -> None:
+        if self._shown:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+
+
+def _in_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()

@@ -1,0 +1,149 @@
+"""Finds the root of the weak Hamiltonian system, driving the slack form's barrier to zero."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats, largest
+from .._conditions.canonical import Canonical
+from .._elements.assembly import Symbolic
+from .band import SingularError
+from .condensation import Condensation
+from .ipopt import Program, by_casadi, by_cyipopt
+from .monitor import Monitor
+from .newton import DivergenceError, Equations, continuation, newton
+
+# What is left of μ σ, in units of the cost. A weakly active constraint is off by its square root.
+LAST_BARRIER = 1e-14
+# Small enough to leave a regular system's step alone, large enough to hide a null direction.
+_DAMPING = 1e-9
+_ROOT_OPTIONS = {
+    "tol": 1e-13,
+    "constr_viol_tol": 1e-13,
+    "acceptable_iter": 3,
+    "acceptable_tol": 1e-10,
+    "max_iter": 100,
+    "nlp_scaling_method": "none",
+    "mu_init": 1e-20,
+    "bound_push": 1e-30,
+}
+
+# From a start and a tolerance to a root.
+Finder = Callable[[Floats, float], Floats]
+
+
+def finder(
+    system: Canonical, solver: str, persistent: bool, options: dict[str, Any], monitor: Monitor
+) -> Finder:
+    """A `persistent` Newton goes on to least-squares steps and to continuation."""
+    condensation = Condensation(system.form, system.sizes)
+    equations = Equations(system.form.residual, condensation.factor, system.sizes, system.positive)
+    if solver in ("ipopt", "cyipopt"):
+        return partial(_by_ipopt, condensation, equations, solver, options, monitor)
+
+    def by_newton(z: Floats, tol: float) -> Floats:
+        try:
+            return newton(equations, z, tol, monitor, most=40 if persistent else 20)
+        except DivergenceError:
+            if not persistent:
+                raise
+        try:
+            # Conditions that repeat each other leave the multipliers open, and the Jacobian singular.
+            least_squares = replace(
+                equations, factor=partial(condensation.general, damping=_DAMPING)
+            )
+            return _checked(condensation, newton(least_squares, z, tol, monitor, most=20), tol)
+        except DivergenceError:
+            return continuation(equations, z, tol, monitor)
+
+    return by_newton
+
+
+def follow_barrier(
+    system: Canonical, find: Finder, barrier: float, last: float, tol: float
+) -> Floats:
+    """The root at the barrier `last`, reached from the system's start at `barrier`."""
+    z, shrink = system.start, 0.1
+    if not system.positive.size or barrier <= last:
+        return find(z, tol)
+    z = find(z, max(tol, np.sqrt(barrier)))
+    while barrier > last:
+        lower = max(barrier * shrink, last)
+        system.set_barrier(lower)
+        try:
+            z = find(z, tol if lower == last else max(tol, np.sqrt(lower)))
+        except DivergenceError:
+            shrink = np.sqrt(shrink)
+            if shrink > 0.5:
+                raise
+        else:
+            barrier, shrink = lower, max(shrink**1.5, 0.01)
+    return z
+
+
+def _row_sizes(condensation: Condensation, z: Floats) -> Floats:
+    sizes = abs(condensation.form.jacobian(z)) @ condensation.sizes
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _checked(condensation: Condensation, z: Floats, tol: float) -> Floats:
+    """A least-squares step also vanishes where there is no root."""
+    if not largest(condensation.form.residual(z) / _row_sizes(condensation, z)) <= max(tol, 1e-11):
+        raise DivergenceError("the equations have no root nearby", z)
+    return z
+
+
+def _by_ipopt(
+    condensation: Condensation,
+    equations: Equations,
+    solver: str,
+    options: dict[str, Any],
+    monitor: Monitor,
+    start: Floats,
+    tol: float,
+) -> Floats:
+    """As a program with no objective and as many equalities as unknowns."""
+    form, count = condensation.form, len(start)
+    # Each μ and σ is its own unit, or IPOPT would take μ σ = barrier to hold already.
+    sizes = equations.sizes.copy()
+    sizes[equations.positive] = np.sqrt(start * sizes)[equations.positive]
+    row_sizes = abs(form.jacobian(start)) @ sizes
+    row_sizes[row_sizes == 0] = 1
+    z = ca.MX.sym("z", count)
+    symbolic = Symbolic(form.assembly, z * ca.DM(sizes), form.data)
+    entries = form.assembly.jacobian_entries
+    entries = entries._replace(
+        weights=entries.weights * sizes[entries.columns] / row_sizes[entries.rows]
+    )
+    lower = np.full(count, -np.inf)
+    lower[equations.positive] = 0
+    program = Program(
+        z=z,
+        f=ca.MX(0),
+        g=symbolic.value() / ca.DM(row_sizes),
+        gradient=ca.MX.zeros(count),
+        jacobian=entries.symbolic(symbolic.jacobian_nonzeros(), (count, count)),
+        weights=(ca.MX.sym("f"), ca.MX.sym("g", count)),
+        hessian=ca.MX(count, count),
+        lower=lower,
+        upper=np.full(count, np.inf),
+        row_lower=np.zeros(count),
+    )
+    run = by_cyipopt if solver == "cyipopt" else by_casadi
+    outcome = run(program, start / sizes, _ROOT_OPTIONS, options, monitor)
+    root = outcome.z * sizes
+    # IPOPT is content with a small residual. The size of Newton's step tells if it is a root.
+    try:
+        step = largest(
+            condensation.general(root, _DAMPING**1.5)(form.residual(root)) / equations.sizes
+        )
+    except SingularError:
+        step = np.inf
+    if not step <= max(tol, 1e-8):
+        monitor.check()
+        raise DivergenceError(outcome.failure or "IPOPT stopped short of the root", root)
+    return _checked(condensation, root, max(tol, 1e-9))

@@ -1,0 +1,140 @@
+"""Finds the scales of a problem from its guess, and checks that the model is finite there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats, largest
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._elements.gauss import gauss
+from .._errors import ProblemError
+from .._kernels import evaluate
+from .._problem.phase import Waypoints
+from .guess import Guess
+
+_PROBES = gauss(9).points
+# How far a guess is moved off a point where a derivative is 0 / 0, as a share of its size.
+_NUDGE = 1e-3
+
+
+class _Probe(NamedTuple):
+    """The action's kernel along the guess: [T L, T f, g], and their slopes by [x, u, constants]."""
+
+    arguments: Floats
+    values: Floats
+    slopes: Floats
+
+
+def _probe(guess: Guess, phase: int) -> _Probe:
+    kernel, arguments = (
+        guess.conditions.hamiltonians[phase].action(),
+        guess.arguments(phase, _PROBES),
+    )
+    return _Probe(arguments, evaluate(kernel.value, arguments), kernel.jacobian.dense(arguments))
+
+
+def nominal_scales(guess: Guess, start: Iterate, constants: Floats) -> Scales:
+    """`start` is the guess on some mesh, and `constants` has the sizes of the model's."""
+    primal, cost = [], 0.0
+    for k, h in enumerate(guess.conditions.hamiltonians):
+        probe = _probe(guess, k)
+        primal.append(sizes := _variable_sizes(guess, k, probe))
+        # A cost that is flat at the guess, as u² is at 0, shows its size a step away.
+        moved = probe.arguments.copy()
+        moved[:, : len(sizes)] += sizes / 2
+        change = evaluate(h.action().value, moved)[:, 0] - probe.values[:, 0]
+        by_slope = np.abs(probe.slopes[:, 0, : len(sizes)]) @ sizes
+        cost += float(np.nan_to_num(by_slope, posinf=0).mean()) or float(
+            np.abs(np.nan_to_num(change, posinf=0, neginf=0)).mean()
+        )
+    scales = Scales.around(start, primal, constants, 1.0)
+    cost += scales.boundary_rows(start)[0]
+    if not cost:
+        moved = start.boundary_arguments.copy()
+        variables = scales.boundary_variables(start)
+        moved[0, : len(variables)] += variables / 2
+        cost = abs(evaluate(start.boundary.kernel.value, moved)[0, 0] - start.boundary_values[0])
+    return Scales(
+        scales.primal,
+        scales.g,
+        scales.durations,
+        scales.constants,
+        cost if 0 < cost < np.inf else 1.0,
+    )
+
+
+def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
+    """From the guess. What is guessed to be zero is sized by what it drives or is driven by."""
+    h = guess.conditions.hamiltonians[phase]
+    nx, count = h.nx, h.nx + h.nu
+    sizes = np.array([largest(own.values) for own in guess.waypoints[phase]])
+    for variable, size in h.phase.source._nominals.items():
+        sizes[h.phase.column_of(variable)] = size
+    if sizes.all():
+        return sizes
+    finite = {"nan": 0, "posinf": 0}
+    slopes = np.nan_to_num(np.abs(probe.slopes[:, 1 : 1 + nx, :count]), **finite).max(axis=0)  # type: ignore[call-overload]
+    rates = np.nan_to_num(np.abs(probe.values[:, 1 : 1 + nx]), **finite).max(axis=0)  # type: ignore[call-overload]
+    widest = (
+        np.abs(guess.limits(phase)).max(axis=0) if h.inequalities.size else np.full(count, np.inf)
+    )
+    widest[widest == 0] = np.inf
+    while not sizes.all():
+        needed = np.maximum(sizes[:nx], rates)[:, None] / slopes
+        needed[(sizes[:nx] == 0)[:, None] | (slopes == 0)] = np.inf
+        found = needed.min(axis=0)
+        driven = np.maximum(rates, slopes @ sizes)
+        found[:nx] = np.where(np.isinf(found[:nx]) & (driven > 0), driven, found[:nx])
+        new = (sizes == 0) & np.isfinite(found)
+        if not new.any():
+            # Nothing connects the rest to a known size: start again from one of them.
+            first = np.flatnonzero(sizes == 0)[np.argmin(widest[sizes == 0])]
+            found[first], new[first] = 1.0, True
+        sizes[new] = np.minimum(found, widest)[new]
+    return sizes
+
+
+def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
+    """Raises if the model is not finite at the guess. Returns whether the guess had to be moved."""
+    moved = False
+    for k, flow in enumerate(start.flows):
+        h, times = flow.h, flow.path.point_times
+        names = ["the objective's integrand"]
+        names += [f"the rate of {name!r}" for name in h.phase.state_names]
+        for point, output in np.argwhere(~np.isfinite(flow.action))[:1]:
+            values = zip(
+                h.phase.state_names + h.phase.control_names,
+                flow.action_arguments[point],
+                strict=False,
+            )
+            what = (
+                names[output]
+                if output < len(names)
+                else f"the constraint {h.phase.rows.stated[output - len(names)]}"
+            )
+            raise ProblemError(
+                f"In phase {h.phase.name!r}, {what} is {_word(flow.action[point, output])} at the guess, at "
+                f"t = {times[point]:.6g}, where {', '.join(f'{name} = {value:.4g}' for name, value in values)}. "
+                "Give another guess with set_initial."
+            )
+        if not np.isfinite(evaluate(h.action().jacobian.function, flow.action_arguments)).all():
+            moved = True
+            for j, (own, size) in enumerate(zip(guess.waypoints[k], scales.primal[k], strict=True)):
+                guess.waypoints[k][j] = Waypoints(
+                    own.fractions, own.values + _NUDGE * size * (1 + np.sin(j) / 2)
+                )
+    for output in np.flatnonzero(~np.isfinite(start.boundary_values))[:1]:
+        what = (
+            f"The constraint {start.conditions.ends.stated[output - 1]}"
+            if output
+            else "The objective"
+        )
+        raise ProblemError(
+            f"{what} is {_word(start.boundary_values[output])} at the guess. Give another guess with set_initial."
+        )
+    return moved
+
+
+def _word(value: float) -> str:
+    return "NaN" if np.isnan(value) else "infinite"

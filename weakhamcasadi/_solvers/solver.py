@@ -1,0 +1,128 @@
+"""The steps that a solve is made of, under the user's choice of solver: start, minimize, root."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from .._conditions.canonical import Canonical
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._elements.mesh import Mesh
+from .band import SingularError
+from .guess import Guess
+from .minimization import minimized, with_fitted_costates
+from .monitor import Monitor
+from .newton import DivergenceError
+from .roots import LAST_BARRIER, Finder, finder, follow_barrier
+from .sizing import ensure_finite, nominal_scales
+
+COARSE_DEGREE = 3
+# The barrier to start from: at a guess, at a solution from another mesh, and at one on this mesh.
+COLD, WARM, HOT = 1e-1, 1e-4, 1e-9
+
+
+class FailureError(Exception):
+    """A step of the solve failed, at the iterate `last`."""
+
+    def __init__(self, cause: str, last: Iterate) -> None:
+        super().__init__(cause)
+        self.last = last
+
+
+def root(iterate: Iterate, scales: Scales, tol: float) -> Iterate:
+    """By the built-in Newton, outside any solve and its limits."""
+    system = Canonical(iterate, scales, WARM)
+    return _root(system, finder(system, "newton", True, {}, Monitor()), WARM, LAST_BARRIER, tol)
+
+
+def _root(system: Canonical, find: Finder, barrier: float, last: float, tol: float) -> Iterate:
+    try:
+        return system.unpack(follow_barrier(system, find, barrier, last, tol))
+    except DivergenceError as error:
+        raise FailureError(str(error), system.unpack(error.last)) from None
+
+
+class Solver:
+    def __init__(
+        self,
+        guess: Guess,
+        meshes: list[Mesh],
+        constant_sizes: Floats,
+        name: str,
+        options: dict[str, Any],
+        monitor: Monitor,
+    ) -> None:
+        """`meshes` are the coarse ones to start on."""
+        self.guess, self.name, self.options, self.monitor = guess, name, options, monitor
+        self.conditions = guess.conditions
+        self.first = guess.on(meshes)
+        self.nominal = nominal_scales(guess, self.first, constant_sizes)
+        if ensure_finite(guess, self.first, self.nominal):
+            self.first = guess.on(meshes)
+        # The latest iterate, for the error that a limit raises.
+        self.latest = self.first
+
+    def scales(self, iterate: Iterate) -> Scales:
+        return self.nominal.fitted(iterate)
+
+    def start(self) -> Iterate:
+        """A slack-form solution on a coarse mesh, from the guess alone."""
+        try:
+            return self.minimize(self.first, self.nominal)
+        except FailureError as failure:
+            first_failure = failure
+        # A mesh too coarse for the dynamics can make a feasible problem infeasible.
+        for pieces in (3, 9):
+            finer = self.guess.on([mesh.split(pieces) for mesh in self.first.meshes])
+            try:
+                return self.minimize(finer, self.nominal)
+            except FailureError as failure:
+                self.monitor.log(f"  no start on this mesh: {failure}")
+        if self.name == "auto":
+            try:
+                return self._by_newton_alone(self.first, self.nominal)
+            except FailureError:
+                pass
+        raise first_failure
+
+    def minimize(self, iterate: Iterate, scales: Scales) -> Iterate:
+        """A slack-form solution on the iterate's mesh, good enough for Newton to start from."""
+        if self.name == "newton":
+            return self._by_newton_alone(iterate, scales)
+        found, failure = minimized(iterate, scales, self.options, self.monitor)
+        if all(np.isfinite(path.points).all() for path in found.paths):
+            self.latest = found
+        if failure is not None:
+            self.monitor.check()
+            # IPOPT cannot settle on a kink of the model, but it gets close enough to start from.
+            kinked = any(len(p.branches) or p.branches.rough for p in self.conditions.model.phases)
+            if not (kinked and "Maximum_Iterations" in failure and self.latest is found):
+                raise FailureError(failure, self.latest)
+        return found
+
+    def root(
+        self,
+        iterate: Iterate,
+        scales: Scales,
+        tol: float,
+        barrier: float = WARM,
+        *,
+        persistent: bool = False,
+        last_barrier: float = LAST_BARRIER,
+    ) -> Iterate:
+        """The solution of the weak Hamiltonian system for the iterate's structure and mesh."""
+        system = Canonical(iterate, scales, barrier)
+        find = finder(system, self.name, persistent, self.options, self.monitor)
+        self.latest = _root(system, find, barrier, last_barrier, tol)
+        return self.latest
+
+    def _by_newton_alone(self, iterate: Iterate, scales: Scales) -> Iterate:
+        has_costates = any(flow.path.nodes[:, flow.h.nx :].any() for flow in iterate.flows)
+        if not has_costates:
+            try:
+                iterate = with_fitted_costates(iterate, scales)
+            except SingularError:
+                raise FailureError("the model's derivatives are not finite", iterate) from None
+        barrier = WARM if has_costates else COLD
+        return self.root(iterate, scales, 1e-6, barrier, persistent=True, last_barrier=HOT)
