@@ -4,8 +4,8 @@ Progress is judged by the size of the next correction, not of the residual, so t
 do not matter.
 """
 
-from dataclasses import dataclass, replace
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
