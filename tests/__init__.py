@@ -1,0 +1,1 @@
+"""Give each folder an `__init__.py` too. Shared models are in `tests.core.models`."""
