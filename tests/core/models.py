@@ -156,7 +156,7 @@ def fastest_stop(distance=1.0):
 
 
 def singular_follower():
-    """x' = u with |u| <= 1, from 1 to 1, as near as it can be to sin(t) / 2: bang, singular, bang."""
+    """x' = u with |u| <= 1, from 1 to 1, staying near sin(t) / 2: bang, singular, bang."""
     x, u, t = symbols("x u t")
     ocp = wh.Problem()
     phase = ocp.phase({"x": x, "u": u, "t": t, "ode": u}, tf=4)
