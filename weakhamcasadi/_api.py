@@ -76,7 +76,8 @@ class Problem(Statement):
             raise ProblemError("accurate= needs a solve to a tolerance. Give tol= too.")
         if not (guess is None or isinstance(guess, Solution)):
             raise ProblemError(
-                f"guess must be an earlier Solution, not {brief(guess)}. Waypoints go to phase.set_initial."
+                f"guess must be an earlier Solution, not {brief(guess)}. "
+                "Waypoints go to phase.set_initial."
             )
         monitor = Monitor(
             None if max_iter is None else whole(max_iter, "max_iter"),
@@ -177,6 +178,6 @@ def _quantities(accurate: Any, solver: Solver) -> Quantities | None:
         values(solver.first)
     except ValueError as error:
         raise ProblemError(
-            f"accurate= takes expressions that are constant in time, such as phase.at_tf(x). {error}"
+            f"accurate= takes expressions that are constant in time, like phase.at_tf(x). {error}"
         ) from None
     return values

@@ -17,6 +17,11 @@ def counted_up(counts: Indices) -> Indices:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
+def summed(places: Indices, values: Floats, size: int) -> Floats:
+    """A vector with each value added at its place."""
+    return np.bincount(places, values, size).astype(float, copy=False)
+
+
 def runs(mask: Mask) -> list[tuple[int, int]]:
     """The first and last index of each unbroken run of True."""
     steps = np.diff(mask.astype(int), prepend=0, append=0)

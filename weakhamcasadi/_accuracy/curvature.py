@@ -46,6 +46,7 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
         direction = _negative_direction(shifted + penalty * scale * stiffness)
         if direction is None:
             return None
+    assert direction is not None
     # Forming JᵀJ loses digits, so the verdict rests on the direction itself.
     leaving = np.append(jacobian @ direction, direction[held])
     if direction @ (shifted @ direction) + penalty * scale * (leaving @ leaving) >= 0:

@@ -84,7 +84,5 @@ def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
     kept = coefficients[element, s - 1] + coefficients[element, np.maximum(s - 2, 0)]
     decay = np.sqrt((missed / sizes[:ny]).max(axis=1) / (kept / sizes[:ny]).max(axis=1))
     defect = missed * (mesh.width / (2 * s + 1))[:, None]
-    unknown = {"nan": np.inf, "posinf": np.inf, "neginf": np.inf}
-    return Local(
-        np.nan_to_num(eta, **unknown), np.nan_to_num(defect, **unknown), np.nan_to_num(decay)
-    )  # type: ignore[call-overload]
+    eta, defect = (np.where(np.isfinite(own), own, np.inf) for own in (eta, defect))
+    return Local(eta, defect, np.where(np.isfinite(decay), decay, 0))

@@ -247,9 +247,9 @@ class _Inspector:
                 own = boundary.junction_rows[r - len(boundary.ends)]
                 if own.phase == self.phase:
                     self._report(
-                        f"{self._name(own.index)} should not be grazed", breaks[own.station]
+                        f"{self._name(own.which)} should not be grazed", breaks[own.station]
                     )
-                    self.spans.remove(Span.touch(own.index, math.inf if own.station else -math.inf))
+                    self.spans.remove(Span.touch(own.which, math.inf if own.station else -math.inf))
 
     def _signs(self) -> None:
         h, scan = self.h, self.scan
@@ -316,9 +316,9 @@ class _Inspector:
         for kind, which, first, last in self.spans:
             first, last = np.clip([first, last], breaks[0], breaks[-1]).tolist()
             # A violation that sets in right beside a touch means that the touch is an arc.
-            if order == 2 and which == row and kind is not Kind.SINGULAR:
-                if start - reach <= last and first <= end + reach:
-                    return Span(Kind.ACTIVE, row, min(first, peak), max(last, peak))
+            beside = start - reach <= last and first <= end + reach
+            if beside and order == 2 and which == row and kind is not Kind.SINGULAR:
+                return Span(Kind.ACTIVE, row, min(first, peak), max(last, peak))
         for side, time in enumerate((breaks[0], breaks[-1])):
             limit = self.phase, row, side
             if min(abs(start - time), abs(end - time)) <= reach or math.isinf((start, end)[side]):

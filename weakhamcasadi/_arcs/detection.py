@@ -98,7 +98,7 @@ class _Reader:
             for end in reached:
                 if not self._at_limit(row, end):
                     inside = float(self.times[-end] + self.borders[-end]) / 2
-                    span = span._replace(**{("start", "end")[end]: inside})
+                    span = span._replace(end=inside) if end else span._replace(start=inside)
                 elif brief and not self.iterate.conditions.is_rate_pinned(self.phase, row, end):
                     span = Span.touch(row, span[2 + end])
                     break
@@ -126,7 +126,7 @@ class _Reader:
             for first, last in runs(self.active[:, row]):
                 if h.on_states[row] or last - first >= _SWITCH_POINTS:
                     loose[first : last + 1] = False
-        free, spans = ~self.active[:, rows].any(axis=1), []
+        free, spans = self.active[:, rows].sum(axis=1) == 0, []
         for first, last in runs(loose) if h.linear[control] else ():
             between = first + np.flatnonzero(free[first : last + 1])
             if len(between) > _SWITCH_POINTS:

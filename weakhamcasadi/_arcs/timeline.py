@@ -1,4 +1,4 @@
-"""A phase's arcs as spans of time, one constraint at a time, which is the form that is easy to edit."""
+"""A phase's arcs as spans of time, one constraint at a time, which makes them easy to edit."""
 
 import math
 from collections import defaultdict

@@ -81,7 +81,7 @@ def boundary_multipliers(iterate: Iterate, scales: Scales) -> tuple[Floats, list
     at_ends = np.zeros(boundary.row_count, dtype=bool)
     for r, row in enumerate(boundary.junction_rows, start=len(boundary.ends)):
         if row.role in (Role.TANGENCY, Role.IMPLIED):
-            multipliers[r] += shifts[row.phase][row.index][row.station, row.derivative]
+            multipliers[r] += shifts[row.phase][row.which][row.station, row.derivative]
             at_ends[r] = row.station in (0, len(boundary.sequences[row.phase].arcs))
     # Where the end conditions repeat a tangency condition, they take its multiplier.
     for rows, gradients in (
@@ -101,7 +101,7 @@ def boundary_multipliers(iterate: Iterate, scales: Scales) -> tuple[Floats, list
     }
     for r, row in enumerate(boundary.junction_rows, start=len(boundary.ends)):
         if row.derivative == 0 and row.role is not Role.BRANCH:
-            sizes[row.phase, row.index, row.station] = float(multipliers[r])
+            sizes[row.phase, row.which, row.station] = float(multipliers[r])
     for limit, r in iterate.conditions.end_limits.items():
         if multipliers[r]:
             key = limit.phase, limit.row, limit.end * len(boundary.sequences[limit.phase].arcs)

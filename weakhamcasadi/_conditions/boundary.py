@@ -36,7 +36,7 @@ class JunctionRow(NamedTuple):
     role: Role
     phase: int
     station: int
-    index: int
+    which: int
     derivative: int = 0
 
 
@@ -161,10 +161,10 @@ class Boundary:
         if row.role is Role.BRANCH:
             branches = h.phase.branches
             assert before.branches is not None and after.branches is not None
-            level = max(before.branches[row.index], after.branches[row.index])
-            expression = branches.switching[row.index] - level * float(branches.counts[row.index])
+            level = max(before.branches[row.which], after.branches[row.which])
+            expression = branches.switching[row.which] - level * float(branches.counts[row.which])
             return self.at_station(expression, row.phase, row.station, before)
-        expression = h.chain(row.index)[row.derivative] if row.derivative else h.phase.g[row.index]
+        expression = h.chain(row.which)[row.derivative] if row.derivative else h.phase.g[row.which]
         if row.role is Role.GRAZING and row.station:
             expression = -expression  # S may not arrive from above
         return self.at_station(expression, row.phase, row.station, after)

@@ -108,7 +108,7 @@ class Canonical:
             -iterate.boundary_values[1 + self._below],
         ]
         variables = scales.boundary_variables(iterate)
-        sizes = [
+        static_sizes = [
             variables[len(variables) - unknown :],
             scales.cost / rows[self._enforced],
             rows[self._below],
@@ -121,10 +121,10 @@ class Canonical:
             start.append(
                 iterate.paths[side.phase].w(*place)[0, regime.columns[regime.ny :] - regime.ny]
             )
-            sizes.append(part.at_points(self.sizes)[0, regime.ny :])
+            static_sizes.append(part.at_points(self.sizes)[0, regime.ny :])
         self.start[form.statics], self.sizes[form.statics] = (
             np.concatenate(start),
-            np.concatenate(sizes),
+            np.concatenate(static_sizes),
         )
 
     def _complementary_pairs(self) -> Indices:

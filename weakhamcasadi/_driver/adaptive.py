@@ -1,5 +1,6 @@
-"""Solves to a tolerance: start, read the arcs, then solve, check and refine until all checks hold."""
+"""Solves to a tolerance: start, read the arcs, then solve, check and refine in turn."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,7 +19,6 @@ from .._arcs.transfer import (
     in_slack_form,
     mesh_between,
     restructured,
-    slack_breaks,
     timelines_of,
 )
 from .._conditions.iterate import Iterate
@@ -26,6 +26,7 @@ from .._conditions.scales import Scales
 from .._conditions.structure import Structure
 from .._results.outcome import Outcome
 from .._solvers.monitor import LimitError
+from .._solvers.roots import Effort
 from .._solvers.solver import COARSE_DEGREE, FailureError
 from .escape import SaddleError, escaped
 from .fallback import in_slack_form_only
@@ -35,6 +36,8 @@ from .passes import Assessed, Passes
 _ATTEMPTS = 6
 _MOST_REPAIRS = 12
 _FIRST_DEGREE = 6
+# Costates that move this much more than their defects suggest may not be unique.
+_DRIFT = 100.0
 # Merging stops after this many passes, so that the mesh cannot go back and forth.
 _MERGING_PASSES = 6
 
@@ -128,7 +131,7 @@ def _finer(passes: Passes, start: Assessed, last: Assessed | None) -> Iterate:
     slack, meshes = start.iterate, []
     shares = overshoot(start.estimate, start.allowance)
     worst = max(float(own.max()) for own in shares)
-    for path, over, breaks in zip(slack.paths, shares, slack_breaks(slack), strict=True):
+    for path, over in zip(slack.paths, shares, strict=True):
         split = path.mesh.split(np.where(over > 0.3 * worst, 4, 2))
         meshes.append(split.with_degree(COARSE_DEGREE))
     passes.check_limits(meshes)
@@ -144,13 +147,14 @@ class _Refiner:
         self.last: Assessed | None = None
         # Grows when the estimates pass and the solution on a richer mesh still differs.
         self.caution = 1.0
+        self.effort = Effort.PLAIN
 
     def run(self, iterate: Iterate) -> Outcome:
         passes, scales = self.passes, self.solver.scales(iterate)
         self.tried[iterate.structure] += 1
         while True:
             passes.check_limits(iterate.meshes)
-            iterate = self.solver.root(iterate, scales, passes.root_tol)
+            iterate = self._root(iterate, scales)
             found = passes.assessed(iterate)
             findings = self._findings(found)
             if findings.faults:
@@ -163,6 +167,18 @@ class _Refiner:
                 return outcome
             passes.record(iterate, found.estimate.signed, "refine")
             iterate = self._refined(found)
+
+    def _root(self, iterate: Iterate, scales: Scales) -> Iterate:
+        try:
+            return self.solver.root(iterate, scales, self.passes.root_tol, effort=self.effort)
+        except FailureError as failure:
+            if self.effort is Effort.LEAST_SQUARES:
+                raise
+            self.effort = Effort.LEAST_SQUARES
+            try:
+                return self._root(iterate, scales)
+            except FailureError:
+                raise failure from None
 
     def _findings(self, found: Assessed) -> Findings:
         iterate, noise = found.iterate, found.noise
@@ -199,8 +215,14 @@ class _Refiner:
         """The outcome, if the solution with more points agrees and this one is a minimum."""
         passes, iterate, allowance = self.passes, found.iterate, found.allowance
         richer = found.estimate.enriched
-        better = self.solver.root(richer, found.scales, passes.root_tol)
+        better = self._root(richer, found.scales)
         excess = allowance.excess(iterate, richer, better, passes.quantities)
+        if excess.trajectories > _DRIFT and self.effort is Effort.PLAIN:
+            with contextlib.suppress(FailureError):
+                better = self.solver.root(
+                    richer, found.scales, passes.root_tol, effort=Effort.LEAST_SQUARES
+                )
+                excess = allowance.excess(iterate, richer, better, passes.quantities)
         worst = max(
             excess.objective,
             excess.trajectories**2,
@@ -242,10 +264,9 @@ def _proposals(iterate: Iterate, findings: Findings) -> Iterator[list[Timeline]]
         findings = replace(findings, timelines=[with_crossings(line, flow) for line, flow in pairs])
     yield findings.timelines
     held = []
-    for flow, sequence, timeline in zip(
-        iterate.flows, iterate.structure.sequences, timelines_of(iterate), strict=True
-    ):
-        times, marks, moves = flow.path.breaks[1:-1].tolist(), timeline.marks(flow.h), {}
+    for flow, timeline in zip(iterate.flows, timelines_of(iterate), strict=True):
+        times, marks = flow.path.breaks[1:-1].tolist(), timeline.marks(flow.h)
+        moves: dict[float, float] = {}
         for first, second in zip(times, times[1:], strict=False):
             if second < first and (first in marks) != (second in marks):
                 moves |= {second: first} if first in marks else {first: second}

@@ -4,8 +4,6 @@ Junctions then lie inside elements, where the dual weighted residual can be far 
 is accepted only when the same mesh halved, and halved again, agrees with it.
 """
 
-import contextlib
-
 import numpy as np
 
 from .._accuracy.refinement import overshoot
@@ -69,6 +67,4 @@ def _solved(passes: Passes, found: Assessed, pieces: list) -> Assessed:
     passes.check_limits(meshes, _MOST_UNKNOWNS)
     minimum = solver.minimize(found.iterate.on(meshes), scales)
     # IPOPT stops at 1e-8, so a tighter tolerance needs Newton.
-    with contextlib.suppress(*[FailureError] if passes.tol < 0 else []):
-        minimum = solver.root(minimum, scales, passes.root_tol, HOT)
-    return passes.assessed(minimum)
+    return passes.assessed(solver.root(minimum, scales, passes.root_tol, HOT))

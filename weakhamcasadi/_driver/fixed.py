@@ -9,6 +9,8 @@ from .._conditions.iterate import Iterate
 from .._elements.mesh import Mesh
 from .._results.outcome import Outcome, Pass
 from .._solvers.guess import Guess
+from .._solvers.minimization import QUICK
+from .._solvers.roots import Effort
 from .._solvers.solver import COARSE_DEGREE, HOT, FailureError, Solver
 from .escape import SaddleError, escaped
 from .request import Grid
@@ -71,5 +73,5 @@ def _polished(solver: Solver, coarse: Iterate, meshes: list[Mesh]) -> Iterate:
     try:
         minimum = solver.minimize(start, scales)
     except FailureError:
-        minimum = solver.minimize(solver.guess.on(meshes), solver.nominal)
-    return solver.root(minimum, solver.scales(minimum), _ROOT_TOL, HOT, persistent=True)
+        minimum = solver.minimize(solver.guess.on(meshes), solver.nominal, QUICK)
+    return solver.root(minimum, solver.scales(minimum), _ROOT_TOL, HOT, effort=Effort.PERSISTENT)

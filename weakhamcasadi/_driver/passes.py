@@ -70,7 +70,7 @@ class Passes:
         return Assessed(iterate, scales, estimate(iterate, scales), allowance)
 
     def offer(self, candidate: Assessed) -> None:
-        """Keeps the candidate if it is the best so far. It must have passed the checks of its arcs."""
+        """Keeps a candidate that has passed the checks of its arcs, if it is the best so far."""
         if self.best is None or candidate.estimate.bound <= max(
             self.best.estimate.bound, candidate.allowance.objective
         ):

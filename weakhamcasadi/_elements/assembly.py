@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Floats, Indices, counted_up
+from .._arrays import Floats, Indices, counted_up, summed
 from .._kernels import Kernel, Nonzeros, evaluate
 
 
@@ -39,8 +39,7 @@ class Scatter(NamedTuple):
         return cls(flat[0][kept], flat[1][kept], flat[2][kept])
 
     def __call__(self, vector: Floats, size: int) -> Floats:
-        summed = np.bincount(self.rows, self.weights * vector[self.sources], size)
-        return summed.astype(float, copy=False)
+        return summed(self.rows, self.weights * vector[self.sources], size)
 
     def symbolic(self, vector: ca.MX, size: int) -> ca.MX:
         pattern, places = _compressed(self.rows, self.sources, (size, vector.numel()))

@@ -42,8 +42,8 @@ class Rule:
 def gauss(s: int) -> Rule:
     roots, weights = legendre.leggauss(s)
     points = (roots + 1) / 2
-    fit = np.linalg.inv(legendre_values(points, s - 1))
-    with_start = np.linalg.inv(legendre_values(np.append(0.0, points), s))
+    fit: Floats = np.linalg.inv(legendre_values(points, s - 1)).astype(float)
+    with_start = np.linalg.inv(legendre_values(np.append(0.0, points), s)).astype(float)
     integration = legendre_values(points, s) @ legendre.legint(fit, lbnd=-1, scl=0.5)
     slope = legendre_values(points, s - 1) @ legendre.legder(with_start, scl=2)
     return Rule(points, weights / 2, integration, slope, with_start.sum(axis=0), fit, with_start)

@@ -172,8 +172,8 @@ class WeakForm:
             linear += [(node_rows, nodes[mesh.left_node + 1], 1), (node_rows, left, -1)]
             linear += [(points[:, :ny], points[:, :ny], 1)]
             linear += [(points[:, :ny], left[mesh.element_of_point], -1)]
-            outputs = np.arange(mesh.point_count * part.block.kernel.output_count)
-            outputs = outputs.reshape(mesh.point_count, -1)
+            count = mesh.point_count * part.block.kernel.output_count
+            outputs = np.arange(count).reshape(mesh.point_count, -1)
             scatter = [
                 (node_rows[mesh.element_of_point], outputs[:, :ny], -weights),
                 (points[:, ny:], outputs[:, ny : ny + nw], np.ones(1)),

@@ -51,8 +51,8 @@ class _Rewriter:
 
     def branches(self) -> Branches:
         flags, taken, switching = map(column, (self.flags, self.taken, self.switching))
-        masks = (np.array(mask, dtype=bool) for mask in (self.counts, self.by_time_alone))
-        return Branches(self.forced, flags, taken, switching, *masks, rough=self.rough)
+        counts, timed = (np.array(mask, dtype=bool) for mask in (self.counts, self.by_time_alone))
+        return Branches(self.forced, flags, taken, switching, counts, timed, self.rough)
 
     def rewritten(self, operation: int, terms: list[ca.SX], moving: set[int]) -> ca.SX | None:
         """The operation through flags, or None where it stays as it is."""

@@ -33,7 +33,8 @@ def constant_values(statement: Statement, model: Model, earlier: dict[str, float
     for phase in model.phases:
         start, end = values[[phase.t0_index, phase.tf_index]]
         guessed = max(phase.t0_index, phase.tf_index) >= model.known_count
-        span = f"Phase {phase.name!r} {'is guessed to run' if guessed else 'runs'} from {start:g} to {end:g}"
+        verb = "is guessed to run" if guessed else "runs"
+        span = f"Phase {phase.name!r} {verb} from {start:g} to {end:g}"
         if not (np.isfinite([start, end]).all() and start <= end):
             raise ProblemError(f"{span}, but a duration must be finite and not negative.")
         if phase.stops and not start <= phase.stops[0] <= phase.stops[-1] <= end:

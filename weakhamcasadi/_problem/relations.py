@@ -32,10 +32,24 @@ class Row(NamedTuple):
     equality: bool
     entry: int = 0
     sign: float = 1.0
-    label: str | None = None
+    # In words, or as the two sides that were compared, which are put into words only if needed.
+    label: str | tuple[ca.SX, ca.SX] | None = None
 
     def __str__(self) -> str:
-        return self.label or f"{brief(self.g)} {'==' if self.equality else '<='} 0"
+        if isinstance(self.label, str):
+            return self.label
+        left, right = self.label or (self.g, ca.SX(0))
+        if right.is_zero() and left.op() == ca.OP_SUB:
+            left, right = left.dep(0), left.dep(1)
+        if left.is_constant():
+            return f"{_bare(right)} {'==' if self.equality else '>='} {_bare(left)}"
+        return f"{_bare(left)} {'==' if self.equality else '<='} {_bare(right)}"
+
+
+def _bare(expression: ca.SX) -> str:
+    """Without the brackets that CasADi puts around an operation."""
+    text = brief(expression)
+    return text[1:-1] if text.startswith("(") and text.endswith(")") else text
 
 
 class Constraint:
@@ -120,7 +134,9 @@ def _broadcast(terms: Any, lower: Lowering) -> Iterator[tuple[ca.SX, ...]]:
 def _compared(operation: int, left: ca.SX, right: ca.SX) -> list[Row]:
     if operation == ca.OP_EQ:
         # MX stores x == 1 as 1 == x, so the constant side decides the sign.
-        return [Row(right - left if left.is_constant() else left - right, True)]
+        return [
+            Row(right - left if left.is_constant() else left - right, True, label=(left, right))
+        ]
     if left.op() in _AT_MOST:
         return _between(left.dep(0), left.dep(1), right)
     if right.op() in _AT_MOST:
@@ -135,7 +151,7 @@ def _between(low: ca.SX, middle: ca.SX, high: ca.SX) -> list[Row]:
                 f"The lower bound {low} on {brief(middle)} is above its upper bound {high}."
             )
         if float(low) == float(high):
-            return [Row(middle - high, True)]
+            return [Row(middle - high, True, label=(middle, high))]
     return _at_most(low, middle, -1.0) + _at_most(middle, high, 1.0)
 
 
@@ -144,7 +160,7 @@ def _at_most(left: ca.SX, right: ca.SX, sign: float) -> list[Row]:
         return []
     if left.op() == ca.OP_FABS:  # two smooth rows in place of a kinked one
         return _at_most(-left.dep(0), right, sign) + _at_most(left.dep(0), right, sign)
-    return [Row(left - right, False, sign=sign)]
+    return [Row(left - right, False, sign=sign, label=(left, right))]
 
 
 def _is(expression: ca.SX, value: float) -> bool:

@@ -31,8 +31,8 @@ class History(tuple[Pass, ...]):
 
 def line(number: int, own: Pass) -> str:
     return (
-        f"{number:4}  {own.elements:8}  {own.points:7}  {own.arcs or '-':>4}  {own.objective:20.13g}"
-        f"  {own.estimate:9.1e}  {own.seconds:7.3f}  {own.verdict}"
+        f"{number:4}  {own.elements:8}  {own.points:7}  {own.arcs or '-':>4}"
+        f"  {own.objective:20.13g}  {own.estimate:9.1e}  {own.seconds:7.3f}  {own.verdict}"
     )
 
 

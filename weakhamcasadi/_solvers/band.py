@@ -13,9 +13,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from .._arrays import Floats, Indices, largest
+from .._arrays import Floats, Indices, largest, summed
 
 Solve = Callable[[Floats], Floats]
 
@@ -35,6 +36,9 @@ class SingularError(ArithmeticError):
 
 
 def sparse_lu(matrix: sparse.csc_matrix) -> Solve:
+    # SuperLU writes to the terminal before it gives up on a structurally singular matrix.
+    if structural_rank(matrix) < matrix.shape[0]:
+        raise SingularError
     try:
         solve: Solve = splu(matrix).solve
     except RuntimeError:
@@ -58,7 +62,7 @@ class Pattern:
         """The values should be scaled, so that each row's sum of magnitudes is near 1."""
         size = self.size
         if size <= _DENSE_SIZE:
-            matrix = np.bincount(self.columns * size + self.rows, values, size * size)
+            matrix = summed(self.columns * size + self.rows, values, size * size)
             return _dense_lu(matrix.reshape(size, size).T)
         if self.banded:
             try:
@@ -99,17 +103,16 @@ class Pattern:
         border = size - inner
         self.banded = (self.height + 2 * border) * size <= _MOST_FILL * len(rows)
         # One array holds LAPACK's band storage, then the border's columns, then its rows.
-        self.cells = np.where(
-            in_band,
-            columns * self.height + self.below + self.above + rows - columns,
-            self.height * inner
-            + np.where(rows < inner, (columns - inner) * inner + rows, border * inner + (rows - inner) * size + columns),
-        )  # fmt: skip
+        in_storage = columns * self.height + self.below + self.above + rows - columns
+        in_columns = (columns - inner) * inner + rows
+        in_rows = border * inner + (rows - inner) * size + columns
+        in_border = self.height * inner + np.where(rows < inner, in_columns, in_rows)
+        self.cells = np.where(in_band, in_storage, in_border)
 
     def _bordered_band(self, values: Floats) -> Solve:
         size, inner, border = self.size, self.inner, self.size - self.inner
         ends = np.cumsum([self.height * inner, border * inner, border * size])
-        band, right, bottom = np.split(np.bincount(self.cells, values, ends[-1]), ends[:2])
+        band, right, bottom = np.split(summed(self.cells, values, ends[-1]), ends[:2])
         widths = self.below, self.above
         factors, pivots, _ = lapack.dgbtrf(band.reshape(inner, -1).T, *widths, overwrite_ab=True)
         diagonal = factors[sum(widths)]
@@ -139,9 +142,7 @@ class Pattern:
             return once
 
         def product(vector: Floats) -> Floats:
-            return np.bincount(self.rows, values * vector[self.columns], size).astype(
-                float, copy=False
-            )
+            return summed(self.rows, values * vector[self.columns], size)
 
         def refined(rhs: Floats) -> Floats:
             solution = once(rhs)

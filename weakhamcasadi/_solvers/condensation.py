@@ -207,7 +207,7 @@ class _PartPlan:
         matrix = by_y[:, None, :ny] * np.repeat(-rule.integration, ny, axis=1)[:, None]
         matrix = matrix.reshape(count, s * ny, s * ny)
         matrix.reshape(count, -1)[:, :: s * ny + 1] += 1
-        inverse_y = np.linalg.inv(matrix)
+        inverse_y = np.linalg.inv(matrix).astype(float, copy=False)
         loads = np.empty((count, s, ny, kept))
         loads[..., :ny] = np.eye(ny)
         by_c = rates[..., ny:].reshape(count, s, -1)

@@ -218,7 +218,8 @@ class Guess:
         for j, (lower, upper) in enumerate(zip(*self.limits(phase), strict=True)):
             if lower > upper:
                 raise ProblemError(
-                    f"In phase {h.phase.name!r}, {names[j]!r} must be at least {lower:g} and at most {upper:g}."
+                    f"In phase {h.phase.name!r}, {names[j]!r} must be at least "
+                    f"{lower:g} and at most {upper:g}."
                 )
             fractions, values = self.waypoints[phase][j]
             if values.max() <= lower or values.min() >= upper:

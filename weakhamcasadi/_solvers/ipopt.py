@@ -55,7 +55,9 @@ def _settings(
     defaults: dict[str, Any], options: dict[str, Any], monitor: Monitor
 ) -> dict[str, Any]:
     monitor.check()
-    settings = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0} | defaults | options
+    settings: dict[str, Any] = (
+        {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0} | defaults | options
+    )
     settings["max_iter"] = int(min(settings.get("max_iter", 3000), monitor.iterations_left))
     if monitor.seconds_left < np.inf:
         settings["max_wall_time"] = max(monitor.seconds_left, 1e-6)
@@ -100,10 +102,9 @@ def by_casadi(
     found = solver(x0=start.tolist(), ubg=0, **bounds)
     statistics = solver.stats()
     status = statistics["return_status"]
-    monitor.iterations += statistics.get("iter_count", 0)
-    monitor.log(
-        f"  IPOPT on {len(start)} unknowns: {status} after {statistics.get('iter_count', 0)} iterations"
-    )
+    iterations = statistics.get("iter_count", 0)
+    monitor.iterations += iterations
+    monitor.log(f"  IPOPT on {len(start)} unknowns: {status} after {iterations} iterations")
     failure = None if status in _SOLVED else f"{_CAUSES.get(status, 'IPOPT failed')} ({status})"
     x, multipliers, on_bounds = (np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x"))
     return Outcome(x, multipliers, on_bounds, failure)

@@ -1,7 +1,7 @@
 """Costates without a guess: as the multipliers of the discrete action."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -18,30 +18,60 @@ from .monitor import Monitor
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
 _COST_WEIGHT = 10.0
-_OPTIONS = {
-    "tol": 1e-8,
-    "max_iter": 400,
-    "mu_strategy": "adaptive",
-    "acceptable_iter": 5,
-    "acceptable_tol": 1e-5,
-}
+_OPTIONS = {"tol": 1e-8, "acceptable_iter": 5, "acceptable_tol": 1e-5}
+
+
+class Style(NamedTuple):
+    """How IPOPT goes about it. The damping of the Hessian fades with the infeasibility."""
+
+    options: dict[str, Any]
+    constant_damping: float = 0.0
+    path_damping: float = 0.0
+
+
+# At a guess the multipliers are zero, and the Hessian with them, so the first steps are wild:
+# a free time collapses, or a coarse mesh is exploited. The infeasibility may therefore not grow.
+QUICK = Style({"theta_max_fact": 1.0, "max_iter": 150}, 5.0)
+CAUTIOUS = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adaptive"}, 10.0, 1.0)
+PLAIN = Style({"max_iter": 500})
+# From a solution on another mesh.
+NEARBY = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-3, "bound_push": 1e-3}, 5.0)
 
 
 def minimized(
-    iterate: Iterate, scales: Scales, options: dict[str, Any], monitor: Monitor
+    iterate: Iterate, scales: Scales, style: Style, options: dict[str, Any], monitor: Monitor
 ) -> tuple[Iterate, str | None]:
     """IPOPT's minimum from a slack-form iterate's states and controls, and why it failed, if so."""
+    action = bounded_action(iterate, replace(scales, cost=scales.cost / _COST_WEIGHT))
+    program = _damped(program_of(action), action, style)
+    start = action.start / action.sizes
+    outcome = by_casadi(program, start, _OPTIONS | style.options, options, monitor)
+    multipliers = np.append(1, outcome.multipliers)
+    found = action.unpack(outcome.z * action.sizes, multipliers, outcome.on_bounds)
+    return replace(found, paths=[_unwrapped(flow) for flow in found.flows]), outcome.failure
+
+
+def bounded_action(iterate: Iterate, scales: Scales) -> Action:
+    """With a row for every constraint that is not a simple bound."""
     path_rows, end_rows = [], np.ones(iterate.boundary.row_count, dtype=bool)
     for flow in iterate.flows:
         path_rows.append(np.ones((flow.path.mesh.point_count, flow.h.ng), dtype=bool))
         path_rows[-1][:, flow.h.bounds.rows] = False
     end_rows[iterate.boundary.bounds.rows] = False
-    action = Action(iterate, replace(scales, cost=scales.cost / _COST_WEIGHT), path_rows, end_rows)
-    outcome = by_casadi(_program(action), action.start / action.sizes, _OPTIONS, options, monitor)
-    found = action.unpack(
-        outcome.z * action.sizes, np.append(1, outcome.multipliers), outcome.on_bounds
-    )
-    return replace(found, paths=[_unwrapped(flow) for flow in found.flows]), outcome.failure
+    return Action(iterate, scales, path_rows, end_rows)
+
+
+def _damped(program: Program, action: Action, style: Style) -> Program:
+    mass = np.zeros(len(action.start))
+    mass[action.constants] = style.constant_damping / max(1, len(action.constants) / 4)
+    for mesh, places in zip(action.iterate.meshes, action.places, strict=True):
+        mass[places.points] = style.path_damping * mesh.weights[:, None] / mesh.segment_count
+    if not mass.any():
+        return program
+    below = ca.DM(np.where(program.row_lower < 0, 0.0, -1.0).tolist())
+    size = program.weights[0] * ca.norm_2(ca.fmax(program.g, below * program.g))
+    diagonal = ca.diag(ca.sparsify(ca.DM((_COST_WEIGHT * mass).tolist())))
+    return replace(program, hessian=program.hessian + size * diagonal)
 
 
 def _unwrapped(flow: Flow) -> Path:
@@ -64,7 +94,7 @@ def _unwrapped(flow: Flow) -> Path:
     return replace(flow.path, points=points)
 
 
-def _program(action: Action) -> Program:
+def program_of(action: Action) -> Program:
     assembly, sizes, iterate = action.assembly, action.sizes, action.iterate
     rows, count = assembly.shape
     z, weights = ca.MX.sym("z", count), (ca.MX.sym("f"), ca.MX.sym("g", rows - 1))

@@ -1,7 +1,9 @@
 """Finds the root of the weak Hamiltonian system, driving the slack form's barrier to zero."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
@@ -36,31 +38,40 @@ _ROOT_OPTIONS = {
 Finder = Callable[[Floats, float], Floats]
 
 
+class Effort(Enum):
+    """What the built-in Newton does beyond its plain steps."""
+
+    PLAIN = auto()
+    # Conditions that repeat each other make the Jacobian singular, and need least-squares steps.
+    LEAST_SQUARES = auto()
+    # Plain steps, then least-squares steps, then continuation.
+    PERSISTENT = auto()
+
+
 def finder(
-    system: Canonical, solver: str, persistent: bool, options: dict[str, Any], monitor: Monitor
+    system: Canonical, solver: str, effort: Effort, options: dict[str, Any], monitor: Monitor
 ) -> Finder:
-    """A `persistent` Newton goes on to least-squares steps and to continuation."""
     condensation = Condensation(system.form, system.sizes)
     equations = Equations(system.form.residual, condensation.factor, system.sizes, system.positive)
+
+    def plain(z: Floats, tol: float) -> Floats:
+        return newton(equations, z, tol, monitor, most=20 if effort is Effort.PLAIN else 40)
+
+    def least_squares(z: Floats, tol: float) -> Floats:
+        damped = replace(equations, factor=partial(condensation.general, damping=_DAMPING))
+        return _checked(condensation, newton(damped, z, tol, monitor, most=12), tol)
+
+    def persistent(z: Floats, tol: float) -> Floats:
+        for method in (plain, least_squares):
+            with contextlib.suppress(DivergenceError):
+                return method(z, tol)
+        return continuation(equations, z, tol, monitor)
+
+    if effort is Effort.LEAST_SQUARES:
+        return least_squares
     if solver in ("ipopt", "cyipopt"):
         return partial(_by_ipopt, condensation, equations, solver, options, monitor)
-
-    def by_newton(z: Floats, tol: float) -> Floats:
-        try:
-            return newton(equations, z, tol, monitor, most=40 if persistent else 20)
-        except DivergenceError:
-            if not persistent:
-                raise
-        try:
-            # Conditions that repeat each other leave the multipliers open, and the Jacobian singular.
-            least_squares = replace(
-                equations, factor=partial(condensation.general, damping=_DAMPING)
-            )
-            return _checked(condensation, newton(least_squares, z, tol, monitor, most=20), tol)
-        except DivergenceError:
-            return continuation(equations, z, tol, monitor)
-
-    return by_newton
+    return plain if effort is Effort.PLAIN else persistent
 
 
 def follow_barrier(

@@ -16,6 +16,8 @@ from .guess import Guess
 _PROBES = gauss(9).points
 # How far a guess is moved off a point where a derivative is 0 / 0, as a share of its size.
 _NUDGE = 1e-3
+# A guess this far below what the dynamics suggest counts as zero.
+_TINY_STATE, _TINY_CONTROL = 1e-6, 1e-3
 
 
 class _Probe(NamedTuple):
@@ -45,9 +47,7 @@ def nominal_scales(guess: Guess, start: Iterate, constants: Floats) -> Scales:
         moved[:, : len(sizes)] += sizes / 2
         change = evaluate(h.action().value, moved)[:, 0] - probe.values[:, 0]
         by_slope = np.abs(probe.slopes[:, 0, : len(sizes)]) @ sizes
-        cost += float(np.nan_to_num(by_slope, posinf=0).mean()) or float(
-            np.abs(np.nan_to_num(change, posinf=0, neginf=0)).mean()
-        )
+        cost += float(_finite(by_slope).mean() or np.abs(_finite(change)).mean())
     scales = Scales.around(start, primal, constants, 1.0)
     cost += scales.boundary_rows(start)[0]
     if not cost:
@@ -69,23 +69,33 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
     h = guess.conditions.hamiltonians[phase]
     nx, count = h.nx, h.nx + h.nu
     sizes = np.array([largest(own.values) for own in guess.waypoints[phase]])
+    slopes = _finite(np.abs(probe.slopes[:, 1 : 1 + nx, :count])).max(axis=0)
+    rates = _finite(np.abs(probe.values[:, 1 : 1 + nx])).max(axis=0)
+    widest = np.full(count, np.inf)
+    if h.inequalities.size:
+        widest = np.abs(guess.limits(phase)).max(axis=0)
+        widest[widest == 0] = np.inf
+
+    def needed() -> Floats:
+        """How large each variable must be to move a state by that state's size."""
+        ratios = np.maximum(sizes[:nx], rates)[:, None] / slopes
+        return np.where((sizes[:nx] == 0)[:, None] | (slopes == 0), np.inf, ratios).min(axis=0)
+
+    def driven() -> Floats:
+        """How far the others can move each state, against its own restoring force."""
+        return np.maximum(rates, slopes @ sizes) / (1 + slopes.diagonal())
+
+    # Rounding, or a small number that was guessed only to avoid zero, is no size.
+    hints = np.minimum(
+        np.append(_TINY_STATE * driven(), _TINY_CONTROL * needed()[nx:]), _TINY_CONTROL * widest
+    )
+    sizes[(sizes < hints) & np.isfinite(hints)] = 0
     for variable, size in h.phase.source._nominals.items():
         sizes[h.phase.column_of(variable)] = size
-    if sizes.all():
-        return sizes
-    finite = {"nan": 0, "posinf": 0}
-    slopes = np.nan_to_num(np.abs(probe.slopes[:, 1 : 1 + nx, :count]), **finite).max(axis=0)  # type: ignore[call-overload]
-    rates = np.nan_to_num(np.abs(probe.values[:, 1 : 1 + nx]), **finite).max(axis=0)  # type: ignore[call-overload]
-    widest = (
-        np.abs(guess.limits(phase)).max(axis=0) if h.inequalities.size else np.full(count, np.inf)
-    )
-    widest[widest == 0] = np.inf
     while not sizes.all():
-        needed = np.maximum(sizes[:nx], rates)[:, None] / slopes
-        needed[(sizes[:nx] == 0)[:, None] | (slopes == 0)] = np.inf
-        found = needed.min(axis=0)
-        driven = np.maximum(rates, slopes @ sizes)
-        found[:nx] = np.where(np.isinf(found[:nx]) & (driven > 0), driven, found[:nx])
+        found, pushed = needed(), driven()
+        # A state that hardly acts on the others is sized by what acts on it.
+        found[:nx] = np.where((pushed > 0) & (found[:nx] > 10 * pushed), pushed, found[:nx])
         new = (sizes == 0) & np.isfinite(found)
         if not new.any():
             # Nothing connects the rest to a known size: start again from one of them.
@@ -93,6 +103,10 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
             found[first], new[first] = 1.0, True
         sizes[new] = np.minimum(found, widest)[new]
     return sizes
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0)
 
 
 def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
@@ -103,20 +117,17 @@ def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
         names = ["the objective's integrand"]
         names += [f"the rate of {name!r}" for name in h.phase.state_names]
         for point, output in np.argwhere(~np.isfinite(flow.action))[:1]:
-            values = zip(
+            pairs = zip(
                 h.phase.state_names + h.phase.control_names,
                 flow.action_arguments[point],
                 strict=False,
             )
-            what = (
-                names[output]
-                if output < len(names)
-                else f"the constraint {h.phase.rows.stated[output - len(names)]}"
-            )
+            values = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+            names += [f"the constraint {row}" for row in h.phase.rows.stated]
             raise ProblemError(
-                f"In phase {h.phase.name!r}, {what} is {_word(flow.action[point, output])} at the guess, at "
-                f"t = {times[point]:.6g}, where {', '.join(f'{name} = {value:.4g}' for name, value in values)}. "
-                "Give another guess with set_initial."
+                f"In phase {h.phase.name!r}, {names[output]} is "
+                f"{_word(flow.action[point, output])} at the guess, at t = {times[point]:.6g}, "
+                f"where {values}. Give another guess with set_initial."
             )
         if not np.isfinite(evaluate(h.action().jacobian.function, flow.action_arguments)).all():
             moved = True
@@ -131,7 +142,8 @@ def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
             else "The objective"
         )
         raise ProblemError(
-            f"{what} is {_word(start.boundary_values[output])} at the guess. Give another guess with set_initial."
+            f"{what} is {_word(start.boundary_values[output])} at the guess. "
+            "Give another guess with set_initial."
         )
     return moved
 

@@ -1,5 +1,6 @@
 """The steps that a solve is made of, under the user's choice of solver: start, minimize, root."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
 from .band import SingularError
+from .diagnosis import explained, is_nearly_feasible, least_infeasible, runaway
 from .guess import Guess
-from .minimization import minimized, with_fitted_costates
+from .minimization import CAUTIOUS, NEARBY, PLAIN, QUICK, Style, minimized, with_fitted_costates
 from .monitor import Monitor
 from .newton import DivergenceError
-from .roots import LAST_BARRIER, Finder, finder, follow_barrier
+from .roots import LAST_BARRIER, Effort, Finder, finder, follow_barrier
 from .sizing import ensure_finite, nominal_scales
 
 COARSE_DEGREE = 3
+_FINE = 1000
 # The barrier to start from: at a guess, at a solution from another mesh, and at one on this mesh.
 COLD, WARM, HOT = 1e-1, 1e-4, 1e-9
 
@@ -33,7 +36,9 @@ class FailureError(Exception):
 def root(iterate: Iterate, scales: Scales, tol: float) -> Iterate:
     """By the built-in Newton, outside any solve and its limits."""
     system = Canonical(iterate, scales, WARM)
-    return _root(system, finder(system, "newton", True, {}, Monitor()), WARM, LAST_BARRIER, tol)
+    return _root(
+        system, finder(system, "newton", Effort.PERSISTENT, {}, Monitor()), WARM, LAST_BARRIER, tol
+    )
 
 
 def _root(system: Canonical, find: Finder, barrier: float, last: float, tol: float) -> Iterate:
@@ -68,36 +73,42 @@ class Solver:
 
     def start(self) -> Iterate:
         """A slack-form solution on a coarse mesh, from the guess alone."""
-        try:
-            return self.minimize(self.first, self.nominal)
-        except FailureError as failure:
-            first_failure = failure
+        if self.name == "newton":
+            return self._start_by_newton()
+        failures = []
         # A mesh too coarse for the dynamics can make a feasible problem infeasible.
-        for pieces in (3, 9):
-            finer = self.guess.on([mesh.split(pieces) for mesh in self.first.meshes])
+        for pieces, style in ((1, QUICK), (2, CAUTIOUS), (3, PLAIN), (8, QUICK)):
+            start = self.first if pieces == 1 else self._guess_on_split_mesh(pieces)
             try:
-                return self.minimize(finer, self.nominal)
+                return self.minimize(start, self.nominal, style)
             except FailureError as failure:
-                self.monitor.log(f"  no start on this mesh: {failure}")
-        if self.name == "auto":
-            try:
-                return self._by_newton_alone(self.first, self.nominal)
-            except FailureError:
-                pass
-        raise first_failure
+                failures.append(failure)
+            if cause := runaway(failures[-1].last, self.nominal) if len(failures) > 1 else None:
+                raise FailureError(cause, failures[-1].last)
+        closest, conflict = least_infeasible(
+            self._guess_on_split_mesh(3), self.nominal, self.monitor
+        )
+        if conflict is not None:
+            raise FailureError(conflict, closest)
+        with contextlib.suppress(FailureError):
+            return self.minimize(closest, self.nominal, CAUTIOUS)
+        with contextlib.suppress(FailureError):
+            return self._by_newton_alone(self.first, self.nominal)
+        first = failures[0]
+        raise FailureError(explained(str(first), first.last, self.nominal), first.last)
 
-    def minimize(self, iterate: Iterate, scales: Scales) -> Iterate:
+    def minimize(self, iterate: Iterate, scales: Scales, style: Style = NEARBY) -> Iterate:
         """A slack-form solution on the iterate's mesh, good enough for Newton to start from."""
         if self.name == "newton":
             return self._by_newton_alone(iterate, scales)
-        found, failure = minimized(iterate, scales, self.options, self.monitor)
+        found, failure = minimized(iterate, scales, style, self.options, self.monitor)
         if all(np.isfinite(path.points).all() for path in found.paths):
             self.latest = found
         if failure is not None:
             self.monitor.check()
             # IPOPT cannot settle on a kink of the model, but it gets close enough to start from.
             kinked = any(len(p.branches) or p.branches.rough for p in self.conditions.model.phases)
-            if not (kinked and "Maximum_Iterations" in failure and self.latest is found):
+            if not (kinked and self.latest is found and is_nearly_feasible(found, scales)):
                 raise FailureError(failure, self.latest)
         return found
 
@@ -108,12 +119,12 @@ class Solver:
         tol: float,
         barrier: float = WARM,
         *,
-        persistent: bool = False,
+        effort: Effort = Effort.PLAIN,
         last_barrier: float = LAST_BARRIER,
     ) -> Iterate:
         """The solution of the weak Hamiltonian system for the iterate's structure and mesh."""
         system = Canonical(iterate, scales, barrier)
-        find = finder(system, self.name, persistent, self.options, self.monitor)
+        find = finder(system, self.name, effort, self.options, self.monitor)
         self.latest = _root(system, find, barrier, last_barrier, tol)
         return self.latest
 
@@ -125,4 +136,14 @@ class Solver:
             except SingularError:
                 raise FailureError("the model's derivatives are not finite", iterate) from None
         barrier = WARM if has_costates else COLD
-        return self.root(iterate, scales, 1e-6, barrier, persistent=True, last_barrier=HOT)
+        return self.root(iterate, scales, 1e-6, barrier, effort=Effort.PERSISTENT, last_barrier=HOT)
+
+    def _start_by_newton(self) -> Iterate:
+        with contextlib.suppress(FailureError):
+            return self._by_newton_alone(self.first, self.nominal)
+        return self._by_newton_alone(self._guess_on_split_mesh(3), self.nominal)
+
+    def _guess_on_split_mesh(self, pieces: int) -> Iterate:
+        """Meshes that many sampled times or the user have made fine already stay as they are."""
+        counts = [min(pieces, max(1, _FINE // mesh.point_count)) for mesh in self.first.meshes]
+        return self.guess.on([m.split(n) for m, n in zip(self.first.meshes, counts, strict=True)])

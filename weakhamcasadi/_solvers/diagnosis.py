@@ -1,0 +1,146 @@
+"""Says why no solution was found, in the user's names."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats, largest, runs
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._problem.expressions import names
+from .ipopt import Program, by_casadi
+from .minimization import bounded_action, program_of
+from .monitor import Monitor
+
+# Against the sizes of the variables and constraints.
+_RUNAWAY, _NEARLY_FEASIBLE, _INFEASIBLE = 1e7, 1e-3, 1e-5
+# A constraint takes part in a conflict if it pulls this share as hard as the hardest.
+_PART = 1e-3
+_MOST_NAMED = 12
+# Keeps the point of least infeasibility unique, without moving it noticeably.
+_ANCHOR = 1e-9
+
+
+def runaway(last: Iterate, nominal: Scales) -> str | None:
+    """What has grown beyond all measure, if anything has."""
+    model = last.conditions.model
+    growth = dict(
+        zip(names(model.constants), np.abs(last.constants) / nominal.constants, strict=True)
+    )
+    for flow, sizes in zip(last.flows, nominal.primal, strict=True):
+        own = flow.h.phase.state_names + flow.h.phase.control_names
+        grown = np.abs(flow.primal(flow.path.points)).max(axis=0) / sizes
+        growth |= {
+            name: max(size, growth.get(name, 0)) for name, size in zip(own, grown, strict=True)
+        }
+    named = [repr(name) for name, size in growth.items() if size > _RUNAWAY]
+    if not named or not last.objective < -(_RUNAWAY**0.5) * nominal.cost:
+        return None
+    return (
+        f"the problem appears to be unbounded: the objective keeps improving as {_listed(named)} "
+        f"{'runs' if len(named) == 1 else 'run'} away. Add a bound or a cost"
+    )
+
+
+def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:
+    """Whether the states follow their equations from node to node, and meet the end conditions."""
+    for flow, sizes in zip(iterate.flows, scales.primal, strict=True):
+        nx, mesh, nodes = flow.h.nx, flow.path.mesh, flow.path.nodes
+        change = np.add.reduceat(
+            flow.action[:, 1 : 1 + nx] * mesh.weights[:, None], mesh.first_point
+        )
+        defects = nodes[mesh.left_node + 1, :nx] - nodes[mesh.left_node, :nx] - change
+        if not largest(defects / sizes[:nx]) < _NEARLY_FEASIBLE:
+            return False
+    rows = iterate.boundary_values[1:] / scales.boundary_rows(iterate)[1:]
+    return (
+        largest(np.where(iterate.boundary.inequality, np.maximum(rows, 0), rows)) < _NEARLY_FEASIBLE
+    )
+
+
+def least_infeasible(
+    start: Iterate, scales: Scales, monitor: Monitor
+) -> tuple[Iterate, str | None]:
+    """The trajectory that violates the constraints least and, if it still does, which conflict."""
+    action = bounded_action(start, scales)
+    soft = np.concatenate(
+        [action.end_rows, *(places.path_rows.ravel() for places in action.places)]
+    )
+    soft, count = soft[soft > 0] - 1, len(action.start)
+    guess = np.append(action.start / action.sizes, np.zeros(len(soft)))
+    elastic = _elastic(program_of(action), soft.tolist(), guess)
+    outcome = by_casadi(elastic, guess, {"tol": 1e-10, "max_iter": 300}, {}, monitor)
+    pulls = np.append(1, outcome.multipliers)
+    closest = action.unpack(outcome.z[:count] * action.sizes, pulls, outcome.on_bounds[:count])
+    if outcome.failure is not None:
+        return start, None
+    if largest(outcome.z[count:]) < _INFEASIBLE:
+        return closest, None
+    return closest, (
+        f"the problem appears to be infeasible. With the dynamics, these conflict: "
+        f"{_listed(_conflicting(closest, scales), '; ')}. Relax one of them, or try another guess"
+    )
+
+
+def explained(cause: str, last: Iterate, nominal: Scales) -> str:
+    """The cause of a failure, with what the last iterate shows of it."""
+    if found := runaway(last, nominal):
+        return found
+    for flow in last.flows:
+        h = flow.h
+        loose = np.flatnonzero(h.linear & ~h.uses[:, h.nx :].any(axis=0))
+        if loose.size:
+            return (
+                f"{cause}. Nothing determines the control {h.phase.control_names[loose[0]]!r}: "
+                "it enters linearly and has no bounds. Bound it, or give it a cost"
+            )
+    return f"{cause}. Try a guess nearer the solution, or set_nominal where sizes differ widely"
+
+
+def _elastic(program: Program, soft: list[int], anchor: Floats) -> Program:
+    """Minimize |e|² / 2, where e is taken off the soft rows."""
+    count, rows = program.z.numel(), program.g.numel()
+    parts = [program.g, program.jacobian, program.hessian]
+    inner = ca.Function("inner", [program.z, *program.weights], parts)
+    z = ca.MX.sym("z", len(anchor))
+    g, jacobian, hessian = inner(z[:count], 0, program.weights[1])
+    relief = ca.DM(ca.Sparsity.triplet(rows, len(soft), soft, list(range(len(soft)))), -1)
+    weights = ca.DM([_ANCHOR / count] * count + [1.0] * len(soft))
+    gradient = weights * (z - anchor)
+    free = np.full(len(soft), np.inf)
+    return replace(
+        program,
+        z=z,
+        f=ca.dot(gradient, z - anchor) / 2,
+        g=g + ca.mtimes(relief, z[count:, 0]),
+        gradient=gradient,
+        jacobian=ca.horzcat(jacobian, relief),
+        hessian=ca.diagcat(hessian, ca.MX(len(soft), len(soft)))
+        + program.weights[0] * ca.diag(weights),
+        lower=np.append(program.lower, -free),
+        upper=np.append(program.upper, free),
+    )
+
+
+def _conflicting(closest: Iterate, scales: Scales) -> list[str]:
+    ends = np.abs(closest.multipliers) * scales.boundary_rows(closest)[1:] / scales.cost
+    on_paths = []
+    for k, flow in enumerate(closest.flows):
+        first = 2 * flow.h.nx + flow.h.nu
+        on_paths.append(np.abs(flow.path.points[:, first:]) / scales.point(k, flow.h.nx)[first:])
+    least = _PART * max(largest(pulls) for pulls in [ends, *on_paths])
+    found = [str(closest.conditions.ends.stated[row]) for row in np.flatnonzero(ends > least)]
+    for flow, pulls in zip(closest.flows, on_paths, strict=True):
+        times = flow.path.point_times
+        for row in np.flatnonzero((pulls > least).any(axis=0)).tolist():
+            stretches = runs(pulls[:, row] > least)
+            start, end = times[[stretches[0][0], stretches[-1][1]]]
+            when = f"at t = {start:.3g}" if start == end else f"from t = {start:.3g} to {end:.3g}"
+            found.append(f"{flow.h.phase.rows.stated[row]} {when} in phase {flow.h.phase.name!r}")
+    return found
+
+
+def _listed(words: list[str], separator: str = ", ") -> str:
+    more = f" and {len(words) - _MOST_NAMED} more" if len(words) > _MOST_NAMED else ""
+    return separator.join(words[:_MOST_NAMED]) + more
