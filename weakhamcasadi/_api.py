@@ -1,5 +1,6 @@
 """`Problem`: a statement that can be solved."""
 
+import threading
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -27,6 +28,9 @@ from ._results.system import System
 from ._solvers.guess import Guess
 from ._solvers.monitor import LimitError, Monitor
 from ._solvers.solver import FailureError, Solver
+
+# Two threads that solve one problem must share one derivation of it.
+_DERIVING = threading.Lock()
 
 
 class Problem(Statement):
@@ -126,10 +130,14 @@ class Problem(Statement):
             )
             return System(steps.first, steps.nominal, barrier and positive(barrier, "barrier"))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_derived": None, "_last": None}
+
     def _conditions(self) -> Conditions:
-        if self._derived is None or self._derived[0] != self._revision:
-            self._derived = self._revision, Conditions(freeze(self))
-        return self._derived[1]
+        with _DERIVING:
+            if self._derived is None or self._derived[0] != self._revision:
+                self._derived = self._revision, Conditions(freeze(self))
+            return self._derived[1]
 
     def _guess(self, earlier: Iterate | None) -> Guess:
         conditions = self._conditions()
@@ -149,8 +157,8 @@ class Problem(Statement):
                 to_tolerance(passes, warm) if fixed is None else on_fixed_mesh(steps, fixed, warm)
             )
         except (FailureError, LimitError) as error:
-            self._last = unfinished(getattr(error, "last", steps.latest), str(error))
-            raise SolveError(f"The solve failed: {error}.", self._last) from None
+            self._last = last = unfinished(getattr(error, "last", steps.latest), str(error))
+            raise SolveError(f"The solve failed: {error}.", last) from None
         except KeyboardInterrupt:
             cause = "the solve was interrupted"
             self._last = (
@@ -161,8 +169,8 @@ class Problem(Statement):
             raise
         finally:
             steps.monitor.close()
-        self._last = Solution(outcome)
-        return self._last
+        self._last = solution = Solution(outcome)
+        return solution
 
 
 def _quantities(accurate: Any, solver: Solver) -> Quantities | None:

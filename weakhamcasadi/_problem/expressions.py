@@ -1,5 +1,6 @@
 """Brings what users pass in, SX, MX or numbers, down to dense SX and NumPy."""
 
+import re
 from typing import Any
 
 import casadi as ca
@@ -8,6 +9,7 @@ import numpy as np
 from .._arrays import Floats
 from .._errors import ProblemError
 from .._kernels import column
+from .aliases import Aliases
 
 
 def is_symbolic(value: Any) -> bool:
@@ -61,6 +63,15 @@ def symbols_in(expression: ca.SX) -> dict[int, ca.SX]:
     return {symbol.element_hash(): symbol for symbol in ca.symvar(expression)}
 
 
+def named(name: str, pool: ca.SX) -> ca.SX | None:
+    """The symbol of this name, or the vector whose entries CasADi names after it."""
+    known = names(pool)
+    if name in known:
+        return pool[known.index(name)]
+    entries = [k for k, own in enumerate(known) if re.fullmatch(re.escape(name) + r"_\d+", own)]
+    return pool[entries] if entries else None
+
+
 def names(symbols: ca.SX) -> list[str]:
     return [entry.name() for entry in symbols.nonzeros()]
 
@@ -71,6 +82,8 @@ class Lowering:
     def __init__(self) -> None:
         # The MX symbol is kept so that its address, which is its hash, is never reused.
         self._twins: dict[int, tuple[ca.MX, ca.SX]] = {}
+        # Only in a pickled copy.
+        self.aliases: Aliases | None = None
 
     def __call__(self, value: Any, what: str) -> ca.SX:
         if isinstance(value, ca.MX):
@@ -82,6 +95,8 @@ class Lowering:
             if array.ndim > 2:
                 raise ProblemError(f"{what} has {array.ndim} dimensions; CasADi allows two.")
             value = ca.SX(ca.DM(array)) if array.size else ca.SX(0, 1)
+        if self.aliases is not None:
+            value = self.aliases.adopted(value)
         return value if value.is_dense() else ca.densify(value)
 
     def column(self, value: Any, what: str) -> ca.SX:
@@ -110,7 +125,9 @@ class Lowering:
 
     def _twin(self, symbol: ca.MX) -> ca.SX:
         if hash(symbol) not in self._twins:
-            self._twins[hash(symbol)] = (symbol, ca.SX.sym(symbol.name(), symbol.sparsity()))
+            twin = None if self.aliases is None else self.aliases.of_mx(symbol)
+            twin = ca.SX.sym(symbol.name(), symbol.sparsity()) if twin is None else twin
+            self._twins.setdefault(hash(symbol), (symbol, twin))  # another thread may be first
         return self._twins[hash(symbol)][1]
 
     def _expand(self, expression: ca.MX) -> ca.SX:

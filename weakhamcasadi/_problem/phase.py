@@ -1,5 +1,6 @@
 """A phase: one set of differential equations over one span of time."""
 
+import uuid
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from .._arrays import Floats
 from .._errors import ProblemError
 from .._kernels import column
+from .._pickling import Portable
 from .expressions import brief, entries, is_symbolic, keys, names, number, numbers, symbols_in
 from .relations import Constraint
 from .times import Time
@@ -39,7 +41,7 @@ class Integral(NamedTuple):
     integrand: ca.SX
 
 
-class Phase:
+class Phase(Portable):
     """One set of differential equations over one span of time. Made by `Problem.phase`."""
 
     def __init__(
@@ -47,6 +49,8 @@ class Phase:
     ) -> None:
         self._owner, self._name, self._start, self._end = owner, name, start, end
         self._lower = lower = owner._lower
+        # What a pickled copy shares with its original.
+        self._token = uuid.uuid4().hex
         _check_keys(dae, name)
         x = dae["x"]
         self._kind = type(x[0] if isinstance(x, list | tuple) and x else x)
@@ -74,6 +78,9 @@ class Phase:
 
     def __repr__(self) -> str:
         return f"Phase({self._name!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _phase_of, (self._owner, self._owner._phases.index(self))
 
     @property
     def name(self) -> str:
@@ -250,6 +257,10 @@ class Phase:
                     f"{self._of(repr(key))} has {rows.numel()} entries, "
                     f"but {of!r} has {symbols.numel()}."
                 )
+
+
+def _phase_of(owner: "Statement", index: int) -> Phase:
+    return owner._phases[index]
 
 
 def _check_keys(dae: Any, name: str) -> None:

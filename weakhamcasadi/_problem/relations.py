@@ -1,6 +1,7 @@
 """Takes the user's relations apart into rows g == 0 and g <= 0."""
 
 import math
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from .._errors import ProblemError
+from .._pickling import Portable
 from .expressions import Lowering, brief
 
 _AT_MOST = (ca.OP_LE, ca.OP_LT)
@@ -52,13 +54,20 @@ def _bare(expression: ca.SX) -> str:
     return text[1:-1] if text.startswith("(") and text.endswith(")") else text
 
 
-class Constraint:
+class Constraint(Portable):
     """The handle that `subject_to` and `link` return, for `sol.multiplier` and `sol.jumps`."""
 
     def __init__(self, relations: Any, lower: Lowering) -> None:
         found = list(_entries(relations, lower))
-        self._size = len(found)
+        self._size, self._token = len(found), uuid.uuid4().hex
         self._rows = [row._replace(entry=k) for k, rows in enumerate(found) for row in rows]
+
+    def __eq__(self, other: object) -> bool:
+        """A pickled copy of a handle serves as well as the handle."""
+        return isinstance(other, Constraint) and other._token == self._token
+
+    def __hash__(self) -> int:
+        return hash(self._token)
 
     def __repr__(self) -> str:
         shown = ", ".join(map(str, self._rows[:3]))

@@ -9,7 +9,10 @@ import casadi as ca
 import numpy as np
 
 from .._errors import ProblemError
-from .expressions import Lowering, brief, entries, keys, names
+from .._kernels import column
+from .._pickling import Portable
+from .aliases import Aliases
+from .expressions import Lowering, brief, entries, keys, named, names
 from .phase import Integral, Phase, Sample
 from .relations import Constraint, bounded
 from .times import Free, Time
@@ -22,7 +25,7 @@ class Variable:
     upper: float
 
 
-class Statement:
+class Statement(Portable):
     """The stating half of `Problem`."""
 
     def __init__(self) -> None:
@@ -100,7 +103,11 @@ class Statement:
         self._changed()
 
     def set_value(self, symbol: Any, value: Any) -> None:
-        """Change a parameter for the solves that follow."""
+        """Change a parameter, or the one of that name, for the solves that follow."""
+        if isinstance(symbol, str):
+            name, pool = symbol, column(list(self._parameters.values()))
+            if (symbol := named(name, pool)) is None or names(pool).count(name) > 1:
+                raise ProblemError(f"{name!r} is not the name of one parameter of {names(pool)}.")
         self._require(symbol, set(self._parameters), "set_value", "a declared parameter")
         self._assign(symbol, value, "The value")
 
@@ -145,6 +152,20 @@ class Statement:
             )
         gap = lower(b.at_t0(after), "") - lower(a.at_tf(before + step), "")
         return self.subject_to(bounded(0, gap, 0))
+
+    def _arrived(self, former: dict[int, int]) -> None:
+        aliases = self._lower.aliases = self._lower.aliases or Aliases(self._placeholders)
+        stated = [*self._parameters.values(), *(own.symbol for own in self._variables.values())]
+        stated += [time.symbol for time in self._times]
+        stated += [symbol for phase in self._phases for symbol in phase._with_time.nonzeros()]
+        made = self._placeholders.values()
+        for symbol in stated + [symbol for symbol, _ in made]:
+            aliases.add(symbol, former[symbol.element_hash()], symbol)
+        for address, (symbol, twin) in self._lower._twins.items():
+            aliases.add(symbol, former[address], twin)
+        # The name of an integral, or of a sample inside a phase, does not say which one it is.
+        ends = [s for s, own in made if isinstance(own, Sample) and isinstance(own.when, str)]
+        aliases.allow_names(stated + ends)
 
     def _changed(self) -> None:
         self._revision += 1

@@ -1,6 +1,5 @@
 """Evaluates the user's expressions on an iterate."""
 
-import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from .._conditions.control_law import sample, within_bounds
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import column, evaluate, function_of
-from .._problem.expressions import brief, keys, names, numbers, symbols_in
+from .._problem.expressions import brief, keys, named, names, numbers, symbols_in
 from .._problem.phase import Integral, Phase, Sample
 
 # A time this close to a phase's end, as a share of the horizon, is at that end.
@@ -33,7 +32,8 @@ class Reading:
 
     def phase_index(self, phase: Phase | str) -> int:
         for k, own in enumerate(self.model.phases):
-            if phase is own.source or (isinstance(phase, str) and phase == own.name):
+            same = isinstance(phase, Phase) and phase._token == own.source._token
+            if same or (isinstance(phase, str) and phase == own.name):
                 return k
         known = [own.name for own in self.model.phases]
         raise ValueError(f"{brief(phase)} is not a phase of this solution, which has {known}.")
@@ -93,7 +93,7 @@ class Reading:
         if not isinstance(expression, str):
             return [self._statement._lower(expression, "The expression")] * len(phases)
         pools = [column([own.source._with_time, self.model.constants]) for own in phases]
-        found = [_named(expression, pool) for pool in pools]
+        found = [named(expression, pool) for pool in pools]
         if all(own is None for own in found):
             known = sorted({name for pool in pools for name in names(pool)})
             raise ValueError(f"Nothing in this solution is named {expression!r}. It has {known}.")
@@ -202,12 +202,3 @@ def shaped(rows: Floats, shape: tuple[int, int]) -> Floats:
     if shape[1] == 1:
         return rows[0] if shape[0] == 1 else rows
     return np.swapaxes(rows.reshape(shape[1], shape[0], *rows.shape[1:]), 0, 1)
-
-
-def _named(name: str, pool: ca.SX) -> ca.SX | None:
-    """The symbol of this name, or the vector whose entries CasADi names after it."""
-    known = names(pool)
-    if name in known:
-        return pool[known.index(name)]
-    entries = [k for k, own in enumerate(known) if re.fullmatch(re.escape(name) + r"_\d+", own)]
-    return pool[entries] if entries else None

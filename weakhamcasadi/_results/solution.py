@@ -10,6 +10,7 @@ from .._accuracy.estimate import Estimate, estimate
 from .._arrays import Floats
 from .._conditions.adjoining import Mass, boundary_multipliers
 from .._errors import SolveError
+from .._pickling import Portable
 from .._problem.expressions import brief, keys
 from .._problem.model import Rows
 from .._problem.phase import Phase
@@ -27,7 +28,7 @@ _GRID_POINTS = 200
 _NO_MASS = 1e-7
 
 
-class Solution:
+class Solution(Portable):
     """A snapshot of one solve, which no later call changes. Made by `Problem.solve`.
 
     Signs follow H = L + λ·f + μ·g with g <= 0, for the objective as it was stated. Results have
@@ -202,6 +203,10 @@ class Solution:
 
         return mesh(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached."""
+        return {key: value for key, value in vars(self).items() if not hasattr(Solution, key)}
+
     def __repr__(self) -> str:
         return f"Solution(status={self.status!r}, objective={self.objective:.12g})"
 
@@ -286,13 +291,13 @@ class Solution:
         """The constraint's phase, if any, and the signed map from rows to its entries."""
         owners: list[tuple[int | None, Rows]] = [(None, self._model.rows)]
         owners += [(k, phase.rows) for k, phase in enumerate(self._model.phases)]
-        for k, rows in owners:
-            own = [j for j, owner in enumerate(rows.owners) if owner is constraint]
+        for k, rows in owners if isinstance(constraint, Constraint) else ():
+            own = [j for j, owner in enumerate(rows.owners) if owner == constraint]
             lists = (
                 self._model.phases[0].source._owner if k is None else self._model.phases[k].source
             )
             # Infinite bounds leave a handle without rows.
-            if own or (any(constraint is c for c in lists._constraints) and not constraint._rows):
+            if own or (constraint in lists._constraints and not constraint._rows):
                 entries = np.zeros((constraint._size, len(rows)))
                 for j in own:
                     entries[rows.stated[j].entry, j] = self._model.sense * rows.stated[j].sign
