@@ -1,6 +1,7 @@
 """Matplotlib figures of a solution."""
 
 import math
+import re
 from collections import defaultdict
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from .._arrays import Floats
 
@@ -23,7 +24,16 @@ _COLOURS = {
     "control": "#009E73",
     "hamiltonian": "#444444",
 }
-_SHADES = {"control": "#F0E442", "state": "#56B4E9", "singular": "#CC79A7"}
+_SHADES = {
+    "control": ("#E6C700", "control constraint"),
+    "state": ("#56B4E9", "state constraint"),
+    "singular": ("#CC79A7", "singular arc"),
+}
+_OPACITY = 0.16
+_GREEK = (
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi"
+    "|omega|Gamma|Delta|Theta|Phi|Psi|Omega"
+)
 # Beyond this many, all states share one panel, and so do costates and controls.
 _MOST_PANELS = 8
 # A curve that varies less than this, against its typical size, is drawn flat and not as noise.
@@ -35,39 +45,29 @@ Curves = dict[str, list[tuple[Floats, Floats]]]
 def trajectories(solution: "Solution") -> Figure:
     curves, sizes = _curves(solution)
     columns = [_panels(kind, curves[kind]) for kind in ("state", "costate", "control")]
-    columns[2].append(("hamiltonian", "H", ["H"]))
-    rows = max(map(len, columns))
-    figure = plt.figure(figsize=(10.5, 1.0 + 1.6 * rows), layout="constrained")
-    outer, shared = figure.add_gridspec(1, 3), None
-    for j, (title, panels) in enumerate(
-        zip(("States", "Costates", "Controls and Hamiltonian"), columns, strict=True)
-    ):
+    columns[2].append(("hamiltonian", "$H$", ["H"]))
+    titles = "States", "Costates", "Controls and Hamiltonian"
+    figure = plt.figure(figsize=(10, 1.0 + 1.35 * max(map(len, columns))), layout="constrained")
+    outer, shared = figure.add_gridspec(1, 3, wspace=0.05), None
+    for j, (title, panels) in enumerate(zip(titles, columns, strict=True)):
         cells = outer[j].subgridspec(len(panels), 1)
         for k, (kind, label, names) in enumerate(panels):
             axes = figure.add_subplot(cells[k], sharex=shared)
-            shared = shared or axes
+            shared, width = shared or axes, 1.5 if len(names) == 1 else 0.7
             for name in names:
                 for times, values in curves[kind][name]:
-                    axes.plot(
-                        times,
-                        values,
-                        color=_COLOURS[kind],
-                        linewidth=1.5 if len(names) == 1 else 0.7,
-                    )
-            low, high = axes.get_ylim()
-            least = _FLAT * max(sizes[kind, name] for name in names)
-            if high - low < least:
-                axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+                    axes.plot(times, values, color=_COLOURS[kind], linewidth=width)
+            _flatten_noise(axes, max(sizes[kind, name] for name in names))
             _decorate(axes, solution, label, last=k == len(panels) - 1)
             axes.set_title(title if k == 0 else "", fontsize="medium")
-    kinds = [kind for kind in _SHADES if any(arc.kind == kind for arc in solution.arcs)]
-    if kinds:
-        labels = {
-            "control": "control constraint",
-            "state": "state constraint",
-            "singular": "singular arc",
-        }
-        patches = [Patch(color=_SHADES[kind], alpha=0.25, label=labels[kind]) for kind in kinds]
+        figure.align_ylabels(figure.axes[-len(panels) :])
+    present = {arc.kind for arc in solution.arcs}
+    patches = [
+        Patch(color=colour, alpha=_OPACITY, linewidth=0, label=label)
+        for kind, (colour, label) in _SHADES.items()
+        if kind in present
+    ]
+    if patches:
         figure.legend(handles=patches, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -96,6 +96,7 @@ def mesh(solution: "Solution") -> Figure:
         (widths, degrees, shares), ("element width", "points", "share of the error"), strict=True
     ):
         _decorate(axes, solution, label, last=axes is shares)
+    figure.align_ylabels()
     return figure
 
 
@@ -143,22 +144,45 @@ def _curves(solution: "Solution") -> tuple[dict[str, Curves], dict[tuple[str, st
 def _panels(kind: str, curves: Curves) -> list[tuple[str, str, list[str]]]:
     if len(curves) > _MOST_PANELS:
         return [(kind, f"{len(curves)} {kind}s", list(curves))]
-    return [(kind, f"λ({name})" if kind == "costate" else name, [name]) for name in curves]
+    return [(kind, _label(name, costate=kind == "costate"), [name]) for name in curves]
+
+
+def _label(name: str, *, costate: bool) -> str:
+    """Letters, Greek names and their subscripts are set as mathematics, and words as they are."""
+    match = re.fullmatch(rf"({_GREEK}|[A-Za-z])(?:_([A-Za-z0-9]+)|(\d+))?", name)
+    if match is None:
+        text = name.replace("$", r"\$")
+        return rf"$\lambda$({text})" if costate else text
+    letter, index = match[1], match[2] or match[3]
+    symbol = (letter if len(letter) == 1 else "\\" + letter) + (f"_{{{index}}}" if index else "")
+    return rf"$\lambda_{{{symbol}}}$" if costate else f"${symbol}$"
+
+
+def _flatten_noise(axes: Axes, size: float) -> None:
+    low, high = axes.get_ylim()
+    middle = (low + high) / 2
+    least = _FLAT * max(size, abs(middle))
+    if high - low < least:
+        axes.set_ylim(middle - least / 2, middle + least / 2)
 
 
 def _decorate(axes: Axes, solution: "Solution", label: str, *, last: bool) -> None:
     for arc in solution.arcs:
         if arc.kind in _SHADES:
-            axes.axvspan(arc.t0, arc.tf, color=_SHADES[arc.kind], alpha=0.25, linewidth=0, zorder=0)
+            colour = _SHADES[arc.kind][0]
+            axes.axvspan(arc.t0, arc.tf, color=colour, alpha=_OPACITY, linewidth=0, zorder=0)
     spans = solution._reading.spans
     for time in np.union1d(
         solution.junctions, spans[(spans > spans.min()) & (spans < spans.max())]
     ):
-        axes.axvline(time, color="0.6", linewidth=0.6, linestyle=":")
-    axes.set_ylabel(label, parse_math=False)
+        axes.axvline(time, color="0.5", linewidth=0.6, linestyle=":")
+    axes.set_ylabel(label, fontsize="large" if label.endswith("$") else "medium")
     axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0)
     axes.tick_params(labelbottom=last, labelsize="small")
+    if isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter):
+        # An added offset makes a constant of -1 read as zero.
+        axes.ticklabel_format(axis="y", useOffset=False, useMathText=True, scilimits=(-3, 4))
     axes.yaxis.get_offset_text().set_fontsize("small")
     if last:
         axes.set_xlabel("time")
