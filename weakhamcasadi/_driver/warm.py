@@ -1,43 +1,54 @@
 """Starts a solve from an earlier solution, matched by names and stretched in time."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Floats
-from .._conditions.iterate import Iterate
+from .._conditions.iterate import Flow, Iterate
 from .._conditions.pontryagin import Conditions
 from .._problem.expressions import names
-from .._problem.model import Model, PhaseModel
+from .._problem.model import Model
 from .._problem.phase import Waypoints
+from .._storage.record import VARIABLES, PhaseRecord, Record
 
 
-def earlier_constants(earlier: Iterate | None) -> dict[str, float]:
+class _Track(NamedTuple):
+    """The variables of one earlier phase, in a row for each of some fractions of it."""
+
+    names: list[str]
+    fractions: Floats
+    values: Floats
+
+
+def earlier_constants(earlier: Iterate | Record | None) -> dict[str, float]:
     if earlier is None:
         return {}
+    if isinstance(earlier, Record):
+        return {name: value for name, value in earlier.constants if np.isfinite(value)}
     return dict(
         zip(names(earlier.conditions.model.constants), earlier.constants.tolist(), strict=True)
     )
 
 
-def earlier_waypoints(earlier: Iterate | None, model: Model) -> list[dict[int, Waypoints]]:
+def earlier_waypoints(earlier: Iterate | Record | None, model: Model) -> list[dict[int, Waypoints]]:
     """For each phase, the columns of [x, u] whose names the earlier solution has too."""
     found: list[dict[int, Waypoints]] = [{} for _ in model.phases]
     if earlier is None:
         return found
-    by_name = {flow.h.phase.name: flow for flow in earlier.flows}
+    if isinstance(earlier, Record):
+        tracks = {phase.name: _saved_track(phase) for phase in earlier.phases}
+    else:
+        tracks = {flow.h.phase.name: _solved_track(flow) for flow in earlier.flows}
+    by_place = dict(enumerate(tracks.values()))
     for k, phase in enumerate(model.phases):
-        flow = by_name.get(phase.name, earlier.flows[k] if k < len(earlier.flows) else None)
-        if flow is None or not flow.path.duration > 0:
+        if (track := tracks.get(phase.name, by_place.get(k))) is None:
             continue
-        path, nx = flow.path, flow.h.nx
-        values = flow.primal(np.vstack([path.points[0], path.points, path.points[-1]]))
-        values[[0, -1], :nx] = path.nodes[[0, -1], :nx]
-        fractions = np.concatenate([[0], (path.point_times - path.breaks[0]) / path.duration, [1]])
-        old = _numbered(flow.h.phase)
-        for name, column in _numbered(phase).items():
-            if name in old and np.isfinite(values[:, old[name]]).all():
-                found[k][column] = Waypoints(fractions, values[:, old[name]])
+        old = _numbered(track.names)
+        for name, column in _numbered(phase.state_names + phase.control_names).items():
+            if name in old and np.isfinite(values := track.values[:, old[name]]).all():
+                found[k][column] = Waypoints(track.fractions, values)
     return found
 
 
@@ -56,9 +67,27 @@ def carried_over(earlier: Iterate, conditions: Conditions, constants: Floats) ->
     return Iterate(conditions, earlier.structure, paths, constants, earlier.multipliers)
 
 
-def _numbered(phase: PhaseModel) -> dict[tuple[str, int], int]:
+def _solved_track(flow: Flow) -> _Track | None:
+    path, phase = flow.path, flow.h.phase
+    if not path.duration > 0:
+        return None
+    values = flow.primal(np.vstack([path.points[0], path.points, path.points[-1]]))
+    values[[0, -1], : phase.nx] = path.nodes[[0, -1], : phase.nx]
+    fractions = np.concatenate([[0], (path.point_times - path.breaks[0]) / path.duration, [1]])
+    return _Track(phase.state_names + phase.control_names, fractions, values)
+
+
+def _saved_track(phase: PhaseRecord) -> _Track | None:
+    times = phase.grid()
+    if len(times) < 2:
+        return None
+    kept = [j for j, column in enumerate(phase.columns) if column.kind in VARIABLES]
+    fractions = (times - times[0]) / (times[-1] - times[0])
+    return _Track([phase.columns[j].name for j in kept], fractions, phase.at(times)[:, kept])
+
+
+def _numbered(own: list[str]) -> dict[tuple[str, int], int]:
     """The column of each name. Symbols that share a name are told apart by their order."""
-    own = phase.state_names + phase.control_names
     return {(name, own[:column].count(name)): column for column, name in enumerate(own)}
 
 

@@ -1,0 +1,85 @@
+"""Which phase a time is read in."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats, Indices, Mask
+from .._problem.expressions import brief, numbers
+
+# A time this close to a phase's end, as a share of the horizon, is at that end.
+_ROUNDING = 1e-9
+
+
+class Horizon(NamedTuple):
+    """The phases' names, and their starts and ends as (phases, 2)."""
+
+    names: list[str]
+    spans: Floats
+
+    def place(self, name: Any) -> int:
+        if not (isinstance(name, str) and name in self.names):
+            raise ValueError(
+                f"{brief(name)} is not a phase of this solution, which has {self.names}."
+            )
+        return self.names.index(name)
+
+    def over_time(
+        self,
+        read: Callable[[int, Floats], Floats],
+        count: int,
+        t: Any,
+        phase: int | None,
+        side: str,
+        only: int | None = None,
+    ) -> Floats:
+        """`count` rows, each of the shape of `t`. With `only`, they are NaN outside that phase.
+
+        `read` takes a phase and some times in it, and gives a row for each time.
+        """
+        if side not in ("left", "right"):
+            raise ValueError(f"side is 'left' or 'right', not {side!r}.")
+        times = numbers(t, "The time")
+        flat, result = times.ravel(), np.full((times.size, count), np.nan)
+        owners = self._owners(flat, phase, side, only)
+        with np.errstate(all="ignore"):
+            for k in np.unique(owners).tolist():
+                if only in (None, k):
+                    result[owners == k] = read(k, flat[owners == k])
+        return result.T.reshape(count, *times.shape)
+
+    def covering(self, times: Floats, phase: int | None = None) -> Mask:
+        """Whether each phase holds each time. Some phase, or else the given one, must."""
+        starts, ends = self.spans.T[:, :, None]
+        inside: Mask = (times >= starts - self._margin) & (times <= ends + self._margin)
+        if phase is not None:
+            inside[np.arange(len(inside)) != phase] = False
+        if not (covered := inside.any(axis=0)).all():
+            spans = self.spans if phase is None else self.spans[[phase]]
+            where = "the horizon" if phase is None else f"phase {self.names[phase]!r}"
+            covers = ", ".join(f"{start:.10g} to {end:.10g}" for start, end in spans)
+            raise ValueError(f"The time {times[~covered][0]:.10g} is outside {where}: {covers}.")
+        return inside
+
+    @property
+    def _margin(self) -> float:
+        return float(_ROUNDING * np.ptp(self.spans) + 4 * np.spacing(np.abs(self.spans).max()))
+
+    def _owners(
+        self, times: Floats, phase: int | None, side: str, preferred: int | None
+    ) -> Indices:
+        inside, margin = self.covering(times, phase), self._margin
+        if preferred is not None:
+            return np.where(inside[preferred], preferred, inside.argmax(axis=0))
+        starts, ends = self.spans.T[:, :, None]
+        overlap = np.triu(np.minimum(ends, ends.T) - np.maximum(starts, starts.T) > margin, 1)
+        for a, b in np.argwhere(overlap).tolist():
+            if (both := inside[a] & inside[b]).any():
+                raise ValueError(
+                    f"The time {times[both][0]:g} is in both phase {self.names[a]!r} and phase "
+                    f"{self.names[b]!r}. Choose one with phase=."
+                )
+        onward = times < ends - margin if side == "right" else times > starts + margin
+        rank = inside * (1 + 2 * onward + (ends - starts > margin))
+        return rank.argmax(axis=0)

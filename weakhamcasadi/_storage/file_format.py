@@ -1,0 +1,153 @@
+"""The saved file, as docs/files.md specifies it. Every release must read every earlier version."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from .._results.arcs import Arc
+from .archive import Archive
+from .atomic import FilePath, replacing
+from .record import Column, PhaseRecord, Record
+
+FORMAT, VERSION = "weakhamcasadi solution", 1
+_MOST_BYTES, _MOST_HEADER_BYTES, _MOST_PHASES, _MOST_TERMS = 2**32, 2**25, 4096, 128
+_FLOATS, _ZIP_SIGNATURE = "<f8", b"PK\x03\x04"
+
+
+def write(record: Record, path: FilePath) -> None:
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "status": record.status,
+        "message": record.message,
+        "objective": _or_null(record.objective),
+        "error_estimate": _or_null(record.error_estimate),
+        "constants": [{"name": name, "value": _or_null(value)} for name, value in record.constants],
+        "phases": [
+            {"name": phase.name, "columns": [{"kind": k, "name": n} for k, n in phase.columns]}
+            for phase in record.phases
+        ],
+        "arcs": [
+            {"phase": a.phase, "kind": a.kind, "description": a.description, "t0": a.t0, "tf": a.tf}
+            for a in record.arcs
+        ],
+    }
+    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    for k, phase in enumerate(record.phases):
+        for name in ("sizes", "breaks", "edges", "coefficients"):
+            arrays[f"phase{k}.{name}"] = np.ascontiguousarray(getattr(phase, name), _FLOATS)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+        long_header = arrays["header"].size > _MOST_HEADER_BYTES - 2**10  # less its own npy header
+        if file.tell() > _MOST_BYTES or long_header or len(record.phases) > _MOST_PHASES:
+            raise ValueError("This solution is too large for a file that could be loaded again.")
+
+
+def read(path: FilePath) -> Record:
+    source = Path(path).expanduser()
+    size = source.stat().st_size
+    try:
+        if not source.is_file():  # a pipe would never end
+            raise ValueError("it is no ordinary file")
+        if size > _MOST_BYTES:
+            raise ValueError(f"it has {size:,} bytes, and the limit is {_MOST_BYTES:,}")
+        with source.open("rb") as file:
+            if file.read(len(_ZIP_SIGNATURE)) != _ZIP_SIGNATURE:
+                raise ValueError("it was not written by sol.save" if size else "it is empty")
+            return _record(Archive(file, size))
+    except ValueError as cause:
+        raise ValueError(f"{source} cannot be loaded as a solution: {cause}.") from None
+
+
+def _header(archive: Archive) -> Any:
+    header = None
+    if "header" in archive:
+        text = archive.array("header", "u1", 1, _MOST_HEADER_BYTES).tobytes()
+        try:
+            header = json.loads(text)
+        except (ValueError, RecursionError):
+            raise ValueError("its header is not valid JSON") from None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError("it is an archive, but was not written by sol.save")
+    version = _field(header, "version", int)
+    if not 1 <= version <= VERSION:
+        raise ValueError(
+            f"it has format version {version}, and this release reads up to version {VERSION}. "
+            "Upgrade weakhamcasadi"
+        )
+    return header
+
+
+def _record(archive: Archive) -> Record:
+    header = _header(archive)
+    phases = [_phase(archive, k, own) for k, own in enumerate(_field(header, "phases", list))]
+    if not 1 <= len(phases) <= _MOST_PHASES:
+        raise ValueError(f"it has {len(phases)} phases, not 1 to {_MOST_PHASES}")
+    constants = [
+        (_field(own, "name", str), _number(own, "value"))
+        for own in _field(header, "constants", list)
+    ]
+    return Record(
+        _field(header, "status", str),
+        _field(header, "message", str),
+        _number(header, "objective"),
+        _number(header, "error_estimate"),
+        constants,
+        phases,
+        [_arc(own) for own in _field(header, "arcs", list)],
+    )
+
+
+def _phase(archive: Archive, k: int, entry: Any) -> PhaseRecord:
+    columns = [
+        Column(_field(own, "kind", str), _field(own, "name", str))
+        for own in _field(entry, "columns", list)
+    ]
+    kinds = {column.kind for column in columns}
+    if not {"state", "costate"} <= kinds or Column("hamiltonian", "H") not in columns:
+        raise ValueError(f"phase {k} lacks its states, its costates or its Hamiltonian")
+    sizes, breaks, edges = (
+        archive.array(f"phase{k}.{name}", _FLOATS, 1) for name in ("sizes", "breaks", "edges")
+    )
+    coefficients = archive.array(f"phase{k}.coefficients", _FLOATS, 3)
+    pieces, terms, count = coefficients.shape
+    if (pieces + 1, count, count) != (len(edges), len(columns), len(sizes)) or terms > _MOST_TERMS:
+        raise ValueError(f"the arrays of phase {k} do not fit together")
+    spanned = np.array_equal(breaks[[0, -1]], edges[[0, -1]])
+    if not (_in_order(edges) and _in_order(breaks) and spanned):
+        raise ValueError(f"the times of phase {k} are not in order")
+    return PhaseRecord(_field(entry, "name", str), columns, sizes, breaks, edges, coefficients)
+
+
+def _arc(entry: Any) -> Arc:
+    kind, phase, description = (_field(entry, key, str) for key in ("kind", "phase", "description"))
+    start, end = _number(entry, "t0"), _number(entry, "tf")
+    if not np.isfinite([start, end]).all():
+        raise ValueError("an arc has no times")
+    return Arc(kind, (), start, end, phase, description)
+
+
+def _in_order(times: Floats) -> bool:
+    # The limit keeps their differences finite.
+    return len(times) > 1 and bool((np.abs(times) < 1e300).all() and (np.diff(times) >= 0).all())
+
+
+def _field(entry: Any, key: str, *kinds: type) -> Any:
+    if not isinstance(entry, dict) or key not in entry or type(entry[key]) not in kinds:
+        raise ValueError(f"its header has no valid {key!r}")
+    return entry[key]
+
+
+def _number(entry: Any, key: str) -> float:
+    value = _field(entry, key, float, int, type(None))
+    return float(value) if value is not None and abs(value) <= sys.float_info.max else math.nan
+
+
+def _or_null(value: float) -> float | None:
+    """JSON has neither NaN nor infinity."""
+    return value if math.isfinite(value) else None

@@ -1,0 +1,25 @@
+"""The figure of a loaded solution."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._results.plots import Curves, Marks, drawn
+from .record import Record
+
+_DRAWN_AS = {"quadrature": "state", "algebraic": "control"}
+
+
+def plotted(record: Record) -> Figure:
+    curves: dict[str, Curves] = {own: {} for own in ("state", "costate", "control", "hamiltonian")}
+    sizes = {}
+    for phase in record.phases:
+        times, values = phase.samples()
+        # NaN parts the two sides of a jump.
+        jumps = 1 + np.flatnonzero(np.diff(times) == 0)
+        times, values = (np.insert(own, jumps, np.nan, axis=0) for own in (times, values))
+        for (kind, name), size, curve in zip(phase.columns, phase.sizes, values.T, strict=True):
+            if (kind := _DRAWN_AS.get(kind, kind)) in curves:
+                curves[kind].setdefault(name, []).append((times, curve))
+                sizes[kind, name] = size if np.isfinite(size) else 0.0
+    spans = np.array([phase.edges[[0, -1]] for phase in record.phases])
+    return drawn(curves, sizes, Marks(record.arcs, spans))

@@ -1,0 +1,102 @@
+"""Makes the record of a solution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Floats
+from .._elements.gauss import legendre_values
+from .._problem.expressions import names
+from .._results.solution import Solution
+from .record import Column, PhaseRecord, Record
+from .saved import SavedSolution
+
+# States are polynomials, but controls and the Hamiltonian are not: they need some more terms, and
+# pieces halved until the last terms are this small against their size.
+_EXTRA_TERMS, _NEGLIGIBLE = 5, 1e-10
+# A jump inside an element never gets there, so the halving is limited, and so are the new pieces.
+_MOST_HALVINGS, _MOST_NEW_PIECES = 24, 256
+
+
+def saved(solution: Solution) -> SavedSolution:
+    model = solution._model
+    constants = zip(names(model.constants), solution._iterate.constants.tolist(), strict=True)
+    with np.errstate(all="ignore"):
+        phases = [_phase(solution, k) for k in range(len(model.phases))]
+    record = Record(
+        solution.status,
+        solution.message,
+        solution.objective,
+        solution.error_estimate,
+        list(constants),
+        phases,
+        [replace(arc, constraints=()) for arc in solution.arcs],
+    )
+    return SavedSolution(record)
+
+
+def _phase(solution: Solution, k: int) -> PhaseRecord:
+    phase, path = solution._model.phases[k], solution._iterate.paths[k]
+    source, scales = phase.source, solution._outcome.scales
+    groups = {
+        "state": source._x,
+        "quadrature": source._quad,
+        "control": source._u,
+        "algebraic": source._z,
+        "costate": source._x,
+    }
+    columns = [Column(kind, name) for kind, symbols in groups.items() for name in names(symbols)]
+    primal = scales.primal[k][[phase.column_of(j) for j in range(source._variables.numel())]]
+    costates = scales.cost / primal[: source._x.numel()]
+    sizes = np.concatenate([primal, costates, [scales.cost / scales.durations[k]]])
+
+    def read(times: Floats) -> Floats:
+        rows = [
+            solution.value(source._variables, times, phase=source),
+            solution.costate(source._x, times, phase=source),
+            solution.hamiltonian(times, phase=source),
+        ]
+        return np.vstack(rows).T
+
+    breaks = _distinct(path.breaks)
+    edges = _distinct(np.union1d(np.clip(path.edges, breaks[0], breaks[-1]), breaks))
+    fit = _fitted(read, edges, int(path.mesh.degree.max()) + _EXTRA_TERMS, sizes)
+    return PhaseRecord(phase.name, [*columns, Column("hamiltonian", "H")], sizes, breaks, *fit)
+
+
+def _distinct(times: Floats) -> Floats:
+    """The increasing times; for a phase of no length, its one time twice."""
+    distinct = np.unique(np.maximum.accumulate(times))
+    return distinct if len(distinct) > 1 else np.repeat(distinct, 2)
+
+
+def _fitted(
+    read: Callable[[Floats], Floats], edges: Floats, terms: int, sizes: Floats
+) -> tuple[Floats, Floats]:
+    """The edges of the pieces, and the coefficients on each."""
+    # Chebyshev's extrema include the ends, so no kink can hide beyond the outermost point.
+    points = (1 - np.cos(np.linspace(0, np.pi, terms))) / 2
+    fit = np.linalg.inv(legendre_values(points, terms - 1))
+    inward, left, right = 16 * np.spacing(np.abs(edges).max()), edges[:-1], edges[1:]
+    starts, parts, spare = [], [], _MOST_NEW_PIECES
+    for halvings_left in range(_MOST_HALVINGS, -1, -1):
+        times = left[:, None] + (right - left)[:, None] * points
+        # Each end is read on its own side of a jump.
+        times[:, [0, -1]] += np.minimum(inward, (right - left) / 2)[:, None] * [1, -1]
+        values = read(times.ravel()).reshape(*times.shape, -1)
+        # Fitting the change keeps a control that rests on its bound exactly there.
+        coefficients = fit @ (values - values[:, :1])
+        coefficients[:, 0] += values[:, 0]
+        tails = np.nan_to_num(np.abs(coefficients[:, -2:]) / sizes).max(axis=(1, 2))
+        middle = (left + right) / 2
+        rough = np.flatnonzero((tails > _NEGLIGIBLE) & (left < middle) & (middle < right))
+        rough = rough[np.argsort(-tails[rough])][: spare // 2 if halvings_left else 0]
+        starts.append(np.delete(left, rough))
+        parts.append(np.delete(coefficients, rough, axis=0))
+        if not rough.size:
+            break
+        left, right = np.append(left[rough], middle[rough]), np.append(middle[rough], right[rough])
+        spare -= len(rough)
+    order = np.argsort(np.concatenate(starts))
+    return np.append(np.concatenate(starts)[order], edges[-1]), np.concatenate(parts)[order]
