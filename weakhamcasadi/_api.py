@@ -1,5 +1,6 @@
 """`Problem`: a statement that can be solved."""
 
+import contextlib
 import threading
 import warnings
 from collections.abc import Mapping
@@ -7,27 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ._accuracy.tolerance import Quantities
-from ._arrays import Floats
 from ._conditions.iterate import Iterate
 from ._conditions.pontryagin import Conditions
-from ._driver.adaptive import to_tolerance
-from ._driver.fixed import coarse_meshes, on_fixed_mesh
-from ._driver.passes import Passes
 from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, whole
+from ._driver.run import Run, has_doubtful_kinks, has_loose_kinks, solver_on
 from ._driver.warm import carried_over, earlier_constants, earlier_waypoints
 from ._errors import AccuracyWarning, ProblemError, SolveError
-from ._problem.constants import constant_sizes, constant_values
+from ._problem.constants import constant_values
 from ._problem.expressions import brief
 from ._problem.freeze import freeze
 from ._problem.statement import Statement
-from ._results.outcome import Outcome
-from ._results.reading import Reading
 from ._results.solution import Solution
 from ._results.system import System
 from ._solvers.guess import Guess
-from ._solvers.monitor import LimitError, Monitor
-from ._solvers.solver import FailureError, Solver
+from ._solvers.monitor import Monitor
 
 # Two threads that solve one problem must share one derivation of it.
 _DERIVING = threading.Lock()
@@ -94,19 +88,17 @@ class Problem(Statement):
             if elements is None and points is None
             else Grid.of(conditions.model, elements, points)
         )
-        earlier = None if guess is None else guess._iterate
+        run = Run(
+            None if fixed else tolerance,
+            accurate,
+            grid,
+            solver,
+            dict(options or {}),
+            monitor,
+            self._keep,
+        )
         with np.errstate(all="ignore"):
-            start = self._guess(earlier)
-            meshes = (
-                coarse_meshes(start, grid)
-                if fixed or grid is None
-                else start.meshes(grid.fractions, grid.points)
-            )
-            sizes = constant_sizes(self, conditions.model, start.constants)
-            steps = Solver(start, meshes, sizes, solver, dict(options or {}), monitor)
-            warm = None if earlier is None else carried_over(earlier, conditions, start.constants)
-            passes = Passes(steps, tolerance, _quantities(accurate, steps))
-            solution = self._run(passes, grid if fixed else None, warm)
+            solution = self._solved(run, conditions, None if guess is None else guess._iterate)
         if solution.status == "inaccurate":
             warnings.warn(
                 f"The solution is inaccurate: {solution.message}.", AccuracyWarning, stacklevel=2
@@ -124,9 +116,8 @@ class Problem(Statement):
         grid = Grid.of(conditions.model, elements, points)
         with np.errstate(all="ignore"):
             start = self._guess(None)
-            sizes = constant_sizes(self, conditions.model, start.constants)
-            steps = Solver(
-                start, start.meshes(grid.fractions, grid.points), sizes, "newton", {}, Monitor()
+            steps = solver_on(
+                start, start.meshes(grid.fractions, grid.points), "newton", {}, Monitor()
             )
             return System(steps.first, steps.nominal, barrier and positive(barrier, "barrier"))
 
@@ -139,53 +130,22 @@ class Problem(Statement):
                 self._derived = self._revision, Conditions(freeze(self))
             return self._derived[1]
 
-    def _guess(self, earlier: Iterate | None) -> Guess:
-        conditions = self._conditions()
+    def _guess(self, earlier: Iterate | None, conditions: Conditions | None = None) -> Guess:
+        conditions = conditions or self._conditions()
         constants = constant_values(self, conditions.model, earlier_constants(earlier))
         return Guess(conditions, constants, earlier_waypoints(earlier, conditions.model))
 
-    def _run(self, passes: Passes, fixed: Grid | None, warm: Iterate | None) -> Solution:
-        steps = passes.solver
+    def _keep(self, solution: Solution) -> None:
+        self._last = solution
 
-        def unfinished(iterate: Iterate, cause: str) -> Solution:
-            return Solution(
-                Outcome(iterate, steps.nominal, "unconverged", cause, tuple(passes.history))
-            )
+    def _solved(self, run: Run, conditions: Conditions, earlier: Iterate | None) -> Solution:
+        def attempt(conditions: Conditions) -> Solution:
+            guess = self._guess(earlier, conditions)
+            return run(guess, earlier and carried_over(earlier, conditions, guess.constants))
 
-        try:
-            outcome = (
-                to_tolerance(passes, warm) if fixed is None else on_fixed_mesh(steps, fixed, warm)
-            )
-        except (FailureError, LimitError) as error:
-            self._last = last = unfinished(getattr(error, "last", steps.latest), str(error))
-            raise SolveError(f"The solve failed: {error}.", last) from None
-        except KeyboardInterrupt:
-            cause = "the solve was interrupted"
-            self._last = (
-                Solution(passes.inaccurate(cause))
-                if passes.best
-                else unfinished(steps.latest, cause)
-            )
-            raise
-        finally:
-            steps.monitor.close()
-        self._last = solution = Solution(outcome)
-        return solution
-
-
-def _quantities(accurate: Any, solver: Solver) -> Quantities | None:
-    if accurate is None:
-        return None
-    expressions = list(accurate) if isinstance(accurate, list | tuple) else [accurate]
-
-    def values(iterate: Iterate) -> list[tuple[Floats, float]]:
-        reading = Reading(iterate, solver.scales(iterate))
-        return [(reading.value(e, None, None, "right"), reading.term_size(e)) for e in expressions]
-
-    try:
-        values(solver.first)
-    except ValueError as error:
-        raise ProblemError(
-            f"accurate= takes expressions that are constant in time, like phase.at_tf(x). {error}"
-        ) from None
-    return values
+        if not has_doubtful_kinks(conditions):
+            return attempt(conditions)
+        with contextlib.suppress(SolveError):
+            if not has_loose_kinks((solution := attempt(conditions))._outcome):
+                return solution
+        return attempt(Conditions(freeze(self, bold=False)))

@@ -7,6 +7,7 @@ multipliers of those that are on.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -190,6 +191,7 @@ class _Inspector:
             self._violations()
         if len(self.findings.faults) == known:
             self._singular_arcs()
+            self._hugs()
         self.findings.timelines[self.phase] = self.findings.timelines[self.phase].with_spans(
             self.spans
         )
@@ -274,7 +276,7 @@ class _Inspector:
                         for t in s[2:]
                         if start <= t <= end and math.isfinite(t)
                     ]
-                if h.affine[controls].all() and (other := self._opposite(row, own)) is not None:
+                if h.affine[controls].any() and (other := self._opposite(row, own)) is not None:
                     self.spans.append(Span(Kind.ACTIVE, other, start, end))
             if h.affine[controls].any() and not h.on_states[row]:
                 wrong = np.where(scan.on[:, row], np.maximum(pulls[:, row] - _EXACT, 0), 0)
@@ -293,8 +295,13 @@ class _Inspector:
         tau = mesh.fraction(scan.element[at], scan.local[at])
         arguments = self.flow.arguments(self.flow.primal(scan.values[at]), scan.segment[at], tau)
         slopes = h.action().jacobian.dense(arguments)[0, 1 + h.nx :, h.nx : h.nx + h.nu]
-        approach = -(slopes @ slopes[row]) / self.scales.g[self.phase]
-        distance = np.where((approach > 0) & ~scan.on[at[0]], -scan.g[at[0]] / approach, np.inf)
+        sizes = self.scales.primal[self.phase][h.nx :]
+        slopes *= sizes / self.scales.g[self.phase][:, None]
+        # The other constraints that hold there keep holding, as in a step of the simplex method.
+        holding = np.flatnonzero(scan.on[at[0]] | h.phase.rows.equality)
+        approach = slopes @ np.linalg.lstsq(slopes[holding], -1.0 * (holding == row))[0]
+        approach[holding] = 0
+        distance = np.where(approach > _EXACT, -scan.g[at[0]] / approach, np.inf)
         return int(distance.argmin()) if np.isfinite(distance.min()) else None
 
     def _violations(self) -> None:
@@ -304,12 +311,13 @@ class _Inspector:
             peaks = [float(scan.times[own][scan.g[own, row].argmax()]) for *_, own in found]
             for (start, end, _), peak in zip(found, peaks, strict=True):
                 self._report(f"{self._name(row)} is violated", peak)
-                if h.order(row) >= 0:
-                    self.spans = inserted(self.spans, self._span_for(row, start, end, peak), h)
+                self.spans = inserted(self.spans, self._span_for(row, start, end, peak), h)
 
     def _span_for(self, row: int, start: float, end: float, peak: float) -> Span:
         """What stops a violation from `start` to `end`."""
         order, breaks = self.h.order(row), self.flow.path.breaks
+        if order < 0:
+            return Span.touch(row, peak)
         if order < 2:
             return Span(Kind.ACTIVE, row, start, end)
         reach = 0.2 * (min(end, breaks[-1]) - max(start, breaks[0]))
@@ -328,6 +336,19 @@ class _Inspector:
                         return Span(Kind.ACTIVE, row, min(time, peak), max(time, peak))
                     return Span.touch(row, math.inf if side else -math.inf)
         return Span.touch(row, peak)
+
+    def _hugs(self) -> None:
+        """A free arc that stays on the limit from one touch to the next is a boundary arc."""
+        touches = sorted(s for s in self.spans if s.kind is Kind.TOUCH and math.isfinite(s.start))
+        for a, b in pairwise(touches):
+            between = (self.scan.times > a.start) & (self.scan.times < b.start)
+            if (
+                a.which == b.which
+                and self.h.order(a.which) > 0
+                and largest(self.scan.g[between, a.which]) < _EXACT
+            ):
+                self._report(f"{self._name(a.which)} is ridden, not touched,", a.start)
+                self.spans.append(Span(Kind.ACTIVE, a.which, a.start, b.start))
 
     def _singular_arcs(self) -> None:
         """φ must be 0 all along, and the generalized Legendre-Clebsch condition must hold."""

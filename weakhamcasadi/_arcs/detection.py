@@ -13,7 +13,7 @@ from .timeline import Kind, Span, Timeline
 # A switch between two points leaves up to this many of them between the bounds.
 _SWITCH_POINTS = 2
 # Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
-_SHALLOW = 1e-3
+_SHALLOW = 3e-3
 _AT_LIMIT = 1e-6
 
 
@@ -40,7 +40,9 @@ def detected(iterate: Iterate, scales: Scales, phase: int, timeline: Timeline) -
     h = iterate.flows[phase].h
     if not (h.inequalities.size or h.linear.any()):
         return timeline
-    return timeline.with_spans(_Reader(iterate, scales, phase, timeline.marks(h)).spans())
+    return timeline.with_spans(
+        _Reader(iterate, scales, phase, timeline.marks(iterate.flows[phase])).spans()
+    )
 
 
 class _Reader:
@@ -59,7 +61,7 @@ class _Reader:
         h, spans = self.h, []
         for row in np.flatnonzero(self.active.any(axis=0) & h.on_states).tolist():
             spans += self._of_state_constraint(row)
-        for control in np.flatnonzero(h.affine).tolist():
+        for control in np.flatnonzero(h.linear).tolist():
             spans += self._singular(control)
         for row in np.flatnonzero(self.active.any(axis=0) & ~h.on_states).tolist():
             spans += [self._span(Kind.ACTIVE, row, *run) for run in runs(self.active[:, row])]
@@ -86,12 +88,14 @@ class _Reader:
 
     def _of_state_constraint(self, row: int) -> list[Span]:
         order, on = self.h.order(row), self.active[:, row]
+        if order < 0:
+            return self._touches(row)
         depth = -self.flow.g[:, row] / self.sizes[row]
         for first, last in runs(~on):
             if first > 0 and last < len(on) - 1 and order <= 2:
                 on[first : last + 1] = depth[first : last + 1].max() < _SHALLOW
         spans = []
-        for first, last in runs(on) if order > 0 else ():
+        for first, last in runs(on):
             span, own = self._span(Kind.ACTIVE, row, first, last), slice(first, last + 1)
             brief = order > 2 or (order == 2 and last - first < _SWITCH_POINTS)
             reached = [end for end in (0, 1) if math.isinf(span[2 + end])]
@@ -110,6 +114,23 @@ class _Reader:
             spans.append(span)
         return spans
 
+    def _touches(self, row: int) -> list[Span]:
+        """No control acts at once on this constraint, so it holds at single times only."""
+        mesh, breaks, times = self.flow.path.mesh, self.flow.path.breaks, set()
+        g, firsts = self.flow.g[:, row], mesh.first_point[mesh.first_element[:-1]].tolist()
+        for first, last in runs(self.active[:, row]):
+            peak = first + int(g[first : last + 1].argmax())
+            segments = mesh.segment_of_point[first : last + 1]
+            rides = segments[-1] - segments[0] > 1
+            # Beside a knot, a constraint that has a corner there is greatest on the knot.
+            if rides:
+                times |= set(breaks[segments[0] + 1 : segments[-1] + 1].tolist())
+            elif peak in firsts or peak + 1 in [*firsts, len(g)]:
+                times.add(float(breaks[mesh.segment_of_point[peak] + (peak not in firsts)]))
+            else:
+                times.add(float(self.times[peak]))
+        return [Span.touch(row, time) for time in times]
+
     def _at_limit(self, row: int, end: int) -> bool:
         flow, h = self.flow, self.h
         primal = np.append(flow.path.nodes[-end, : h.nx], np.zeros(h.nu))[None]
@@ -127,7 +148,7 @@ class _Reader:
                 if h.on_states[row] or last - first >= _SWITCH_POINTS:
                     loose[first : last + 1] = False
         free, spans = self.active[:, rows].sum(axis=1) == 0, []
-        for first, last in runs(loose) if h.linear[control] else ():
+        for first, last in runs(loose):
             between = first + np.flatnonzero(free[first : last + 1])
             if len(between) > _SWITCH_POINTS:
                 self.active[between[0] : between[-1] + 1, rows] = False

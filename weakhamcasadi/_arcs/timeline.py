@@ -1,6 +1,7 @@
 """A phase's arcs as spans of time, one constraint at a time, which makes them easy to edit."""
 
 import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,12 +13,14 @@ import numpy as np
 
 from .._arrays import Floats, runs
 from .._conditions.hamiltonian import Hamiltonian
+from .._conditions.iterate import Flow
 from .._conditions.structure import Arc, Junction, Sequence
 
 # Unrelated switches at one time are set this share of the phase apart, so that each has a time.
 _APART = 1e-6
-# A step in time this close to a sampled time, as a share of the phase, is at that time.
+# Times this close, as a share of the phase, are one.
 _SAME_TIME = 1e-11
+_ALWAYS = (-math.inf, math.inf)
 
 
 class Kind(IntEnum):
@@ -82,21 +85,27 @@ class Timeline:
     def with_spans(self, spans: Iterable[Span]) -> "Timeline":
         return replace(self, spans=tuple(spans))
 
-    def marks(self, h: Hamiltonian) -> list[float]:
+    def marks(self, flow: Flow) -> list[float]:
         """The times at which the costates or the model may jump, whatever the constraints do."""
-        return [*h.phase.stops, *(crossing.time for crossing in self.crossings)]
+        stops = flow.h.phase.stop_times(*flow.path.breaks[[0, -1]].tolist())
+        return [*stops, *(crossing.time for crossing in self.crossings)]
 
     def compiled(self, h: Hamiltonian, start: float, end: float) -> tuple[Sequence, Floats]:
         """The arcs in order, and the times between them, for a phase from `start` to `end`."""
-        stops = h.phase.stops
+        stops = h.phase.stop_times(start, end)
         junctions = {time: Junction(fixed=True, stop=k) for k, time in enumerate(stops)}
         branches = {start: self.flags}
         for time, branch, flags in self.crossings:
             if branch is None:
-                time = next((s for s in stops if abs(s - time) <= _SAME_TIME * (end - start)), time)
+                time = _nearest(stops, time, end - start)
             junctions.setdefault(time, Junction(fixed=branch is None, branch=branch))
             branches[time] = flags
-        spans = _set_apart(tidied(self.spans, h, start, end), h, set(junctions), end - start)
+        marks = sorted(junctions)
+        spans = [
+            Span(*own[:2], *(_nearest(marks, t, end - start) for t in own[2:]))
+            for own in self.spans
+        ]
+        spans = _set_apart(tidied(spans, h, start, end), h, set(marks), end - start)
         grazing = set()
         for span in spans:
             if span.kind is not Kind.TOUCH:
@@ -149,12 +158,16 @@ def tidied(spans: Iterable[Span], h: Hamiltonian, start: float, end: float) -> l
             first = -math.inf if span.start <= start else span.start
             kept.append(span._replace(start=first, end=math.inf if span.end >= end else span.end))
     kept = _without_overlaps(_merged(kept), h, start, end)
-    for control in np.flatnonzero(h.affine).tolist():
-        kept = _without_gaps(kept, h, control)
+    for group in _groups(kept, h):
+        kept = _balanced(kept, h, group)
     return _merged(kept)
 
 
-_ALWAYS = (-math.inf, math.inf)
+def _nearest(marks: list[float], time: float, duration: float) -> float:
+    """The one of the sorted marks that the time differs from by rounding only, or the time."""
+    place = bisect_left(marks, time)
+    near = marks[max(place - 1, 0) : place + 1]
+    return next((mark for mark in near if abs(mark - time) <= _SAME_TIME * duration), time)
 
 
 def _compete(a: Span, b: Span, h: Hamiltonian) -> bool:
@@ -186,20 +199,65 @@ def _without_overlaps(spans: list[Span], h: Hamiltonian, start: float, end: floa
     return [span for span in spans if span.start < span.end or span.kind is Kind.TOUCH]
 
 
-def _without_gaps(spans: list[Span], h: Hamiltonian, control: int) -> list[Span]:
-    """H has no minimum in a control that it is linear in, so some span must always hold it."""
-    own = sorted((s for s in spans if control in s.controls(h)), key=lambda span: span[2:])
+def _groups(spans: list[Span], h: Hamiltonian) -> list[frozenset[int]]:
+    """The sets of controls that constraints tie together, if they have an affine one."""
+    groups = [frozenset([control]) for control in range(h.nu)]
+    equalities = [h.controls_of(row) for row in np.flatnonzero(h.phase.rows.equality).tolist()]
+    for tied in {span.controls(h) for span in spans}.union(equalities) - {frozenset()}:
+        joined = tied.union(*(group for group in groups if group & tied))
+        groups = [group for group in groups if not group & tied] + [joined]
+    return [group for group in groups if h.affine[list(group)].any()]
+
+
+def _balanced(spans: list[Span], h: Hamiltonian, group: frozenset[int]) -> list[Span]:
+    """Closes the gaps and overlaps that a switch between two points leaves.
+
+    H has no minimum in a control that it is linear in, so there must always be an equation for
+    each of those, and never more equations than controls.
+    """
+    own = [span for span in spans if span.controls(h) & group]
     rest = [span for span in spans if span not in own]
+    held = int(h.uses[h.phase.rows.equality, h.nx :][:, list(group)].any(axis=1).sum())
+    least, most = int(h.affine[list(group)].sum()) - held, len(group) - held
     if not own:
-        return rest + ([Span(Kind.SINGULAR, control, *_ALWAYS)] if h.linear[control] else [])
-    own[0], last = own[0]._replace(start=-math.inf), 0
-    for k in range(1, len(own)):
-        if own[k].start > own[last].end:
-            middle = (own[k].start + own[last].end) / 2
-            own[last], own[k] = own[last]._replace(end=middle), own[k]._replace(start=middle)
-        last = k if own[k].end > own[last].end else last
-    own[last] = own[last]._replace(end=math.inf)
+        return rest + [Span(Kind.SINGULAR, u, *_ALWAYS) for u in group if h.linear[u]]
+    for time in sorted(
+        {-math.inf, *(span.start for span in own), *(span.end for span in own)} - {math.inf}
+    ):
+        for _ in group:
+            now = [k for k, span in enumerate(own) if span.start <= time < span.end]
+            if len(now) < least:
+                ended = [k for k, span in enumerate(own) if span.end == time]
+                later = [k for k, span in enumerate(own) if span.start > time]
+                _meet(own, h, ended, sorted(later, key=lambda k: own[k].start), now)
+            elif len(now) > most:
+                ending = sorted(
+                    (k for k in now if own[k].start < time and own[k].end < math.inf),
+                    key=lambda k: own[k].end,
+                )
+                if ending:
+                    _meet(own, h, ending[:1], [k for k in now if own[k].start == time], now)
     return rest + own
+
+
+def _meet(
+    spans: list[Span], h: Hamiltonian, ending: list[int], starting: list[int], now: list[int]
+) -> None:
+    """Moves the end of one span and the start of another, on the same control, to one time."""
+    if not ending:
+        covered = frozenset().union(*(spans[k].controls(h) for k in now))
+        for k in sorted(starting, key=lambda k: spans[k].controls(h) <= covered)[:1]:
+            spans[k] = spans[k]._replace(start=-math.inf)
+        return
+    first = spans[ending[0]]
+    # Of switches that follow closely on each other, the one in the same control is meant.
+    near = [k for k in starting if spans[k].controls(h) & first.controls(h)] or starting
+    if not near:
+        spans[ending[0]] = first._replace(end=math.inf)
+        return
+    k = near[0]
+    middle = (first.end + spans[k].start) / 2
+    spans[ending[0]], spans[k] = first._replace(end=middle), spans[k]._replace(start=middle)
 
 
 def _set_apart(spans: list[Span], h: Hamiltonian, marks: set[float], duration: float) -> list[Span]:

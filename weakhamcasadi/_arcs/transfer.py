@@ -85,6 +85,5 @@ def in_slack_form(iterate: Iterate, scales: Scales, meshes: list[Mesh]) -> Itera
 
 
 def slack_breaks(iterate: Iterate) -> list[Floats]:
-    return [
-        np.array([f.path.breaks[0], *f.h.phase.stops, f.path.breaks[-1]]) for f in iterate.flows
-    ]
+    pairs = [(flow.h.phase, flow.path.breaks) for flow in iterate.flows]
+    return [np.array([t[0], *phase.stop_times(t[0], t[-1]), t[-1]]) for phase, t in pairs]

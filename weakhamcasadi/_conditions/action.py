@@ -31,6 +31,8 @@ class Places(NamedTuple):
     defects: Indices
     joins: Indices
     path_rows: Indices
+    # x at the start of each element: its left node, or the constant that it restarts from.
+    starts: Indices
 
 
 class _Counter:
@@ -64,12 +66,15 @@ class Action:
             h, mesh = flow.h, flow.path.mesh
             own = unknowns.take(len(mesh) + 1, h.nx), unknowns.take(mesh.point_count, h.nx + h.nu)
             equations = rows.take(mesh.point_count, h.nx), rows.take(len(mesh), h.nx)
-            self.places.append(Places(*own, *equations, rows.take_where(mask)))
+            self.places.append(Places(*own, *equations, rows.take_where(mask), own[0][:-1].copy()))
         self.constants, self.end_rows = (
             unknowns.take(boundary.unknown_count),
             rows.take_where(end_rows),
         )
         size = unknowns.count
+        for k, (places, mesh) in enumerate(zip(self.places, iterate.meshes, strict=True)):
+            segments, states, constants = boundary.restarts(k)
+            places.starts[mesh.first_element[segments], states] = self.constants[constants]
         stations = [
             p.nodes[m.first_element].ravel()
             for p, m in zip(self.places, iterate.meshes, strict=True)
@@ -138,7 +143,7 @@ class Action:
                 backwards = (
                     rule.end[:0:-1] @ costates[points] + rule.end[0] * found[places.joins[elements]]
                 )
-                nodes[mesh.left_node[elements]] = np.hstack([z[places.nodes[elements]], backwards])
+                nodes[mesh.left_node[elements]] = np.hstack([z[places.starts[elements]], backwards])
             nodes[mesh.left_node + 1] = np.hstack([z[places.nodes[1:]], found[places.joins]])
             primal = z[places.points]
             mu = np.divide(mu, by_time, out=np.zeros_like(mu), where=by_time > 0)
@@ -185,7 +190,7 @@ class Action:
 
     def _fill(self, k: int, flow: Flow, places: Places) -> None:
         path, nx, scales = flow.path, flow.h.nx, self._scales
-        self.start[places.nodes] = path.nodes[np.append(path.mesh.left_node, -1), :nx]
+        self.start[places.nodes] = path.nodes[np.append(0, path.mesh.left_node + 1), :nx]
         self.start[places.points] = flow.primal(path.points)
         self.sizes[places.points] = scales.primal[k]
         for own in (places.defects, places.joins):
@@ -228,7 +233,7 @@ def _differences(flow: Flow, places: Places) -> list[tuple[Indices, Indices, Flo
     parts: list[tuple[Indices, Indices, Floats | float]] = [(places.joins, places.nodes[1:], -1.0)]
     for rule, elements, points in flow.path.mesh.groups:
         x = np.concatenate(
-            [places.nodes[elements, None], places.points[points, : flow.h.nx]], axis=1
+            [places.starts[elements, None], places.points[points, : flow.h.nx]], axis=1
         )
         parts.append((places.defects[points][:, :, None], x[:, None], -rule.slope[..., None]))
         parts.append((places.joins[elements, None], x, rule.end[:, None]))

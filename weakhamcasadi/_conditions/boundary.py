@@ -56,22 +56,32 @@ class Boundary:
     ) -> None:
         self.model, self.hamiltonians, self.sequences = model, hamiltonians, sequences
         fixed = np.array([j.fixed for s in sequences for j in s.junctions], dtype=bool)
-        self.fixed: Mask = fixed
+        # A stop that moves with its phase is among the model's constants already.
+        tied = np.array(
+            [
+                phase.stop_index[j.stop] if j.stop is not None and phase.stop_index.size else -1
+                for phase, sequence in zip(model.phases, sequences, strict=True)
+                for j in sequence.junctions
+            ],
+            dtype=int,
+        )
+        free, fixed = ~fixed, fixed & (tied < 0)
         known, barriers = model.known_count, len(sequences) + 1
         self.first_barrier = known + int(fixed.sum())
         self.known_count = self.first_barrier + barriers
         self.first_junction = self.known_count + model.unknown_count
-        self.unknown_count = model.unknown_count + int((~fixed).sum())
+        self.unknown_count = model.unknown_count + int(free.sum())
         # The place here of each of the model's constants, and of each junction's time.
         self.model_places: Indices = np.append(
             np.arange(known), np.arange(self.known_count, self.first_junction)
         )
         self.junction_places: Indices = np.where(
-            fixed, known + np.cumsum(fixed) - 1, self.first_junction + np.cumsum(~fixed) - 1
+            fixed, known + np.cumsum(fixed) - 1, self.first_junction + np.cumsum(free) - 1
         )
+        self.junction_places[tied >= 0] = self.model_places[tied[tied >= 0]]
         given, chosen = ca.vertsplit(model.constants, [0, known, known + model.unknown_count])
         self.known = column([given, ca.SX.sym("given", self.known_count - known)])
-        self.unknown = column([chosen, ca.SX.sym("junction", int((~fixed).sum()))])
+        self.unknown = column([chosen, ca.SX.sym("junction", int(free.sum()))])
 
         self.times: list[Indices] = []
         self.stations: list[list[ca.SX]] = []
@@ -122,6 +132,16 @@ class Boundary:
             self.model_places[self.hamiltonians[phase].q_index], self.first_barrier + phase
         )
         return np.column_stack([times[:-1], times[1:], np.tile(shared, (len(times) - 1, 1))])
+
+    def restarts(self, phase: int) -> tuple[Indices, Indices, Indices]:
+        """The segments and states that start from a constant, and its place among the unknown."""
+        stops = [k for k, j in enumerate(self.sequences[phase].junctions) if j.stop is not None]
+        stations, states, constants = self.model.phases[phase].restarts.T
+        return (
+            1 + np.array(stops, dtype=int)[stations - 1],
+            states,
+            constants - self.model.known_count,
+        )
 
     def at_station(self, expression: ca.SX, phase: int, station: int, arc: Arc) -> ca.SX:
         """An expression of x and t at a station, on this arc's branches."""

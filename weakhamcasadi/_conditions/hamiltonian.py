@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Floats, Indices, Mask
 from .._kernels import Kernel, column, dependence, function_of, take
@@ -119,22 +120,30 @@ class Hamiltonian:
 
     @cached_property
     def affine(self) -> Mask:
-        """The controls in each of which alone H is linear, and that no equality holds."""
-        return ~self._curvature.diagonal() & ~self.uses[self.phase.rows.equality, self.nx :].any(
-            axis=0
-        )
+        """The controls in each of which alone H is linear, with those that equalities tie to it."""
+        ties = self.uses[self.phase.rows.equality, self.nx :]
+        if not ties.any():
+            return ~self._curvature.diagonal()
+        labels = connected_components(ties.T.astype(int) @ ties, directed=False)[1]
+        affine = np.zeros(self.nu, dtype=bool)
+        for group in labels == np.unique(labels)[:, None]:
+            free = group.sum() > ties[:, group].any(axis=1).sum()
+            affine[group] = free and not self._curvature[group][:, group].any()
+        return affine
 
     @cached_property
     def linear(self) -> Mask:
-        """The affine controls whose switching function holds no control at all."""
-        return self.affine & ~self._curvature.any(axis=1)
+        """The affine controls whose switching function holds no control, nor an equality's μ."""
+        tied = self.uses[self.phase.rows.equality, self.nx :].any(axis=0)
+        return self.affine & ~tied & ~self._curvature.any(axis=1)
 
     @cached_property
     def _curvature(self) -> Mask:
-        u = self.phase.u
-        return (
-            dependence(ca.gradient(self.plain, u), u) if self.nu else np.zeros((0, 0), dtype=bool)
-        )
+        u, equalities = self.phase.u, np.flatnonzero(self.phase.rows.equality)
+        if not self.nu:
+            return np.zeros((0, 0), dtype=bool)
+        held = ca.dot(ca.SX.sym("mu", len(equalities)), take(self.phase.g, equalities))
+        return dependence(ca.gradient(self.plain + held, u), u)
 
     def branch_mode(self, arc: Arc) -> list[float]:
         """The values of `switches` on an arc."""

@@ -33,8 +33,9 @@ class Scales:
         span = max(abs(path.duration) for path in iterate.paths) or 1.0
         durations = [max(abs(path.duration), _MOST_SHRINKING * span) for path in iterate.paths]
         constants = constants.copy()
-        for phase in iterate.conditions.model.phases:
-            constants[[phase.t0_index, phase.tf_index]] = span
+        for phase, sizes in zip(iterate.conditions.model.phases, primal, strict=True):
+            constants[[phase.t0_index, phase.tf_index]] = constants[phase.stop_index] = span
+            constants[phase.restarts[:, 2]] = sizes[phase.restarts[:, 1]]
         g = [
             _constraint_sizes(flow, sizes, constants)
             for flow, sizes in zip(iterate.flows, primal, strict=True)

@@ -90,7 +90,7 @@ class _Builder:
         *by_states, by_constants = ca.vertsplit(
             ca.densify(gradient), np.cumsum([0, *counts, boundary.unknown_count]).tolist()
         )
-        jumps = [self._jumps(*pair) for pair in zip(boundary.stations, by_states, strict=True)]
+        jumps = [self._jumps(k, own, by_constants) for k, own in enumerate(by_states)]
         statics, static_rows = [boundary.unknown, nu], [by_constants, rows]
         if slack and (below := np.flatnonzero(boundary.inequality).tolist()):
             statics.append(sigma := ca.SX.sym("sigma", len(below)))
@@ -106,18 +106,26 @@ class _Builder:
         ends = [ca.vec(ca.vertcat(*pair)) for pair in zip(self.starts, self.ends, strict=True)]
         return Kernel(column(ends + statics), boundary.known, column(jumps + static_rows))
 
-    def _jumps(self, stations: list[ca.SX], gradient: ca.SX) -> ca.SX:
-        """States are continuous inside a phase, and costates jump by ∂Φ/∂x."""
+    def _jumps(self, phase: int, gradient: ca.SX, by_constants: ca.SX) -> ca.SX:
+        """States are continuous inside a phase, and costates jump by ∂Φ/∂x.
+
+        A state that restarts from a constant passes its costate to that constant's row instead.
+        """
+        stations = self.boundary.stations[phase]
         nx, count = stations[0].numel(), len(stations) - 1
         x_end, resumed = ca.hcat(stations[1:]), ca.SX.sym("x", nx, count - 1)
         at_start, at_end = ca.SX.sym("start", nx, count), ca.SX.sym("end", nx, count)
         self.starts.append(ca.vertcat(ca.horzcat(stations[0], resumed), at_start))
         self.ends.append(ca.vertcat(x_end, at_end))
-        outside = ca.SX(nx, 1)
-        costates = (
-            column([outside, ca.vec(at_end)]) - column([ca.vec(at_start), outside]) - gradient
-        )
-        return column([costates, ca.vec(resumed - x_end[:, :-1])]) if count > 1 else costates
+        outside, leaving, arriving = ca.SX(nx, 1), ca.vec(at_start), ca.vec(x_end[:, :-1])
+        segments, states, constants = self.boundary.restarts(phase)
+        if segments.size:
+            places, constants = nx * segments + states, constants.tolist()
+            by_constants[constants, 0] += take(leaving, places)
+            leaving[places.tolist(), 0] = 0
+            arriving[(places - nx).tolist(), 0] = take(self.boundary.unknown, constants)
+        costates = column([outside, ca.vec(at_end)]) - column([leaving, outside]) - gradient
+        return column([costates, ca.vec(resumed) - arriving]) if count > 1 else costates
 
     def _time_row(self, phase: int, station: int) -> int:
         return int(self.boundary.times[phase][station]) - self.boundary.known_count

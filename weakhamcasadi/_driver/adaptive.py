@@ -265,7 +265,7 @@ def _proposals(iterate: Iterate, findings: Findings) -> Iterator[list[Timeline]]
     yield findings.timelines
     held = []
     for flow, timeline in zip(iterate.flows, timelines_of(iterate), strict=True):
-        times, marks = flow.path.breaks[1:-1].tolist(), timeline.marks(flow.h)
+        times, marks = flow.path.breaks[1:-1].tolist(), timeline.marks(flow)
         moves: dict[float, float] = {}
         for first, second in zip(times, times[1:], strict=False):
             if second < first and (first in marks) != (second in marks):

@@ -1,13 +1,14 @@
 """Finds the kinks and steps of a model, and gives each a flag that can hold it on one side."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Mask
 from .._kernels import column
-from .expressions import keys, symbols_in
+from .expressions import brief, keys, symbols_in
 
 _BRANCHING = {
     ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL,
@@ -37,8 +38,18 @@ class Branches:
         return len(self.counts)
 
 
+class Kink(NamedTuple):
+    """max(first, second) of a control, and the symbol that can stand for it."""
+
+    symbol: ca.SX
+    first: ca.SX
+    second: ca.SX
+
+
 class _Rewriter:
-    def __init__(self, t: ca.SX, controls: ca.SX) -> None:
+    def __init__(self, t: ca.SX, controls: ca.SX, relax: bool) -> None:
+        self.relax = relax
+        self.kinks: dict[tuple[int, ...], Kink] = {}
         self.forced = ca.SX.sym("forced")
         self.flags: list[ca.SX] = []
         self.taken: list[ca.SX] = []
@@ -46,6 +57,8 @@ class _Rewriter:
         self.counts: list[bool] = []
         self.by_time_alone: list[bool] = []
         self.rough = False
+        # Kept so that no address in a key of `kinks` is reused.
+        self._terms: list[ca.SX] = []
         self._time, self._controls = t.element_hash(), set(keys(controls))
         self._own = {self.forced.element_hash()}
 
@@ -54,9 +67,25 @@ class _Rewriter:
         counts, timed = (np.array(mask, dtype=bool) for mask in (self.counts, self.by_time_alone))
         return Branches(self.forced, flags, taken, switching, counts, timed, self.rough)
 
+    def _kink(self, operation: int, terms: list[ca.SX]) -> ca.SX:
+        key = (operation, *(term.element_hash() for term in terms))
+        if key not in self.kinks:
+            build = ca.SX.binary if len(terms) == 2 else ca.SX.unary
+            a, b = terms[0], terms[-1]
+            pair = {ca.OP_FABS: (a, -a), ca.OP_FMAX: (a, b), ca.OP_FMIN: (-a, -b)}[operation]
+            name = ("-" if operation == ca.OP_FMIN else "") + brief(build(operation, *terms))
+            self.kinks[key] = Kink(ca.SX.sym(name), *pair)
+            self._controls.add(self.kinks[key].symbol.element_hash())
+            self._terms += terms
+        return self.kinks[key].symbol
+
     def rewritten(self, operation: int, terms: list[ca.SX], moving: set[int]) -> ca.SX | None:
         """The operation through flags, or None where it stays as it is."""
         used = set(symbols_in(column(terms)))
+        if used & self._controls and operation in (ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN):
+            symbol = self._kink(operation, terms)
+            if self.relax:
+                return -symbol if operation == ca.OP_FMIN else symbol
         if used & self._controls or (operation in _UNFLAGGED and used & moving):
             self.rough = True
             return None
@@ -91,14 +120,19 @@ class _Rewriter:
         return -flag(ca.floor(-a), -a, counts=True)
 
 
-def flagged(outputs: ca.SX, x: ca.SX, controls: ca.SX, t: ca.SX) -> tuple[ca.SX, Branches]:
-    """The outputs with each branch on states and time taken through a flag."""
-    rewriter = _Rewriter(t, controls)
+def flagged(
+    outputs: ca.SX, x: ca.SX, controls: ca.SX, t: ca.SX, *, relax: bool = False
+) -> tuple[ca.SX, Branches, list[Kink]]:
+    """The outputs with each branch on states and time taken through a flag.
+
+    Kinks in controls are listed and, with `relax`, replaced by their symbols.
+    """
+    rewriter = _Rewriter(t, controls, relax)
     inputs = ca.symvar(outputs)
     graph = ca.Function("graph", [column(inputs)], [outputs])
     operations = [graph.instruction_id(k) for k in range(graph.n_instructions())]
     if (_BRANCHING | _UNFLAGGED).isdisjoint(operations):
-        return outputs, rewriter.branches()
+        return outputs, rewriter.branches(), []
 
     moving, nodes = {*keys(x), t.element_hash()}, graph.instructions_sx()
     work: dict[int, ca.SX] = {}
@@ -123,7 +157,7 @@ def flagged(outputs: ca.SX, x: ca.SX, controls: ca.SX, t: ca.SX) -> tuple[ca.SX,
                 build = ca.SX.binary if len(terms) == 2 else ca.SX.unary
                 result = build(operation, *terms)
             work[targets[0]] = result
-    return column(results), rewriter.branches()
+    return column(results), rewriter.branches(), list(rewriter.kinks.values())
 
 
 def _called(function: ca.Function, terms: list[ca.SX]) -> list[ca.SX]:

@@ -37,9 +37,11 @@ def constant_values(statement: Statement, model: Model, earlier: dict[str, float
         span = f"Phase {phase.name!r} {verb} from {start:g} to {end:g}"
         if not (np.isfinite([start, end]).all() and start <= end):
             raise ProblemError(f"{span}, but a duration must be finite and not negative.")
-        if phase.stops and not start <= phase.stops[0] <= phase.stops[-1] <= end:
+        if phase.stop_index.size:
+            values[phase.stop_index] = phase.stop_times(start, end)
+        elif phase.stops and not start <= phase.stops[0] <= phase.stops[-1] <= end:
             raise ProblemError(
-                f"{span}, but at() samples it from {phase.stops[0]:g} to {phase.stops[-1]:g}."
+                f"{span}, but it is sampled or held from {phase.stops[0]:g} to {phase.stops[-1]:g}."
             )
     return values
 

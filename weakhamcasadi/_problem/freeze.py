@@ -10,17 +10,20 @@ from .._errors import ProblemError
 from .._kernels import column, dependence, take
 from .branches import flagged
 from .expressions import keys, names, symbols_in
-from .model import Model, PhaseModel, Rows
+from .kinks import relaxed
+from .layout import Layout
+from .model import HeldRow, Model, PhaseModel, Rows
 from .phase import Integral, Phase, Sample
 from .relations import Constraint, Row
 from .statement import Statement
 from .times import Free, Time
 
 
-def freeze(statement: Statement) -> Model:
+def freeze(statement: Statement, *, bold: bool = True) -> Model:
+    """A `bold` model also relaxes those kinks in controls that need a check afterwards."""
     if not statement._phases:
         raise ProblemError("The problem has no phase. Add one with ocp.phase(dae, t0=, tf=).")
-    return _Freezer(statement).model()
+    return _Freezer(statement, bold).model()
 
 
 def _stacked(constraints: list[Constraint], first: Iterable[Row] = ()) -> Rows:
@@ -37,9 +40,22 @@ def _bounds(value: ca.SX, lower: float, upper: float, name: str) -> list[Row]:
     return below + above
 
 
+def _check_controls(layout: Layout, dynamics: ca.SX, rows: Rows) -> None:
+    used = symbols_in(dynamics)
+    idle = [k for k, key in enumerate(keys(layout.u)) if key not in used]
+    if idle:
+        uses = dependence(rows.g, column([layout.u, layout.x]))
+        binding = uses[rows.equality | (uses.sum(axis=1) > 1)].any(axis=0)
+        for k in np.array(idle)[~binding[idle]].tolist():
+            raise ProblemError(
+                f"Nothing determines {names(layout.u)[k]!r} in phase {layout.phase.name!r}: it "
+                "enters no equation and no cost. Use it, or leave it out of the phase."
+            )
+
+
 class _Freezer:
-    def __init__(self, statement: Statement) -> None:
-        self.statement = statement
+    def __init__(self, statement: Statement, bold: bool) -> None:
+        self.statement, self.bold = statement, bold
         self.known = dict(statement._parameters)
         self.unknown = {key: variable.symbol for key, variable in statement._variables.items()}
         self.added: list[Row] = []
@@ -74,13 +90,12 @@ class _Freezer:
                 running[meaning.phase] += weight * meaning.integrand
                 objective = ca.substitute(objective, symbol, ca.SX(0))
         self._check_unknowns_in(rows, set(self.known))
-        for phase in statement._phases:
-            self._add_algebraic_samples(phase, samples[phase])
+        self.stated_count = len(rows)
+        layouts = [self._layout(p, running[p], tracked[p], samples[p]) for p in statement._phases]
         constants = self.known | self.unknown
         places = {key: k for k, key in enumerate(constants)}
         phases = [
-            self._phase(phase, running[phase], tracked[phase], samples[phase], places)
-            for phase in statement._phases
+            self._phase(own, running[own.phase], tracked[own.phase], places) for own in layouts
         ]
         stacked, rows = column(list(constants.values())), rows.extended(self.added)
         return Model(phases, stacked, len(self.known), objective, rows, statement._sense)
@@ -113,14 +128,37 @@ class _Freezer:
             self.added.append(Row(length - value, True, label=f"the definition of {name}"))
         self.unknown[key] = time.symbol
 
-    def _add_algebraic_samples(self, phase: Phase, samples: list[Sample]) -> None:
+    def _layout(
+        self,
+        phase: Phase,
+        running: ca.SX,
+        tracked: list[tuple[ca.SX, ca.SX]],
+        samples: list[Sample],
+    ) -> Layout:
+        used: set[int] = set()
+        if phase._rates:
+            rows = _stacked(phase._constraints).g
+            used = set(
+                symbols_in(column([running, rows, *(integrand for _, integrand in tracked)]))
+            )
+        sampled = {sample.when for sample in samples if isinstance(sample.when, float)}
+        layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked])
+        self._add_algebraic_samples(layout, samples)
+        self.unknown |= symbols_in(column([layout.times, *(own.value for own in layout.restarts)]))
+        self.added += layout.definitions()
+        self._add_durations(phase, [] if layout.moving else layout.stops)
+        return layout
+
+    def _add_algebraic_samples(self, layout: Layout, samples: list[Sample]) -> None:
         """An algebraic variable at a single time is a constant, held by its equations there."""
-        first_u = phase._x.numel() + phase._quad.numel()
+        phase, first_u = layout.phase, layout.first_promoted
         first_z = first_u + phase._u.numel()
-        wanted = [sample for sample in samples if sample.variable >= first_u]
+        promoted = {phase._index.get(symbol.element_hash()) for symbol in layout.promoted}
+        wanted = [s for s in samples if s.variable >= first_u and s.variable not in promoted]
         if not wanted:
             return
-        free = np.flatnonzero(~dependence(phase._alg, phase._u).any(axis=1))
+        controls = take(phase._variables, [j for j in range(first_u, first_z) if j not in promoted])
+        free = np.flatnonzero(~dependence(phase._alg, controls).any(axis=1))
         equations = take(phase._alg, free)
         held = first_z + np.flatnonzero(dependence(equations, phase._z).any(axis=0))
         for sample in wanted:
@@ -128,7 +166,7 @@ class _Freezer:
                 raise ProblemError(
                     f"The objective or a constraint uses {phase._names[sample.variable]!r} of "
                     f"phase {phase.name!r} at a single time, where it can change at no cost, as "
-                    "a control can. Make the control a state, with its rate as the control."
+                    "a control can. Hold the control, or limit or penalize its rate, phase.der(u)."
                 )
         for when in dict.fromkeys(sample.when for sample in wanted):
             time = {"t0": phase._start.symbol, "tf": phase._end.symbol}.get(str(when), when)
@@ -139,29 +177,32 @@ class _Freezer:
 
     def _phase(
         self,
-        phase: Phase,
+        layout: Layout,
         running: ca.SX,
         tracked: list[tuple[ca.SX, ca.SX]],
-        samples: list[Sample],
         places: dict[int, int],
     ) -> PhaseModel:
-        stated = phase._x.numel() + phase._quad.numel()
-        stops = sorted({sample.when for sample in samples if isinstance(sample.when, float)})
-        stations = self._stations(phase, stops, [symbol for symbol, _ in tracked])
-        self._add_durations(phase, stops)
-        x = column([phase._x, phase._quad, ca.SX.sym(f"{phase.name}.integral", len(tracked))])
-        u, nx = column([phase._u, phase._z]), stated + len(tracked)
+        phase, x, nx = layout.phase, layout.x, layout.x.numel()
         algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
         rows = _stacked(phase._constraints, algebraic)
-        rates = [phase._ode, phase._quad_rate, *(integrand for _, integrand in tracked)]
-        outputs = column([*rates, running, rows.g])
-        q = self._constants_in(phase, outputs, places)
+        rates = column([phase._ode, phase._quad_rate, *layout.rates, *(own for _, own in tracked)])
+        q = self._constants_in(phase, column([rates, running, rows.g]), places)
         self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
-        outputs, branches = flagged(outputs, x, u, phase._t)
+        _check_controls(layout, column([rates, running]), rows)
+        rows, held_rows = self._without_held_rows(layout, rows)
+        outputs, branches, kinks = flagged(column([rates, running, rows.g]), x, layout.u, phase._t)
+        doubtful: list[int] = []
+        if kinks:
+            values = {key: self.statement._values[key] for key in self.statement._parameters}
+            found = relaxed(rates, running, rows, layout, values, bold=self.bold)
+            if found is not None:
+                outputs, branches, rows, layout.u, doubtful = found
+        xu = column([x, layout.u])
+        restarts = [(*own[:2], places[own.value.element_hash()]) for own in layout.restarts]
         return PhaseModel(
             source=phase,
             x=x,
-            u=u,
+            u=layout.u,
             t=phase._t,
             ode=outputs[:nx, 0],
             running=outputs[nx],
@@ -169,25 +210,35 @@ class _Freezer:
             rows=rows,
             branches=branches,
             state_names=names(x),
-            control_names=phase._names[stated:],
+            control_names=names(layout.u),
             q=column(list(q.values())),
             q_index=np.array([places[key] for key in q], dtype=int),
             t0_index=places[phase._start.symbol.element_hash()],
             tf_index=places[phase._end.symbol.element_hash()],
-            stops=stops,
-            stations=stations,
+            stops=layout.stops,
+            stations=layout.stations,
+            stop_index=np.array([places[key] for key in keys(layout.times)], dtype=int),
+            restarts=np.array(restarts, dtype=int).reshape(-1, 3),
+            held_rows=held_rows,
+            columns={key: k for k, key in enumerate(keys(xu))},
+            doubtful_kinks=np.array(doubtful, dtype=int).reshape(-1, 2),
         )
 
-    def _stations(self, phase: Phase, stops: list[float], integrals: list[ca.SX]) -> list[ca.SX]:
-        stated = phase._x.numel() + phase._quad.numel()
-        times: list[float | str] = ["t0", *stops, "tf"]
-        stations = [phase._sample(when)[:stated, 0] for when in times]
-        if integrals:
-            so_far = [ca.SX.sym("integral", len(integrals)) for _ in times[1:]]
-            stations = [column(p) for p in zip(stations, [*so_far, column(integrals)], strict=True)]
-        for start in stations[0].nonzeros()[phase._x.numel() :]:
-            self.added.append(Row(start, True, label="an integral's start from 0"))
-        return stations
+    def _without_held_rows(self, layout: Layout, rows: Rows) -> tuple[Rows, list[HeldRow]]:
+        """Moves the constraints on held controls alone to the model's own rows."""
+        kept, held = [], []
+        for k, (row, owner) in enumerate(zip(rows.stated, rows.owners, strict=True)):
+            found = layout.on_holds(row.g)
+            if found is None:
+                kept.append(k)
+                continue
+            words = str(row)
+            for first, last, g in found:
+                held.append(HeldRow(self.stated_count + len(self.added), first, last, row, owner))
+                self.added.append(Row(g, row.equality, label=f"{words} at knot {first}"))
+        if not held:
+            return rows, held
+        return Rows([rows.stated[k] for k in kept], [rows.owners[k] for k in kept]), held
 
     def _add_durations(self, phase: Phase, stops: list[float]) -> None:
         start, end = phase._start.symbol, phase._end.symbol
@@ -200,7 +251,7 @@ class _Freezer:
     def _constants_in(
         self, phase: Phase, outputs: ca.SX, places: dict[int, int]
     ) -> dict[int, ca.SX]:
-        own = set(keys(phase._with_time))
+        own = {*keys(phase._with_time), *(rate.element_hash() for rate in phase._rates.values())}
         for key, symbol in symbols_in(phase._with_time).items():
             if key in places:
                 raise ProblemError(
@@ -230,6 +281,10 @@ class _Freezer:
                 "for all times. Pass the relation to ocp.subject_to, or declare an ocp.variable, "
                 "equate the two there, and use the variable here."
             )
+        if any(
+            key == rate.element_hash() for p in self.statement._phases for rate in p._rates.values()
+        ):
+            return f"{name}, a control's rate, outside its phase's integrals and path constraints."
         owner = next((p for p in self.statement._phases if key in keys(p._with_time)), None)
         if owner is not None and inside is None:
             return (

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -35,13 +36,24 @@ class Rows:
         return Rows(self.stated + rows, self.owners + [None] * len(rows))
 
 
+class HeldRow(NamedTuple):
+    """A path constraint on held controls, between two stations, as one of the model's rows."""
+
+    place: int
+    first: int
+    last: int
+    row: Row
+    owner: Constraint | None
+
+
 @dataclass(frozen=True, eq=False)
 class PhaseModel:
     """x' = ode, with cost rate `running`, under the path constraints `g`.
 
-    `x` is the user's states, then `quad`, then one state for each integral that is not a plain
-    term of the objective. `u` is the controls, then the algebraic variables. The expressions take
-    their kinks through the flags of `branches`.
+    `x` is the user's states, `quad`, the controls that are held or have a rate, then a state for
+    each integral that is not a plain term of the objective. `u` is the controls, the algebraic
+    variables, then a bound on each kink in a control. The expressions take their other kinks
+    through the flags of `branches`.
     """
 
     source: Phase
@@ -60,9 +72,18 @@ class PhaseModel:
     q_index: Indices
     t0_index: int
     tf_index: int
-    # The interior times that the objective or a constraint samples, and x at t0, each, and tf.
+    # The interior times that are sampled or are a hold's knots, and x at t0, each, and tf.
     stops: list[float]
     stations: list[ca.SX]
+    # Where the stops move with the phase's ends, they are fractions of it, and these constants.
+    stop_index: Indices
+    # Rows of (station, state, constant): the state leaves the station with the constant's value.
+    restarts: Indices
+    held_rows: list[HeldRow]
+    # The place in [x, u] of each symbol, by its key.
+    columns: dict[int, int]
+    # The rows a <= s and b <= s of each s that stands for max(a, b), where s may exceed both.
+    doubtful_kinks: Indices
 
     @property
     def name(self) -> str:
@@ -78,8 +99,12 @@ class PhaseModel:
 
     def column_of(self, variable: int) -> int:
         """The place in [x, u] of one of the source phase's variables."""
-        stated = self.source._x.numel() + self.source._quad.numel()
-        return variable if variable < stated else variable - stated + self.nx
+        return self.columns[self.source._variables[variable].element_hash()]
+
+    def stop_times(self, start: float, end: float) -> list[float]:
+        if not self.stop_index.size:
+            return self.stops
+        return [start + fraction * (end - start) for fraction in self.stops]
 
 
 @dataclass(frozen=True, eq=False)

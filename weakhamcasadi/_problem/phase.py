@@ -12,6 +12,7 @@ from .._errors import ProblemError
 from .._kernels import column
 from .._pickling import Portable
 from .expressions import brief, entries, is_symbolic, keys, names, number, numbers, symbols_in
+from .holds import Hold
 from .relations import Constraint
 from .times import Time
 
@@ -73,6 +74,9 @@ class Phase(Portable):
         self._constraints: list[Constraint] = []
         self._guesses: dict[int, Waypoints | ca.SX] = {}
         self._nominals: dict[int, float] = {}
+        # By the key of a control, or of one of its rates.
+        self._holds: dict[int, Hold] = {}
+        self._rates: dict[int, ca.SX] = {}
         # A constraint, or the place of a singular control, and the times of its arc.
         self._arcs: list[tuple[Constraint | int, float, float]] | None = None
 
@@ -128,6 +132,38 @@ class Phase(Portable):
         for symbol, entry in zip(symbols.nonzeros(), integrand.nonzeros(), strict=True):
             self._owner._register(symbol, Integral(self, entry))
         return self._raised(symbols, "integral")
+
+    def der(self, expression: Any) -> Any:
+        """The expression's rate. Using it makes a state of each control in it that is not held."""
+        lowered = self._lower(expression, "The expression given to der()")
+        used = symbols_in(lowered)
+        for key in used.keys() & keys(self._z):
+            raise ProblemError(
+                f"der() cannot take the rate of the algebraic variable {used[key].name()!r}."
+            )
+        controls = {*keys(self._u), *(rate.element_hash() for rate in self._rates.values())}
+        moving = [symbol for key, symbol in used.items() if key in controls]
+        variables = column([self._x, self._quad, self._t, *moving])
+        rates = column([self._ode, self._quad_rate, ca.SX(1), *map(self._rate, moving)])
+        rate = ca.densify(ca.jtimes(ca.vec(lowered), variables, rates))
+        return self._raised(ca.reshape(rate, lowered.shape), "der")
+
+    def hold(self, control: Any, times: Any, order: int = 0) -> None:
+        """Hold controls constant (order 0) or linear (order 1) between the times.
+
+        `times` are absolute and include both ends of the phase, or count equal intervals.
+        """
+        hold = Hold.stated(times, order, self._start.fixed, self._end.fixed)
+        symbols = symbols_in(self._lower.symbols(control, "The first argument of hold"))
+        for key in symbols.keys() - set(keys(self._u)):
+            raise ProblemError(
+                f"hold was given {symbols[key].name()!r}, no control of phase {self._name!r}."
+            )
+        for key, symbol in symbols.items():
+            self._holds[key] = hold
+            if hold.order:
+                self._rate(symbol)
+        self._owner._changed()
 
     def subject_to(self, relations: Any) -> Constraint:
         """Make a relation, or a list of them, hold at all times in the phase."""
@@ -195,6 +231,9 @@ class Phase(Portable):
         if len(places) != 1 or places[0] < self._x.numel() + self._quad.numel():
             raise ProblemError(f"A singular arc needs one control, not {brief(what)}.")
         return places[0], start, end
+
+    def _rate(self, control: ca.SX) -> ca.SX:
+        return self._rates.setdefault(control.element_hash(), ca.SX.sym(f"der({control.name()})"))
 
     def _of(self, what: str) -> str:
         return f"{what} in phase {self._name!r}"

@@ -119,7 +119,7 @@ class Reading:
 
     @cached_property
     def _varying(self) -> set[int]:
-        return {key for own in self.model.phases for key in keys(own.source._with_time)}
+        return {key for own in self.model.phases for key in (*own.columns, own.t.element_hash())}
 
     def _evaluated(
         self, expression: ca.SX, phase: int | None, values: Floats, times: Floats
@@ -132,8 +132,8 @@ class Reading:
         primal = None if phase is None else self.iterate.flows[phase].primal(values)
         samples: dict[int, Sample] = {}
         for j, (key, symbol) in enumerate(symbols.items()):
-            if own is not None and primal is not None and key in own.source._index:
-                arguments[:, j] = primal[:, own.column_of(own.source._index[key])]
+            if own is not None and primal is not None and key in own.columns:
+                arguments[:, j] = primal[:, own.columns[key]]
             elif key in self._constants:
                 arguments[:, j] = self._constants[key]
             elif key in clocks:

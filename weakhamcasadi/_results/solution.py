@@ -8,15 +8,14 @@ import numpy as np
 
 from .._accuracy.estimate import Estimate, estimate
 from .._arrays import Floats
-from .._conditions.adjoining import Mass, boundary_multipliers
 from .._errors import SolveError
 from .._pickling import Portable
 from .._problem.expressions import brief, keys
-from .._problem.model import Rows
 from .._problem.phase import Phase
 from .._problem.relations import Constraint
 from .._solvers.solver import FailureError, root
 from .arcs import Arc, arcs_of, junctions_of
+from .multipliers import Multipliers
 from .outcome import History, Outcome
 from .reading import Reading, shaped
 
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GRID_POINTS = 200
-# A point mass this small, against the cost's scale, is rounding.
-_NO_MASS = 1e-7
 
 
 class Solution(Portable):
@@ -142,32 +139,11 @@ class Solution(Portable):
         `e >= c` counts as g = c - e. A two-sided entry counts as its upper bound does, so its
         multiplier changes sign at the lower. See `jumps` for point masses.
         """
-        k, entries = self._entries(constraint)
-        if k is None:
-            found = entries @ self._boundary[0][: entries.shape[1]]
-        elif t is None:
-            raise ValueError(f"{constraint} holds at all times, so give the times too.")
-        else:
-
-            def read(_: int, values: Floats, times: Floats) -> Floats:
-                return values[:, values.shape[1] - entries.shape[1] :] @ entries.T
-
-            found = self._reading.over_time(read, len(entries), t, None, side, only=k)
-        return shaped(found, (len(entries), 1))
+        return self._multipliers.of(constraint, t, side)
 
     def jumps(self, constraint: Constraint) -> tuple[Floats, Floats]:
         """The times and sizes of a path constraint's point masses: λ⁻ = λ⁺ + size ∂g/∂x."""
-        k, entries = self._entries(constraint)
-        if k is None:
-            raise ValueError(f"{constraint} is no path constraint. Its size is its multiplier.")
-        scales, breaks = self._outcome.scales, self._iterate.paths[k].breaks
-        sizes = np.zeros((entries.shape[1], len(breaks)))
-        for mass in self._boundary[1]:
-            if mass.phase == k and abs(mass.size) * scales.g[k][mass.row] > _NO_MASS * scales.cost:
-                sizes[mass.row, mass.station] = mass.size
-        sizes = entries @ sizes
-        nonzero = sizes.any(axis=0)
-        return breaks[nonzero], shaped(sizes[:, nonzero], (len(entries), 1))
+        return self._multipliers.jumps(constraint)
 
     def error(
         self,
@@ -235,9 +211,8 @@ class Solution(Portable):
             return arcs_of(self._iterate, self._outcome.scales)
 
     @cached_property
-    def _boundary(self) -> tuple[Floats, list[Mass]]:
-        with np.errstate(all="ignore"):
-            return boundary_multipliers(self._iterate, self._outcome.scales)
+    def _multipliers(self) -> Multipliers:
+        return Multipliers(self._reading)
 
     @cached_property
     def _better(self) -> Reading:
@@ -286,23 +261,6 @@ class Solution(Portable):
         if (np.max(columns, axis=0) < 0).any():
             raise ValueError(f"{brief(symbols)} is not made of {kind}s of this solution.")
         return columns, first.shape
-
-    def _entries(self, constraint: Constraint) -> tuple[int | None, Floats]:
-        """The constraint's phase, if any, and the signed map from rows to its entries."""
-        owners: list[tuple[int | None, Rows]] = [(None, self._model.rows)]
-        owners += [(k, phase.rows) for k, phase in enumerate(self._model.phases)]
-        for k, rows in owners if isinstance(constraint, Constraint) else ():
-            own = [j for j, owner in enumerate(rows.owners) if owner == constraint]
-            lists = (
-                self._model.phases[0].source._owner if k is None else self._model.phases[k].source
-            )
-            # Infinite bounds leave a handle without rows.
-            if own or (constraint in lists._constraints and not constraint._rows):
-                entries = np.zeros((constraint._size, len(rows)))
-                for j in own:
-                    entries[rows.stated[j].entry, j] = self._model.sense * rows.stated[j].sign
-                return k, entries
-        raise ValueError(f"{brief(constraint)} is not a constraint of this solution.")
 
 
 def _picked(values: Floats, columns: list[int]) -> Floats:

@@ -101,10 +101,15 @@ def explained(cause: str, last: Iterate, nominal: Scales) -> str:
 def _elastic(program: Program, soft: list[int], anchor: Floats) -> Program:
     """Minimize |e|² / 2, where e is taken off the soft rows."""
     count, rows = program.z.numel(), program.g.numel()
-    parts = [program.g, program.jacobian, program.hessian]
-    inner = ca.Function("inner", [program.z, *program.weights], parts)
-    z = ca.MX.sym("z", len(anchor))
-    g, jacobian, hessian = inner(z[:count], 0, program.weights[1])
+    z, inputs = ca.MX.sym("z", len(anchor)), [program.z, *program.weights]
+    g, jacobian, hessian = (
+        ca.Function("inner", own, [part]).call([z[:count], 0, program.weights[1]][: len(own)])[0]
+        for part, own in (
+            (program.g, inputs[:1]),
+            (program.jacobian, inputs[:1]),
+            (program.hessian, inputs),
+        )
+    )
     relief = ca.DM(ca.Sparsity.triplet(rows, len(soft), soft, list(range(len(soft)))), -1)
     weights = ca.DM([_ANCHOR / count] * count + [1.0] * len(soft))
     gradient = weights * (z - anchor)

@@ -42,10 +42,9 @@ class Guess:
                 phase.column_of(v): self._sampled(k, g) for v, g in phase.source._guesses.items()
             }
             given |= earlier[k]
+            ends = constants[[phase.t0_index, phase.tf_index]]
             self.waypoints.append([given.get(j, _ZERO) for j in range(phase.nx + phase.nu)])
-            self.breaks.append(
-                np.array([constants[phase.t0_index], *phase.stops, constants[phase.tf_index]])
-            )
+            self.breaks.append(np.array([ends[0], *phase.stop_times(*ends), ends[1]]))
             missing.append(np.array([j for j in range(phase.nx) if j not in given], dtype=int))
         self._outline = self.on([self.mesh(k, _ENDS, 1) for k in range(len(missing))])
         open_ended = self._meet_end_conditions(missing) if any(map(len, missing)) else missing
@@ -54,6 +53,9 @@ class Guess:
             if states.size and self._simulate(k, states):
                 self._move_inside_bounds(k)
         self._guess_algebraic_samples()
+        for k, phase in enumerate(conditions.model.phases):
+            stations, states, places = phase.restarts.T
+            constants[places] = self.at(k, self._fractions(k))[stations, states]
 
     def mesh(self, phase: int, fractions: Floats, degree: int) -> Mesh:
         """Elements that end at these fractions of the phase, and at its sampled times."""

@@ -63,7 +63,11 @@ def bounded_action(iterate: Iterate, scales: Scales) -> Action:
 
 def _damped(program: Program, action: Action, style: Style) -> Program:
     mass = np.zeros(len(action.start))
-    mass[action.constants] = style.constant_damping / max(1, len(action.constants) / 4)
+    mass[action.constants] = style.constant_damping
+    for phase, places in zip(action.iterate.conditions.model.phases, action.places, strict=True):
+        # Held values are part of the path, and knots only follow the phase's ends.
+        knots = action.constants[phase.stop_index - action.iterate.conditions.model.known_count]
+        mass[knots] = mass[places.starts] = 0
     for mesh, places in zip(action.iterate.meshes, action.places, strict=True):
         mass[places.points] = style.path_damping * mesh.weights[:, None] / mesh.segment_count
     if not mass.any():

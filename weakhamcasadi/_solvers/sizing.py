@@ -71,6 +71,7 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
     sizes = np.array([largest(own.values) for own in guess.waypoints[phase]])
     slopes = _finite(np.abs(probe.slopes[:, 1 : 1 + nx, :count])).max(axis=0)
     rates = _finite(np.abs(probe.values[:, 1 : 1 + nx])).max(axis=0)
+    in_rows = _finite(np.abs(probe.slopes[:, 1 + nx :, :count])).max(axis=0)
     widest = np.full(count, np.inf)
     if h.inequalities.size:
         widest = np.abs(guess.limits(phase)).max(axis=0)
@@ -97,6 +98,10 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
         # A state that hardly acts on the others is sized by what acts on it.
         found[:nx] = np.where((pushed > 0) & (found[:nx] > 10 * pushed), pushed, found[:nx])
         new = (sizes == 0) & np.isfinite(found)
+        if not new.any():
+            ratios = (in_rows @ sizes)[:, None] / in_rows
+            found = np.where(ratios > 0, ratios, np.inf).min(axis=0, initial=np.inf)
+            new = (sizes == 0) & np.isfinite(found)
         if not new.any():
             # Nothing connects the rest to a known size: start again from one of them.
             first = np.flatnonzero(sizes == 0)[np.argmin(widest[sizes == 0])]

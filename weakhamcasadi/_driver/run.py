@@ -1,0 +1,110 @@
+"""One solve of one model, from the guess to a Solution or an error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._accuracy.tolerance import Quantities
+from .._arrays import Floats
+from .._conditions.iterate import Iterate
+from .._conditions.pontryagin import Conditions
+from .._elements.mesh import Mesh
+from .._errors import ProblemError, SolveError
+from .._problem.constants import constant_sizes
+from .._results.outcome import Outcome
+from .._results.reading import Reading
+from .._results.solution import Solution
+from .._solvers.guess import Guess
+from .._solvers.monitor import LimitError, Monitor
+from .._solvers.solver import FailureError, Solver
+from .adaptive import to_tolerance
+from .fixed import coarse_meshes, on_fixed_mesh
+from .passes import Passes
+from .request import Grid
+
+# A relaxed kink counts as tight within this share of its size.
+_TIGHT = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Without `tol`, the grid is the fixed mesh; with it, the mesh to start on, if any."""
+
+    tol: float | None
+    accurate: Any
+    grid: Grid | None
+    solver: str
+    options: dict[str, Any]
+    monitor: Monitor
+    # Is given the solution or, before an error or an interrupt, the best so far.
+    keep: Callable[[Solution], None]
+
+    def __call__(self, guess: Guess, warm: Iterate | None) -> Solution:
+        fixed, grid = self.tol is None, self.grid
+        if grid is None or fixed:
+            meshes = coarse_meshes(guess, grid)
+        else:
+            meshes = guess.meshes(grid.fractions, grid.points)
+        solver = solver_on(guess, meshes, self.solver, self.options, self.monitor)
+        passes = Passes(solver, self.tol or 1.0, _quantities(self.accurate, solver))
+
+        def unfinished(iterate: Iterate, cause: str) -> Outcome:
+            return Outcome(iterate, solver.nominal, "unconverged", cause, tuple(passes.history))
+
+        try:
+            if grid is not None and fixed:
+                return self._kept(on_fixed_mesh(solver, grid, warm))
+            return self._kept(to_tolerance(passes, warm))
+        except (FailureError, LimitError) as error:
+            last = self._kept(unfinished(getattr(error, "last", solver.latest), str(error)))
+            raise SolveError(f"The solve failed: {error}.", last) from None
+        except KeyboardInterrupt:
+            cause = "the solve was interrupted"
+            self._kept(
+                passes.inaccurate(cause) if passes.best else unfinished(solver.latest, cause)
+            )
+            raise
+        finally:
+            self.monitor.close()
+
+    def _kept(self, outcome: Outcome) -> Solution:
+        self.keep(solution := Solution(outcome))
+        return solution
+
+
+def solver_on(
+    guess: Guess, meshes: list[Mesh], name: str, options: dict[str, Any], monitor: Monitor
+) -> Solver:
+    model = guess.conditions.model
+    sizes = constant_sizes(model.phases[0].source._owner, model, guess.constants)
+    return Solver(guess, meshes, sizes, name, options, monitor)
+
+
+def has_doubtful_kinks(conditions: Conditions) -> bool:
+    return any(phase.doubtful_kinks.size for phase in conditions.model.phases)
+
+
+def has_loose_kinks(outcome: Outcome) -> bool:
+    """Whether a control that stands for max(a, b) is above both, which the true model forbids."""
+    for flow, sizes in zip(outcome.iterate.flows, outcome.scales.g, strict=True):
+        if ((flow.g / sizes)[:, flow.h.phase.doubtful_kinks].max(axis=2) < -_TIGHT).any():
+            return True
+    return False
+
+
+def _quantities(accurate: Any, solver: Solver) -> Quantities | None:
+    if accurate is None:
+        return None
+    expressions = list(accurate) if isinstance(accurate, list | tuple) else [accurate]
+
+    def values(iterate: Iterate) -> list[tuple[Floats, float]]:
+        reading = Reading(iterate, solver.scales(iterate))
+        return [(reading.value(e, None, None, "right"), reading.term_size(e)) for e in expressions]
+
+    try:
+        values(solver.first)
+    except ValueError as error:
+        raise ProblemError(
+            f"accurate= takes expressions that are constant in time, like phase.at_tf(x). {error}"
+        ) from None
+    return values

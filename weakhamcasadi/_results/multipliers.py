@@ -1,0 +1,93 @@
+"""The multipliers and point masses of the constraints behind a user's handle."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from .._conditions.adjoining import Mass, boundary_multipliers
+from .._problem.expressions import brief
+from .._problem.model import Rows
+from .._problem.relations import Constraint
+from .reading import Reading, shaped
+
+# A point mass this small, against the cost's scale, is rounding.
+_NO_MASS = 1e-7
+
+
+class Multipliers:
+    def __init__(self, reading: Reading) -> None:
+        self._reading, self._model = reading, reading.model
+
+    def of(self, constraint: Constraint, t: Any, side: str) -> Floats:
+        k, entries = self._entries(constraint)
+        if k is None:
+            return shaped(entries @ self._boundary[0][: entries.shape[1]], (len(entries), 1))
+        if t is None:
+            raise ValueError(f"{constraint} holds at all times, so give the times too.")
+        stations, densities, _ = self._on_holds(constraint, k)
+
+        def read(_: int, values: Floats, times: Floats) -> Floats:
+            interval = np.searchsorted(
+                stations[1:-1], times, side="left" if side == "left" else "right"
+            )
+            return values[:, values.shape[1] - entries.shape[1] :] @ entries.T + densities[interval]
+
+        found = self._reading.over_time(read, len(entries), t, None, side, only=k)
+        return shaped(found, (len(entries), 1))
+
+    def jumps(self, constraint: Constraint) -> tuple[Floats, Floats]:
+        k, entries = self._entries(constraint)
+        if k is None:
+            raise ValueError(f"{constraint} is no path constraint. Its size is its multiplier.")
+        scales, breaks = self._reading.scales, self._reading.iterate.paths[k].breaks
+        sizes = np.zeros((entries.shape[1], len(breaks)))
+        for mass in self._boundary[1]:
+            if mass.phase == k and abs(mass.size) * scales.g[k][mass.row] > _NO_MASS * scales.cost:
+                sizes[mass.row, mass.station] = mass.size
+        sizes = entries @ sizes
+        stations, _, masses = self._on_holds(constraint, k)
+        sizes[:, np.searchsorted(breaks, stations).clip(max=len(breaks) - 1)] += masses.T
+        nonzero = sizes.any(axis=0)
+        return breaks[nonzero], shaped(sizes[:, nonzero], (len(entries), 1))
+
+    @cached_property
+    def _boundary(self) -> tuple[Floats, list[Mass]]:
+        with np.errstate(all="ignore"):
+            return boundary_multipliers(self._reading.iterate, self._reading.scales)
+
+    def _on_holds(self, constraint: Constraint, k: int) -> tuple[Floats, Floats, Floats]:
+        """The stations' times, and the multipliers of rows on held controls between and at them."""
+        iterate, scales = self._reading.iterate, self._reading.scales
+        junctions = iterate.structure.sequences[k].junctions
+        stations = iterate.paths[k].breaks[[True, *(j.stop is not None for j in junctions), True]]
+        densities = np.zeros((len(stations) - 1, constraint._size))
+        masses = np.zeros((len(stations), constraint._size))
+        held = [own for own in self._model.phases[k].held_rows if own.owner == constraint]
+        sizes = scales.boundary_rows(iterate)[1:] if held else np.empty(0)
+        for place, first, last, row, _ in held:
+            size = self._model.sense * row.sign * self._boundary[0][place]
+            if first < last:
+                densities[first:last, row.entry] += size / (stations[last] - stations[first])
+            elif abs(size) * sizes[place] > _NO_MASS * scales.cost:
+                masses[first, row.entry] += size
+        return stations, densities, masses
+
+    def _entries(self, constraint: Constraint) -> tuple[int | None, Floats]:
+        """The constraint's phase, if any, and the signed map from rows to its entries."""
+        model = self._model
+        places: list[tuple[int | None, Rows, list[Constraint], list[Constraint | None]]] = [
+            (None, model.rows, model.phases[0].source._owner._constraints, [])
+        ]
+        for k, own in enumerate(model.phases):
+            places.append((k, own.rows, own.source._constraints, [h.owner for h in own.held_rows]))
+        for phase, rows, stated, held in places if isinstance(constraint, Constraint) else ():
+            # Infinite bounds leave a handle without rows.
+            if constraint in rows.owners + held or (constraint in stated and not constraint._rows):
+                entries = np.zeros((constraint._size, len(rows)))
+                for j, (row, owner) in enumerate(zip(rows.stated, rows.owners, strict=True)):
+                    if owner == constraint:
+                        entries[row.entry, j] = model.sense * row.sign
+                return phase, entries
+        raise ValueError(f"{brief(constraint)} is not a constraint of this solution.")
