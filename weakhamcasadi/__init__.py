@@ -7,6 +7,7 @@ from ._problem.relations import Constraint, bounded
 from ._problem.tables import table
 from ._problem.times import Free
 from ._results.solution import Solution
+from ._storage.saved import SavedSolution, load
 
 __all__ = [
     "AccuracyWarning",
@@ -15,8 +16,10 @@ __all__ = [
     "Phase",
     "Problem",
     "ProblemError",
+    "SavedSolution",
     "Solution",
     "SolveError",
     "bounded",
+    "load",
     "table",
 ]

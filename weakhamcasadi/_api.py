@@ -22,6 +22,8 @@ from ._results.solution import Solution
 from ._results.system import System
 from ._solvers.guess import Guess
 from ._solvers.monitor import Monitor
+from ._storage.record import Record
+from ._storage.saved import SavedSolution
 
 # Two threads that solve one problem must share one derivation of it.
 _DERIVING = threading.Lock()
@@ -48,7 +50,7 @@ class Problem(Statement):
         elements: Any = None,
         points: int | None = None,
         solver: str = "auto",
-        guess: Solution | None = None,
+        guess: Solution | SavedSolution | None = None,
         max_iter: int | None = None,
         max_time: float | None = None,
         options: Mapping[str, Any] | None = None,
@@ -62,7 +64,7 @@ class Problem(Statement):
         elements: a count, or for each phase a count or increasing fractions from 0 to 1.
         points: Gauss points in each element. With `tol`, these two give the mesh to start on.
         solver: "auto", "newton", "ipopt" or "cyipopt".
-        guess: an earlier solution, matched by names and stretched in time.
+        guess: an earlier or a loaded solution, matched by names and stretched in time.
         max_iter, max_time: limits on all iterations together, and on seconds.
         options: IPOPT's options, by their bare names.
         verbose: print the log.
@@ -72,7 +74,7 @@ class Problem(Statement):
         tolerance = DEFAULT_TOL if tol is None else positive(tol, "tol", below=1)
         if fixed and accurate is not None:
             raise ProblemError("accurate= needs a solve to a tolerance. Give tol= too.")
-        if not (guess is None or isinstance(guess, Solution)):
+        if not (guess is None or isinstance(guess, Solution | SavedSolution)):
             raise ProblemError(
                 f"guess must be an earlier Solution, not {brief(guess)}. "
                 "Waypoints go to phase.set_initial."
@@ -98,7 +100,7 @@ class Problem(Statement):
             self._keep,
         )
         with np.errstate(all="ignore"):
-            solution = self._solved(run, conditions, None if guess is None else guess._iterate)
+            solution = self._solved(run, conditions, guess)
         if solution.status == "inaccurate":
             warnings.warn(
                 f"The solution is inaccurate: {solution.message}.", AccuracyWarning, stacklevel=2
@@ -130,7 +132,9 @@ class Problem(Statement):
                 self._derived = self._revision, Conditions(freeze(self))
             return self._derived[1]
 
-    def _guess(self, earlier: Iterate | None, conditions: Conditions | None = None) -> Guess:
+    def _guess(
+        self, earlier: Iterate | Record | None, conditions: Conditions | None = None
+    ) -> Guess:
         conditions = conditions or self._conditions()
         constants = constant_values(self, conditions.model, earlier_constants(earlier))
         return Guess(conditions, constants, earlier_waypoints(earlier, conditions.model))
@@ -138,10 +142,16 @@ class Problem(Statement):
     def _keep(self, solution: Solution) -> None:
         self._last = solution
 
-    def _solved(self, run: Run, conditions: Conditions, earlier: Iterate | None) -> Solution:
+    def _solved(
+        self, run: Run, conditions: Conditions, earlier: Solution | SavedSolution | None
+    ) -> Solution:
+        whole = earlier._iterate if isinstance(earlier, Solution) else None
+
         def attempt(conditions: Conditions) -> Solution:
-            guess = self._guess(earlier, conditions)
-            return run(guess, earlier and carried_over(earlier, conditions, guess.constants))
+            guess = self._guess(
+                earlier._record if isinstance(earlier, SavedSolution) else whole, conditions
+            )
+            return run(guess, whole and carried_over(whole, conditions, guess.constants))
 
         if not has_doubtful_kinks(conditions):
             return attempt(conditions)

@@ -63,13 +63,16 @@ def symbols_in(expression: ca.SX) -> dict[int, ca.SX]:
     return {symbol.element_hash(): symbol for symbol in ca.symvar(expression)}
 
 
-def named(name: str, pool: ca.SX) -> ca.SX | None:
-    """The symbol of this name, or the vector whose entries CasADi names after it."""
-    known = names(pool)
+def places_named(name: str, known: list[str]) -> list[int]:
+    """The place of this name, or those of the vector whose entries CasADi names after it."""
     if name in known:
-        return pool[known.index(name)]
-    entries = [k for k, own in enumerate(known) if re.fullmatch(re.escape(name) + r"_\d+", own)]
-    return pool[entries] if entries else None
+        return [known.index(name)]
+    return [k for k, own in enumerate(known) if re.fullmatch(re.escape(name) + r"_\d+", own)]
+
+
+def named(name: str, pool: ca.SX) -> ca.SX | None:
+    places = places_named(name, names(pool))
+    return pool[places] if places else None
 
 
 def names(symbols: ca.SX) -> list[str]:

@@ -4,7 +4,7 @@ import math
 import re
 from collections import defaultdict
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from .._arrays import Floats
+from .arcs import Arc, junctions_of
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -42,8 +43,18 @@ _FLAT = 1e-3
 Curves = dict[str, list[tuple[Floats, Floats]]]
 
 
+class Marks(NamedTuple):
+    """What every panel shows behind its curves: the arcs, and each phase's start and end."""
+
+    arcs: list[Arc]
+    spans: Floats
+
+
 def trajectories(solution: "Solution") -> Figure:
-    curves, sizes = _curves(solution)
+    return drawn(*_curves(solution), Marks(solution.arcs, solution._reading.spans))
+
+
+def drawn(curves: dict[str, Curves], sizes: dict[tuple[str, str], float], marks: Marks) -> Figure:
     columns = [_panels(kind, curves[kind]) for kind in ("state", "costate", "control")]
     columns[2].append(("hamiltonian", "$H$", ["H"]))
     titles = "States", "Costates", "Controls and Hamiltonian"
@@ -58,10 +69,10 @@ def trajectories(solution: "Solution") -> Figure:
                 for times, values in curves[kind][name]:
                     axes.plot(times, values, color=_COLOURS[kind], linewidth=width)
             _flatten_noise(axes, max(sizes[kind, name] for name in names))
-            _decorate(axes, solution, label, last=k == len(panels) - 1)
+            _decorate(axes, marks, label, last=k == len(panels) - 1)
             axes.set_title(title if k == 0 else "", fontsize="medium")
         figure.align_ylabels(figure.axes[-len(panels) :])
-    present = {arc.kind for arc in solution.arcs}
+    present = {arc.kind for arc in marks.arcs}
     patches = [
         Patch(color=colour, alpha=_OPACITY, linewidth=0, label=label)
         for kind, (colour, label) in _SHADES.items()
@@ -95,7 +106,7 @@ def mesh(solution: "Solution") -> Figure:
     for axes, label in zip(
         (widths, degrees, shares), ("element width", "points", "share of the error"), strict=True
     ):
-        _decorate(axes, solution, label, last=axes is shares)
+        _decorate(axes, Marks(solution.arcs, solution._reading.spans), label, last=axes is shares)
     figure.align_ylabels()
     return figure
 
@@ -166,14 +177,14 @@ def _flatten_noise(axes: Axes, size: float) -> None:
         axes.set_ylim(middle - least / 2, middle + least / 2)
 
 
-def _decorate(axes: Axes, solution: "Solution", label: str, *, last: bool) -> None:
-    for arc in solution.arcs:
+def _decorate(axes: Axes, marks: Marks, label: str, *, last: bool) -> None:
+    for arc in marks.arcs:
         if arc.kind in _SHADES:
             colour = _SHADES[arc.kind][0]
             axes.axvspan(arc.t0, arc.tf, color=colour, alpha=_OPACITY, linewidth=0, zorder=0)
-    spans = solution._reading.spans
+    spans = marks.spans
     for time in np.union1d(
-        solution.junctions, spans[(spans > spans.min()) & (spans < spans.max())]
+        junctions_of(marks.arcs), spans[(spans > spans.min()) & (spans < spans.max())]
     ):
         axes.axvline(time, color="0.5", linewidth=0.6, linestyle=":")
     axes.set_ylabel(label, fontsize="large" if label.endswith("$") else "medium")

@@ -7,17 +7,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats
 from .._conditions.adjoining import direct
 from .._conditions.control_law import sample, within_bounds
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import column, evaluate, function_of
-from .._problem.expressions import brief, keys, named, names, numbers, symbols_in
+from .._problem.expressions import brief, keys, named, names, symbols_in
 from .._problem.phase import Integral, Phase, Sample
-
-# A time this close to a phase's end, as a share of the horizon, is at that end.
-_ROUNDING = 1e-9
+from .horizon import Horizon
 
 # From a phase, its [x, λ, u, μ] and the times, to a row for each time.
 Reader = Callable[[int, Floats, Floats], Floats]
@@ -29,14 +27,13 @@ class Reading:
         self.model = iterate.conditions.model
         self._statement = self.model.phases[0].source._owner
         self.spans = np.array([path.breaks[[0, -1]] for path in iterate.paths])
+        self._horizon = Horizon([own.name for own in self.model.phases], self.spans)
 
     def phase_index(self, phase: Phase | str) -> int:
         for k, own in enumerate(self.model.phases):
-            same = isinstance(phase, Phase) and phase._token == own.source._token
-            if same or (isinstance(phase, str) and phase == own.name):
+            if isinstance(phase, Phase) and phase._token == own.source._token:
                 return k
-        known = [own.name for own in self.model.phases]
-        raise ValueError(f"{brief(phase)} is not a phase of this solution, which has {known}.")
+        return self._horizon.place(phase)
 
     def at(self, phase: int, times: Floats, side: str = "right") -> Floats:
         """[x, λ, u, μ], with state constraints adjoined directly and controls within bounds."""
@@ -55,17 +52,10 @@ class Reading:
         only: int | None = None,
     ) -> Floats:
         """`count` rows, each of the shape of `t`. With `only`, they are NaN outside that phase."""
-        if side not in ("left", "right"):
-            raise ValueError(f"side is 'left' or 'right', not {side!r}.")
-        times = numbers(t, "The time")
-        flat, result = times.ravel(), np.full((times.size, count), np.nan)
-        owners = self._owners(flat, None if phase is None else self.phase_index(phase), side, only)
-        with np.errstate(all="ignore"):
-            for k in np.unique(owners).tolist():
-                if only in (None, k):
-                    own = flat[owners == k]
-                    result[owners == k] = read(k, self.at(k, own, side), own)
-        return result.T.reshape(count, *times.shape)
+        k = None if phase is None else self.phase_index(phase)
+        return self._horizon.over_time(
+            lambda own, times: read(own, self.at(own, times, side), times), count, t, k, side, only
+        )
 
     def value(self, expression: Any, t: Any, phase: Phase | str | None, side: str) -> Floats:
         by_phase = self.by_phase(expression)
@@ -155,7 +145,7 @@ class Reading:
         k = self.phase_index(source)
         ends = dict(zip(("t0", "tf"), self.spans[k].tolist(), strict=True))
         times = np.array([ends.get(str(own.when), own.when) for own in samples], dtype=float)
-        self._owners(times, k, "right", None)
+        self._horizon.covering(times, k)
         primal = self.iterate.flows[k].primal(self.at(k, times))
         columns = [self.model.phases[k].column_of(own.variable) for own in samples]
         return primal[np.arange(len(times)), columns]
@@ -167,34 +157,6 @@ class Reading:
         return float(
             weights @ self._evaluated(integral.integrand, k, path.points, path.point_times)[:, 0]
         )
-
-    def _owners(
-        self, times: Floats, phase: int | None, side: str, preferred: int | None
-    ) -> Indices:
-        """The phase that each time is read in."""
-        starts, ends = self.spans.T[:, :, None]
-        margin = _ROUNDING * (ends.max() - starts.min()) + 4 * np.spacing(np.abs(self.spans).max())
-        inside = (times >= starts - margin) & (times <= ends + margin)
-        if phase is not None:
-            inside[np.arange(len(inside)) != phase] = False
-        if not (covered := inside.any(axis=0)).all():
-            spans = self.spans if phase is None else self.spans[[phase]]
-            where = "the horizon" if phase is None else f"phase {self.model.phases[phase].name!r}"
-            covers = ", ".join(f"{start:.10g} to {end:.10g}" for start, end in spans)
-            raise ValueError(f"The time {times[~covered][0]:.10g} is outside {where}: {covers}.")
-        if preferred is not None:
-            return np.where(inside[preferred], preferred, inside.argmax(axis=0))
-        overlap = np.triu(np.minimum(ends, ends.T) - np.maximum(starts, starts.T) > margin, 1)
-        for a, b in np.argwhere(overlap).tolist():
-            if (both := inside[a] & inside[b]).any():
-                first, second = self.model.phases[a].name, self.model.phases[b].name
-                raise ValueError(
-                    f"The time {times[both][0]:g} is in both phase {first!r} and phase "
-                    f"{second!r}. Choose one with phase=."
-                )
-        onward = times < ends - margin if side == "right" else times > starts + margin
-        rank = inside * (1 + 2 * onward + (ends - starts > margin))
-        return rank.argmax(axis=0)
 
 
 def shaped(rows: Floats, shape: tuple[int, int]) -> Floats:

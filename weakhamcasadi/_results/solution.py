@@ -22,6 +22,8 @@ from .reading import Reading, shaped
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .._storage.saved import FilePath, SavedSolution
+
 _GRID_POINTS = 200
 
 
@@ -179,6 +181,14 @@ class Solution(Portable):
 
         return mesh(self)
 
+    def save(self, path: "FilePath") -> None:
+        """Write an .npz file for `wh.load`: the results by name, without the model."""
+        self._saved.save(path)
+
+    def export(self, path: "FilePath", t: Any = None) -> None:
+        """Write a .csv or .mat table of variables and costates, on a grid or at the times `t`."""
+        self._saved.export(path, t)
+
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached."""
         return {key: value for key, value in vars(self).items() if not hasattr(Solution, key)}
@@ -199,6 +209,12 @@ class Solution(Portable):
                 *(str(arc) for arc in self._arcs if arc.phase == phase.name),
             ]
         return "\n".join(lines)
+
+    @cached_property
+    def _saved(self) -> "SavedSolution":
+        from .._storage.recording import saved
+
+        return saved(self)
 
     @cached_property
     def _estimate(self) -> Estimate:
