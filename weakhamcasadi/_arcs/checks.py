@@ -15,22 +15,14 @@ import numpy as np
 from .._arrays import Floats, Mask, largest, runs
 from .._conditions.adjoining import Mass, boundary_multipliers, direct
 from .._conditions.boundary import Role
-from .._conditions.control_law import sample
 from .._conditions.iterate import Iterate
 from .._conditions.redundancy import holding_rows
 from .._conditions.scales import Scales
-from .._kernels import column, evaluate
+from .._kernels import column
 from .crossings import keeps_its_branches, with_crossings
+from .scan import EMPTY, EXACT, Scan
 from .timeline import Kind, Span, Timeline, carved, inserted
 from .transfer import timelines_of
-
-# Rounding, magnified by the conditioning, in a quantity of size 1 that Newton has solved for.
-_EXACT = 1e-10
-# A segment this short, as a share of its phase, lies between switches that coincide.
-_EMPTY = 1e-9
-_SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
-_ZOOM = np.linspace(-1, 1, 9)
-_ZOOM_ROUNDS = 4
 
 
 @dataclass
@@ -47,7 +39,7 @@ class Findings:
 def disordered(iterate: Iterate) -> bool:
     """Whether junctions have passed each other, or the ends of their phase."""
     return any(
-        (np.diff(p.breaks) < -_EMPTY * abs(p.duration)).any()
+        (np.diff(p.breaks) < -EMPTY * abs(p.duration)).any()
         for p in iterate.paths
         if len(p.breaks) > 2
     )
@@ -61,7 +53,7 @@ def checked_ends(iterate: Iterate, scales: Scales, noise: float) -> Findings:
         sizes = scales.boundary_rows(iterate)[1:]
         values, holding = iterate.boundary_values[1:] / sizes, holding_rows(iterate)
         pulls = boundary_multipliers(iterate, scales)[0] * sizes / scales.cost
-        for row in np.flatnonzero(boundary.inequality & ~holding & (values > _EXACT)).tolist():
+        for row in np.flatnonzero(boundary.inequality & ~holding & (values > EXACT)).tolist():
             findings.ends |= {row}
             findings.faults.append(f"{boundary.ends.stated[row]} is violated")
         for row in np.flatnonzero(boundary.inequality & holding).tolist():
@@ -93,79 +85,6 @@ def checked(iterate: Iterate, scales: Scales, noise: float) -> Findings:
     return findings
 
 
-def worst_violation(iterate: Iterate, scales: Scales) -> float:
-    """Of the path inequalities between the points, against their sizes."""
-    phases = [k for k, flow in enumerate(iterate.flows) if flow.h.inequalities.size]
-    scans = [(_Scan(iterate, scales, k), iterate.flows[k].h.inequalities) for k in phases]
-    return max((float(scan.g[:, rows].max()) for scan, rows in scans), default=0.0)
-
-
-class _Scan:
-    """A phase's [x, λ, u, μ] and scaled constraints, sampled more closely where those peak."""
-
-    def __init__(self, iterate: Iterate, scales: Scales, phase: int) -> None:
-        self._iterate, self._scales, self._phase = iterate, scales, phase
-        self.flow = flow = iterate.flows[phase]
-        mesh, lengths = flow.path.mesh, np.diff(flow.path.breaks)
-        elements = np.flatnonzero(lengths[mesh.segment] > _EMPTY * flow.path.duration)
-        self.element, self.local = (
-            np.repeat(elements, len(_SAMPLES)),
-            np.tile(_SAMPLES, len(elements)),
-        )
-        self.values, self.g = self._at(self.element, self.local)
-        arcs = iterate.structure.sequences[phase].arcs
-        self._on = np.array(
-            [[row in arc.active for row in range(flow.h.ng)] for arc in arcs], dtype=bool
-        )
-        self._add_peaks()
-        self.segment = mesh.segment[self.element]
-        self.times = flow.path.time(self.segment, mesh.fraction(self.element, self.local))
-        self.on: Mask = self._on[self.segment]
-
-    def _at(self, element: np.ndarray, local: Floats) -> tuple[Floats, Floats]:
-        flow, mesh = self.flow, self.flow.path.mesh
-        values = sample(self._iterate, self._scales, self._phase, element, local).values
-        arguments = flow.arguments(
-            flow.primal(values), mesh.segment[element], mesh.fraction(element, local)
-        )
-        g = evaluate(flow.h.action().value, arguments)[:, 1 + flow.h.nx :]
-        return values, g / self._scales.g[self._phase]
-
-    def _add_peaks(self) -> None:
-        """Closes in on each local maximum that might reach zero between its neighbours."""
-        h, count = self.flow.h, len(_SAMPLES)
-        g = self.g.reshape(-1, count, h.ng)
-        padded = np.concatenate([g[:, 1:2], g, g[:, -2:-1]], axis=1)
-        lower = np.minimum(padded[:, :-2], padded[:, 2:])
-        peaks = (
-            (g >= np.maximum(padded[:, :-2], padded[:, 2:])) & (2 * g - lower > 0) & (g < -_EXACT)
-        )
-        off = ~self._on[self.flow.path.mesh.segment[self.element[::count]]] & ~h.phase.rows.equality
-        place, k, row = np.nonzero(peaks & off[:, None])
-        if not place.size:
-            return
-        element, local, reach = (
-            self.element[place * count],
-            _SAMPLES[k],
-            float(np.diff(_SAMPLES).max()),
-        )
-        own = np.arange(len(place))
-        for _ in range(_ZOOM_ROUNDS):
-            near = np.clip(local[:, None] + reach * _ZOOM, 0, 1)
-            found = self._at(np.repeat(element, len(_ZOOM)), near.ravel())[1].reshape(
-                *near.shape, -1
-            )
-            local, reach = near[own, found[own, :, row].argmax(axis=1)], reach / 4
-        values, peak_g = self._at(element, local)
-        element, local = np.append(self.element, element), np.append(self.local, local)
-        order = np.lexsort([local, element])
-        self.element, self.local = element[order], local[order]
-        self.values, self.g = (
-            np.vstack([self.values, values])[order],
-            np.vstack([self.g, peak_g])[order],
-        )
-
-
 class _Inspector:
     def __init__(
         self, iterate: Iterate, scales: Scales, phase: int, noise: float, findings: Findings
@@ -183,7 +102,7 @@ class _Inspector:
     def inspect(self, masses: list[Mass], multipliers: Floats) -> None:
         if not self.flow.path.duration > 0:
             return
-        self.scan, known = _Scan(self.iterate, self.scales, self.phase), len(self.findings.faults)
+        self.scan, known = Scan(self.iterate, self.scales, self.phase), len(self.findings.faults)
         self._masses(masses, multipliers)
         self._signs()
         # Wrong signs come first: what they let go of often ends the violations too.
@@ -215,7 +134,7 @@ class _Inspector:
             share = values[inside] / (values[inside] - values[outside])
             return float(times[inside] + share * (times[outside] - times[inside]))
 
-        for first, last in runs(among & (values > _EXACT)):
+        for first, last in runs(among & (values > EXACT)):
             if values[first : last + 1].max() > self.noise:
                 yield edge(first, first - 1), edge(last, last + 1), slice(first, last + 1)
 
@@ -279,7 +198,7 @@ class _Inspector:
                 if h.affine[controls].any() and (other := self._opposite(row, own)) is not None:
                     self.spans.append(Span(Kind.ACTIVE, other, start, end))
             if h.affine[controls].any() and not h.on_states[row]:
-                wrong = np.where(scan.on[:, row], np.maximum(pulls[:, row] - _EXACT, 0), 0)
+                wrong = np.where(scan.on[:, row], np.maximum(pulls[:, row] - EXACT, 0), 0)
                 self.findings.doubt += (
                     self.scales.cost
                     * float(np.trapezoid(wrong, scan.times))
@@ -301,7 +220,7 @@ class _Inspector:
         holding = np.flatnonzero(scan.on[at[0]] | h.phase.rows.equality)
         approach = slopes @ np.linalg.lstsq(slopes[holding], -1.0 * (holding == row))[0]
         approach[holding] = 0
-        distance = np.where(approach > _EXACT, -scan.g[at[0]] / approach, np.inf)
+        distance = np.where(approach > EXACT, -scan.g[at[0]] / approach, np.inf)
         return int(distance.argmin()) if np.isfinite(distance.min()) else None
 
     def _violations(self) -> None:
@@ -345,7 +264,7 @@ class _Inspector:
             if (
                 a.which == b.which
                 and self.h.order(a.which) > 0
-                and largest(self.scan.g[between, a.which]) < _EXACT
+                and largest(self.scan.g[between, a.which]) < EXACT
             ):
                 self._report(f"{self._name(a.which)} is ridden, not touched,", a.start)
                 self.spans.append(Span(Kind.ACTIVE, a.which, a.start, b.start))

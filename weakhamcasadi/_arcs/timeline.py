@@ -231,13 +231,17 @@ def _balanced(spans: list[Span], h: Hamiltonian, group: frozenset[int]) -> list[
                 later = [k for k, span in enumerate(own) if span.start > time]
                 _meet(own, h, ended, sorted(later, key=lambda k: own[k].start), now)
             elif len(now) > most:
-                ending = sorted(
-                    (k for k in now if own[k].start < time and own[k].end < math.inf),
-                    key=lambda k: own[k].end,
-                )
-                if ending:
-                    _meet(own, h, ending[:1], [k for k in now if own[k].start == time], now)
-    return rest + own
+                starting = [k for k in now if own[k].start == time]
+                older = sorted(set(now) - set(starting), key=lambda k: own[k].end)
+                if starting and older and own[older[0]].end < min(own[k].end for k in starting):
+                    _meet(own, h, older[:1], starting, now)
+                else:
+                    # More constraints meet at this vertex than it needs. The signs choose later.
+                    spare = max(
+                        starting or now, key=lambda k: (-len(own[k].controls(h)), own[k].which)
+                    )
+                    own[spare] = own[spare]._replace(end=time)
+    return rest + [span for span in own if span.start < span.end]
 
 
 def _meet(

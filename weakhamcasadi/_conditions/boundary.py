@@ -184,7 +184,9 @@ class Boundary:
             level = max(before.branches[row.which], after.branches[row.which])
             expression = branches.switching[row.which] - level * float(branches.counts[row.which])
             return self.at_station(expression, row.phase, row.station, before)
-        expression = h.chain(row.which)[row.derivative] if row.derivative else h.phase.g[row.which]
+        expression = h.phase.g[row.which]
+        for _ in range(row.derivative):
+            expression = h.rate(expression, h.phase.x, h.phase.ode)
         if row.role is Role.GRAZING and row.station:
             expression = -expression  # S may not arrive from above
         return self.at_station(expression, row.phase, row.station, after)

@@ -109,6 +109,11 @@ class Hamiltonian:
         return dependence(self.phase.g, self.xu)
 
     @cached_property
+    def varies_in_time(self) -> bool:
+        phase = self.phase
+        return bool(ca.depends_on(column([phase.ode, phase.running, phase.g]), phase.t))
+
+    @cached_property
     def on_states(self) -> Mask:
         """The inequalities that hold no control."""
         return ~self.phase.rows.equality & ~self.uses[:, self.nx :].any(axis=1)
@@ -175,17 +180,24 @@ class Hamiltonian:
         last = column(self.chain(row)[-1:])
         return frozenset(np.flatnonzero(dependence(last, self.phase.u).any(axis=0)).tolist())
 
-    def switching(self, control: int) -> list[ca.SX]:
-        """The switching function φ = ∂(L + λ·f)/∂u, and its first two time derivatives."""
-        if control not in self._switching:
-            phase = self.phase
+    def switching(self, control: int, highest: int = 2) -> list[ca.SX]:
+        """The switching function φ = ∂(L + λ·f)/∂u, and its time derivatives up to the highest."""
+        phase = self.phase
+        chain = self._switching.get(control) or [ca.gradient(self.plain, phase.u[control])]
+        if len(chain) <= highest:
             y = column([phase.x, self.costate])
             flow = column([phase.ode, -ca.gradient(self.plain, phase.x)])
-            chain = [ca.gradient(self.plain, phase.u[control])]
-            for _ in range(2):
-                chain.append(self.rate(chain[-1], y, flow))
+            while len(chain) <= highest:
+                chain = [*chain, self.rate(chain[-1], y, flow)]
             self._switching[control] = chain
-        return self._switching[control]
+        return chain[: highest + 1]
+
+    def singular_order(self, control: int) -> int | None:
+        """The q for which the control first appears in the derivative 2 q of φ, up to 3."""
+        for order in range(1, min(self.nx, 3) + 1):
+            if ca.depends_on(self.switching(control, 2 * order)[-1], self.phase.u[control]):
+                return order
+        return None
 
     def rate(self, expression: ca.SX, variables: ca.SX, rates: ca.SX) -> ca.SX:
         """The total time derivative, where these variables change at these rates."""

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
 from .._accuracy.refinement import overshoot, refined
@@ -75,10 +74,9 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
         timelines = _timelines(slack, start.scales)
         if (cause := _unsuited(slack, timelines) or "") and attempt >= 2:
             break
-        refiner = _Refiner(passes)
         try:
             if not cause:
-                return refiner.run(_on_arcs(start, timelines))
+                return _Refiner(passes).run(_on_arcs(start, timelines))
         except _Restart as restart:
             slack, passes.best = restart.lower, None
             continue
@@ -86,7 +84,7 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
             cause = f"no sequence of arcs passes the checks (last: {failure})"
             solver.monitor.log(f"  {failure}")
         try:
-            slack = _finer(passes, start, refiner.last)
+            slack = _finer(passes, start)
         except FailureError:
             break
     return in_slack_form_only(passes, slack, cause or "no minimum was reached")
@@ -106,15 +104,16 @@ def _unsuited(slack: Iterate, timelines: list[Timeline]) -> str | None:
     for flow, timeline in zip(slack.flows, timelines, strict=True):
         h = flow.h
         for span in timeline.spans:
-            if span.kind is Kind.SINGULAR and not ca.depends_on(
-                h.switching(span.which)[2], h.phase.u[span.which]
-            ):
-                start = max(span.start, flow.path.breaks[0])
-                return (
-                    f"the control {h.phase.control_names[span.which]!r} has a singular arc of "
-                    f"higher order from about t = {start:.4g}. Such an arc is reached by "
-                    "chattering, with infinitely many switches; a small cost on the control ends it"
-                )
+            if span.kind is not Kind.SINGULAR or h.singular_order(span.which) == 1:
+                continue
+            name, start = h.phase.control_names[span.which], max(span.start, flow.path.breaks[0])
+            if h.singular_order(span.which) is None:
+                return f"nothing determines the control {name!r} from about t = {start:.4g}"
+            return (
+                f"the control {name!r} has a singular arc of higher order from about "
+                f"t = {start:.4g}. Such an arc is reached by chattering, with infinitely many "
+                "switches; a small cost on the control ends it"
+            )
     return None
 
 
@@ -126,7 +125,7 @@ def _on_arcs(start: Assessed, timelines: list[Timeline]) -> Iterate:
     return restructured(slack, scales, structure, breaks, meshes)
 
 
-def _finer(passes: Passes, start: Assessed, last: Assessed | None) -> Iterate:
+def _finer(passes: Passes, start: Assessed) -> Iterate:
     """A slack solution on a mesh that is halved, and graded further where the error sits."""
     slack, meshes = start.iterate, []
     shares = overshoot(start.estimate, start.allowance)
@@ -144,7 +143,6 @@ class _Refiner:
     def __init__(self, passes: Passes) -> None:
         self.passes, self.solver = passes, passes.solver
         self.tried: Counter[Structure] = Counter()
-        self.last: Assessed | None = None
         # Grows when the estimates pass and the solution on a richer mesh still differs.
         self.caution = 1.0
         self.effort = Effort.PLAIN
@@ -161,7 +159,8 @@ class _Refiner:
                 passes.record(iterate, found.estimate.signed, findings.faults[0])
                 iterate = self._repaired(found, findings)
                 continue
-            self.last, scales = found, found.scales
+            scales = found.scales
+            found = found.closely() if found.excess * self.caution <= 1 else found
             passes.offer(found)
             if found.excess * self.caution <= 1 and (outcome := self._verified(found, findings)):
                 return outcome

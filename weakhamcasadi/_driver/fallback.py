@@ -4,12 +4,17 @@ Junctions then lie inside elements, where the dual weighted residual can be far 
 is accepted only when the same mesh halved, and halved again, agrees with it.
 """
 
+import contextlib
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._accuracy.refinement import overshoot
-from .._arcs.checks import worst_violation
+from .._arcs.scan import worst_violation
+from .._arrays import Indices
 from .._conditions.iterate import Iterate
 from .._results.outcome import Outcome
+from .._solvers.minimization import SHARP
 from .._solvers.monitor import LimitError
 from .._solvers.solver import HOT, FailureError
 from .escape import SaddleError, escaped
@@ -46,8 +51,12 @@ def in_slack_form_only(passes: Passes, slack: Iterate, cause: str) -> Outcome:
                     )
                     <= 1
                 )
-            found = finer
-            if agreed and worst_violation(found.iterate, found.scales) <= np.sqrt(passes.tol):
+            found = finer.closely()
+            if (
+                agreed
+                and found.excess <= 1
+                and worst_violation(found.iterate, found.scales) <= np.sqrt(passes.tol)
+            ):
                 lower = escaped(passes.solver, found.iterate, found.scales, found.noise)
                 if lower is None and not found.allowance.beyond_rounding:
                     passes.record(found.iterate, found.estimate.signed, "accept")
@@ -61,10 +70,12 @@ def in_slack_form_only(passes: Passes, slack: Iterate, cause: str) -> Outcome:
     return passes.inaccurate(f"{said}, until {stop}")
 
 
-def _solved(passes: Passes, found: Assessed, pieces: list) -> Assessed:
+def _solved(passes: Passes, found: Assessed, pieces: Sequence[Indices | int]) -> Assessed:
     solver, scales = passes.solver, found.scales
     meshes = [mesh.split(own) for mesh, own in zip(found.iterate.meshes, pieces, strict=True)]
     passes.check_limits(meshes, _MOST_UNKNOWNS)
-    minimum = solver.minimize(found.iterate.on(meshes), scales)
-    # IPOPT stops at 1e-8, so a tighter tolerance needs Newton.
-    return passes.assessed(solver.root(minimum, scales, passes.root_tol, HOT))
+    minimum = solver.minimize(found.iterate.on(meshes), scales, SHARP)
+    # Newton takes the last digits, where the solution is regular enough for it.
+    with contextlib.suppress(FailureError):
+        minimum = solver.root(minimum, scales, passes.root_tol, HOT)
+    return passes.assessed(minimum)

@@ -1,11 +1,11 @@
 """What the passes of a solve to a tolerance share: their record, limits and best solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._accuracy.estimate import Estimate, estimate
+from .._accuracy.estimate import Estimate, estimate, with_unseen
 from .._accuracy.tolerance import Allowance, Quantities
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
@@ -45,6 +45,9 @@ class Assessed:
         """The larger of the objective's and the defects' estimates, over what is allowed."""
         defect = max(float(own.max()) for own in self.allowance.defects(self.estimate))
         return max(self.estimate.bound / self.allowance.objective, min(defect, 1e100) ** 2)
+
+    def closely(self) -> "Assessed":
+        return replace(self, estimate=with_unseen(self.iterate, self.estimate))
 
     def where(self) -> str:
         """The estimate, and the element that adds most to it, in words."""

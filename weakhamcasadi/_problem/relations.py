@@ -167,6 +167,12 @@ def _between(low: ca.SX, middle: ca.SX, high: ca.SX) -> list[Row]:
 def _at_most(left: ca.SX, right: ca.SX, sign: float) -> list[Row]:
     if _is(left, -math.inf) or _is(right, math.inf):
         return []
+    if right.is_zero() and left.op() == ca.OP_SUB and left.dep(0).op() in (ca.OP_FABS, ca.OP_SQ):
+        left, right = left.dep(0), left.dep(1)
+    if left.op() == ca.OP_SQ and right.is_constant() and float(right) > 0:
+        # As two rows a switch from one side to the other is a junction.
+        root = math.sqrt(float(right))
+        return _at_most(ca.fabs(left.dep(0)), ca.SX(root), sign / (2 * root))
     if left.op() == ca.OP_FABS:  # two smooth rows in place of a kinked one
         return _at_most(-left.dep(0), right, sign) + _at_most(left.dep(0), right, sign)
     return [Row(left - right, False, sign=sign, label=(left, right))]

@@ -10,7 +10,7 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._problem.expressions import names
 from .ipopt import Program, by_casadi
-from .minimization import bounded_action, program_of
+from .minimization import bounded_action, program_of, with_least_durations
 from .monitor import Monitor
 
 # Against the sizes of the variables and constraints.
@@ -18,6 +18,7 @@ _RUNAWAY, _NEARLY_FEASIBLE, _INFEASIBLE = 1e7, 1e-3, 1e-5
 # A constraint takes part in a conflict if it pulls this share as hard as the hardest.
 _PART = 1e-3
 _MOST_NAMED = 12
+_LEAST_DURATION = 0.1
 # Keeps the point of least infeasibility unique, without moving it noticeably.
 _ANCHOR = 1e-9
 
@@ -69,7 +70,9 @@ def least_infeasible(
     )
     soft, count = soft[soft > 0] - 1, len(action.start)
     guess = np.append(action.start / action.sizes, np.zeros(len(soft)))
-    elastic = _elastic(program_of(action), soft.tolist(), guess)
+    elastic = _elastic(
+        with_least_durations(program_of(action), action, _LEAST_DURATION), soft.tolist(), guess
+    )
     outcome = by_casadi(elastic, guess, {"tol": 1e-10, "max_iter": 300}, {}, monitor)
     pulls = np.append(1, outcome.multipliers)
     closest = action.unpack(outcome.z[:count] * action.sizes, pulls, outcome.on_bounds[:count])

@@ -27,15 +27,20 @@ class Style(NamedTuple):
     options: dict[str, Any]
     constant_damping: float = 0.0
     path_damping: float = 0.0
+    # Keeps each phase at least this share of its duration at the start.
+    least_duration: float = 0.0
 
 
 # At a guess the multipliers are zero, and the Hessian with them, so the first steps are wild:
 # a free time collapses, or a coarse mesh is exploited. The infeasibility may therefore not grow.
 QUICK = Style({"theta_max_fact": 1.0, "max_iter": 150}, 5.0)
 CAUTIOUS = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adaptive"}, 10.0, 1.0)
+LASTING = Style(QUICK.options | {"max_iter": 300}, 5.0, least_duration=0.9)
 PLAIN = Style({"max_iter": 500})
 # From a solution on another mesh.
 NEARBY = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-3, "bound_push": 1e-3}, 5.0)
+
+SHARP = Style(NEARBY.options | {"tol": 1e-13, "acceptable_tol": 1e-11, "max_iter": 150}, 5.0)
 
 
 def minimized(
@@ -44,6 +49,8 @@ def minimized(
     """IPOPT's minimum from a slack-form iterate's states and controls, and why it failed, if so."""
     action = bounded_action(iterate, replace(scales, cost=scales.cost / _COST_WEIGHT))
     program = _damped(program_of(action), action, style)
+    if style.least_duration:
+        program = with_least_durations(program, action, style.least_duration)
     start = action.start / action.sizes
     outcome = by_casadi(program, start, _OPTIONS | style.options, options, monitor)
     multipliers = np.append(1, outcome.multipliers)
@@ -59,6 +66,21 @@ def bounded_action(iterate: Iterate, scales: Scales) -> Action:
         path_rows[-1][:, flow.h.bounds.rows] = False
     end_rows[iterate.boundary.bounds.rows] = False
     return Action(iterate, scales, path_rows, end_rows)
+
+
+def with_least_durations(program: Program, action: Action, share: float) -> Program:
+    """A phase of no length is a trap: no control acts in it, so nothing leads out of it."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    known = action.iterate.conditions.model.known_count
+    for flow in action.iterate.flows:
+        phase, (start, end) = flow.h.phase, flow.path.breaks[[0, -1]]
+        if phase.tf_index >= known:
+            place = action.constants[phase.tf_index - known]
+            lower[place] = max(lower[place], (start + share * (end - start)) / action.sizes[place])
+        elif phase.t0_index >= known:
+            place = action.constants[phase.t0_index - known]
+            upper[place] = min(upper[place], (end - share * (end - start)) / action.sizes[place])
+    return replace(program, lower=lower, upper=upper)
 
 
 def _damped(program: Program, action: Action, style: Style) -> Program:

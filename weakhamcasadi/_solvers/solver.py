@@ -13,7 +13,16 @@ from .._elements.mesh import Mesh
 from .band import SingularError
 from .diagnosis import explained, is_nearly_feasible, least_infeasible, runaway
 from .guess import Guess
-from .minimization import CAUTIOUS, NEARBY, PLAIN, QUICK, Style, minimized, with_fitted_costates
+from .minimization import (
+    CAUTIOUS,
+    LASTING,
+    NEARBY,
+    PLAIN,
+    QUICK,
+    Style,
+    minimized,
+    with_fitted_costates,
+)
 from .monitor import Monitor
 from .newton import DivergenceError
 from .roots import LAST_BARRIER, Effort, Finder, finder, follow_barrier
@@ -21,6 +30,9 @@ from .sizing import ensure_finite, nominal_scales
 
 COARSE_DEGREE = 3
 _FINE = 1000
+# Pieces of each coarse element, and a style. A mesh too coarse for the dynamics can make a
+# feasible problem infeasible.
+_LADDER = ((1, QUICK), (2, CAUTIOUS), (3, LASTING), (4, PLAIN), (8, QUICK))
 # The barrier to start from: at a guess, at a solution from another mesh, and at one on this mesh.
 COLD, WARM, HOT = 1e-1, 1e-4, 1e-9
 
@@ -76,11 +88,11 @@ class Solver:
         if self.name == "newton":
             return self._start_by_newton()
         failures = []
-        # A mesh too coarse for the dynamics can make a feasible problem infeasible.
-        for pieces, style in ((1, QUICK), (2, CAUTIOUS), (3, PLAIN), (8, QUICK)):
+        for pieces, style in _LADDER:
             start = self.first if pieces == 1 else self._guess_on_split_mesh(pieces)
             try:
-                return self.minimize(start, self.nominal, style)
+                found = self.minimize(start, self.nominal, style)
+                return self.minimize(found, self.nominal) if style.least_duration else found
             except FailureError as failure:
                 failures.append(failure)
             if cause := runaway(failures[-1].last, self.nominal) if len(failures) > 1 else None:
