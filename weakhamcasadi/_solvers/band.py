@@ -141,8 +141,7 @@ class Pattern:
         if not (border or weak.any()):
             return once
 
-        def product(vector: Floats) -> Floats:
-            return summed(self.rows, values * vector[self.columns], size)
+        product = sparse.coo_array((values, (self.rows, self.columns)), (size, size)).dot
 
         def refined(rhs: Floats) -> Floats:
             solution = once(rhs)

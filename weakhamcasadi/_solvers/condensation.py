@@ -11,13 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Floats, Indices
+from .._elements.gauss import Rule
 from .._elements.mesh import Group
 from .._elements.weak_form import Part, WeakForm
 from .._kernels import Batch
 from .band import Pattern, SingularError, Solve, sparse_lu
 
 # Matrix entries per batch of elements: few enough to stay in cache and keep the peak memory low.
-_BATCH_ENTRIES = 2**18
+_BATCH_ENTRIES = 2**17
 # Elimination without pivoting across blocks loses about as many digits as these inverses grow.
 _MOST_GROWTH = 1e9
 
@@ -34,7 +35,7 @@ class _Batch(NamedTuple):
     # (elements, s ny, s ny), and (elements, s ny, y and c): δY = inverse r + response [δy, δc].
     inverse_y: Floats
     response_y: Floats
-    # (elements, o, s ny): the element's integrals of [F, I] from δY.
+    # (elements, o - ny, s ny): the element's integrals of I from δY.
     integral_y: Floats
 
 
@@ -50,13 +51,16 @@ class Condensation:
         self._parts = [_PartPlan(part, sizes, form.size) for part in form.parts]
         pattern = form.boundary.jacobian
         self._boundary_columns = form.boundary_inputs[pattern.columns]
-        rows = [form.boundary_rows.start + pattern.rows, *(plan.entry_rows for plan in self._parts)]
-        columns = [self._boundary_columns, *(plan.entry_columns for plan in self._parts)]
+        places = [(form.boundary_rows.start + pattern.rows, self._boundary_columns)]
+        places += [plan.entry_places() for plan in self._parts]
+        # These are the longest index arrays that a solve keeps.
+        narrow: type = np.int32
+        rows: Indices = np.concatenate([own for own, _ in places], dtype=narrow)
+        columns: Indices = np.concatenate([own for _, own in places], dtype=narrow)
+        del places
         counts = np.concatenate([np.full(p.mesh.node_count, p.block.ny) for p in form.parts])
         positions = np.repeat(np.arange(len(counts), dtype=float), counts)
-        self.pattern = Pattern(
-            np.concatenate(rows), np.concatenate(columns), form.reduced_size, positions
-        )
+        self.pattern = Pattern(rows, columns, form.reduced_size, positions)
 
     def factor(self, z: Floats) -> Solve:
         """A function that gives J⁻¹ r. Where the blocks are singular, sparse LU takes over."""
@@ -80,6 +84,8 @@ class Condensation:
             batches.append(own)
             values.append(entries)
         scaled, reduced_size = np.concatenate(values), self.form.reduced_size
+        # The band is about to take the most memory.
+        del values, entries, derivatives, nonzeros
         row_sizes = np.bincount(self.pattern.rows, np.abs(scaled), reduced_size)
         if not (np.isfinite(row_sizes).all() and row_sizes.all()):
             raise SingularError
@@ -163,15 +169,17 @@ class _PartPlan:
         self.columns: Indices = np.hstack([left, self.c_columns])
         unknown = np.hstack([np.ones_like(left, dtype=bool), self.c_unknown])
         self.present = (self.rows >= 0)[:, :, None] & unknown[:, None, :]
-        shape = self.present.shape
-        self.entry_rows = np.append(
-            np.broadcast_to(self.rows[:, :, None], shape)[self.present], node_rows
-        )
-        self.entry_columns = np.append(
-            np.broadcast_to(self.columns[:, None], shape)[self.present], left + ny
-        )
         # Node rows subtract their integral, in the units of y; boundary rows add theirs.
         self.row_factors = np.append(-self.y_sizes, np.ones(len(used_i)))
+
+    def entry_places(self) -> tuple[Indices, Indices]:
+        """The rows and columns of this block's entries in the reduced system."""
+        rows, columns = (
+            np.broadcast_to(own, self.present.shape)[self.present]
+            for own in (self.rows[:, :, None], self.columns[:, None])
+        )
+        ny = self.ny
+        return np.append(rows, self.rows[:, :ny]), np.append(columns, self.columns[:, :ny] + ny)
 
     def eliminate(self, nonzeros: Floats) -> tuple[list[_Batch], Floats]:
         """The factors, and the values of this block's entries in the reduced system."""
@@ -215,8 +223,8 @@ class _PartPlan:
         response_y = inverse_y @ loads.reshape(count, s * ny, kept)
         if not np.abs(response_y[..., :ny]).max() < _MOST_GROWTH:
             raise SingularError
-        integral_y = by_y * np.repeat(rule.weights, ny)
-        total = integral_y @ response_y
+        integral_y = by_y[:, ny:] * np.repeat(rule.weights, ny)
+        total = _integrals(rule, integral_y, response_y, loads)
         total[..., ny:] += (rule.weights @ by_c).reshape(count, no, self.nc)
         condensed[elements] = total
         return _Batch(group, inverse_w, coupling_w, output_w, inverse_y, response_y, integral_y)
@@ -234,7 +242,8 @@ class _PartPlan:
             rates = (batch.output_w @ w)[..., 0] * mesh.width[elements, None, None]
             loads = own[..., :ny] / self.y_sizes + rule.integration @ rates[..., :ny]
             y = batch.inverse_y @ loads.reshape(len(elements), -1, 1)
-            integrals[elements] = (batch.integral_y @ y)[..., 0] + rule.weights @ rates
+            from_y = _integrals(rule, batch.integral_y, y, loads)
+            integrals[elements] = from_y[..., 0] + rule.weights @ rates
             particular.append((w, y))
         np.subtract.at(rhs, self.rows, integrals * self.row_factors)
         return particular
@@ -254,6 +263,17 @@ class _PartPlan:
             inner[..., ny:] = own[:, None, ny:]
             at_points[points, :ny] = inner[..., :ny]
             at_points[points, ny:] = (w - batch.coupling_w @ inner[..., None])[..., 0]
+
+
+def _integrals(rule: Rule, integral_y: Floats, steps: Floats, loads: Floats) -> Floats:
+    """What steps in Y add to the integrals of [F, I].
+
+    The point rows hold F's integrals up to each point, steps - loads, and these extrapolate to the
+    element's end exactly. So no derivative of F has to be kept.
+    """
+    count, s, ny = loads.shape[:3]
+    of_f = rule.end[1:] @ (steps.reshape(count, s, -1) - loads.reshape(count, s, -1))
+    return np.concatenate([of_f.reshape(count, ny, -1), integral_y @ steps], axis=1)
 
 
 def _inverse(matrices: Floats) -> Floats:
