@@ -38,7 +38,8 @@ _GREEK = (
 # Beyond this many, all states share one panel, and so do costates and controls.
 _MOST_PANELS = 8
 # A curve that varies less than this, against its typical size, is drawn flat and not as noise.
-_FLAT = 1e-3
+# H is a difference of large terms, and so the noisiest.
+_FLAT, _FLAT_HAMILTONIAN = 1e-5, 1e-3
 
 Curves = dict[str, list[tuple[Floats, Floats]]]
 
@@ -67,8 +68,9 @@ def drawn(curves: dict[str, Curves], sizes: dict[tuple[str, str], float], marks:
             shared, width = shared or axes, 1.5 if len(names) == 1 else 0.7
             for name in names:
                 for times, values in curves[kind][name]:
-                    axes.plot(times, values, color=_COLOURS[kind], linewidth=width)
-            _flatten_noise(axes, max(sizes[kind, name] for name in names))
+                    axes.plot(times, values, color=_COLOURS[kind], lw=width, solid_capstyle="butt")
+            flat = _FLAT_HAMILTONIAN if kind == "hamiltonian" else _FLAT
+            _flatten_noise(axes, flat * max(sizes[kind, name] for name in names))
             _decorate(axes, marks, label, last=k == len(panels) - 1)
             axes.set_title(title if k == 0 else "", fontsize="medium")
         figure.align_ylabels(figure.axes[-len(panels) :])
@@ -169,10 +171,11 @@ def _label(name: str, *, costate: bool) -> str:
     return rf"$\lambda_{{{symbol}}}$" if costate else f"${symbol}$"
 
 
-def _flatten_noise(axes: Axes, size: float) -> None:
+def _flatten_noise(axes: Axes, noise: float) -> None:
     low, high = axes.get_ylim()
     middle = (low + high) / 2
-    least = _FLAT * max(size, abs(middle))
+    # Narrower than this, the ticks need more digits than fit.
+    least = max(noise, 1e-3 * abs(middle))
     if high - low < least:
         axes.set_ylim(middle - least / 2, middle + least / 2)
 
