@@ -14,7 +14,7 @@ from .timeline import Kind, Span, Timeline
 _SWITCH_POINTS = 2
 # Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
 _SHALLOW = 3e-3
-_AT_LIMIT = 1e-6
+_AT_LIMIT, _FLAT = 1e-6, 1e-7
 
 
 def active_points(iterate: Iterate, scales: Scales, phase: int) -> Mask:
@@ -116,19 +116,24 @@ class _Reader:
 
     def _touches(self, row: int) -> list[Span]:
         """No control acts at once on this constraint, so it holds at single times only."""
-        mesh, breaks, times = self.flow.path.mesh, self.flow.path.breaks, set()
-        g, firsts = self.flow.g[:, row], mesh.first_point[mesh.first_element[:-1]].tolist()
-        for first, last in runs(self.active[:, row]):
-            peak = first + int(g[first : last + 1].argmax())
-            segments = mesh.segment_of_point[first : last + 1]
-            rides = segments[-1] - segments[0] > 1
-            # Beside a knot, a constraint that has a corner there is greatest on the knot.
-            if rides:
-                times |= set(breaks[segments[0] + 1 : segments[-1] + 1].tolist())
-            elif peak in firsts or peak + 1 in [*firsts, len(g)]:
-                times.add(float(breaks[mesh.segment_of_point[peak] + (peak not in firsts)]))
-            else:
-                times.add(float(self.times[peak]))
+        path, active, g = self.flow.path, self.active[:, row], self.flow.g[:, row]
+        segments, times = path.mesh.segment_of_point, set()
+        for segment in np.unique(segments[active]).tolist():
+            own = np.flatnonzero(segments == segment)
+            for first, last in runs(active[own]):
+                peak = first + int(g[own[first : last + 1]].argmax())
+                near = own[max(0, min(peak - 1, len(own) - 3)) :][:3]
+                bend, slope, _ = (
+                    np.polyfit(path.mesh.tau[near], g[near], 2) if len(near) == 3 else np.zeros(3)
+                )
+                tops = [-slope / (2 * bend)]
+                # With no crest between the knots, the constraint is greatest on them.
+                if not bend < -_FLAT * self.sizes[row]:
+                    tops = [
+                        tau for tau, end in ((0.0, first == 0), (1.0, last == len(own) - 1)) if end
+                    ]
+                ends = path.breaks[segment : segment + 2]
+                times |= set(np.interp(tops, [0, 1], ends).tolist())
         return [Span.touch(row, time) for time in times]
 
     def _at_limit(self, row: int, end: int) -> bool:
