@@ -1,0 +1,94 @@
+/* The rows of the weak form, their Jacobian and the objective, at s->pool. */
+
+static void call(Solver *s, Function function, const double *input, double *output, int count) {
+  const double *inputs[MOST_POINTERS] = {input};
+  double *outputs[MOST_POINTERS] = {output};
+  if (function(inputs, outputs, s->integer_work, s->work, 0))
+    for (int i = 0; i < count; i++) output[i] = NAN;
+}
+
+static const double *gathered(Solver *s, const Term *term, int point) {
+  const int *places = term->places + point * term->inputs;
+  for (int i = 0; i < term->inputs; i++) s->arguments[i] = s->pool[places[i]];
+  return s->arguments;
+}
+
+/* Returns whether all rows are finite. The kernels' outputs follow the pool in its array. */
+static int evaluate_rows(Solver *s) {
+  double *output = s->pool + POOL_SIZE;
+  int finite = 1;
+  for (const Term *term = terms; term <= terms + PHASES; term++)
+    for (int point = 0; point < term->count; point++, output += term->outputs)
+      call(s, term->value, gathered(s, term, point), output, term->outputs);
+  for (int row = 0; row < SIZE; row++) {
+    double sum = 0;
+    for (int k = row_starts[row]; k < row_starts[row + 1]; k++)
+      sum += row_weights[k] * s->pool[row_sources[k]];
+    s->residual[row] = sum;
+    finite &= isfinite(sum) != 0;
+  }
+  return finite;
+}
+
+static void evaluate_objective(Solver *s) {
+  s->objective = 0;
+  for (const Term *term = terms; term <= terms + PHASES; term++)
+    for (int point = 0; point < term->count; point++) {
+      call(s, term->cost, gathered(s, term, point), s->results, 1);
+      s->objective += term->quadrature[point] * s->results[0];
+    }
+  s->start_time = s->pool[elements[0].start];
+  s->final_time = s->pool[elements[ELEMENTS - 1].end];
+}
+
+static inline double entry(const Solver *s, int k) {
+  return entry_weights[k] * s->nonzeros[entry_sources[k]] * s->sizes[entry_columns[k]];
+}
+
+/* Factors the Jacobian, scaled, by the first plan that can. s->plan is -1 if none does. */
+static int factor(Solver *s) {
+  double *nonzero = s->nonzeros;
+  *nonzero++ = 1;
+  for (const Term *term = terms; term <= terms + PHASES; term++)
+    for (int point = 0; point < term->count; point++, nonzero += term->nonzeros)
+      call(s, term->jacobian, gathered(s, term, point), nonzero, term->nonzeros);
+  for (int row = 0; row < SIZE; row++) {
+    double sum = 0;
+    for (int k = entry_starts[row]; k < entry_starts[row + 1]; k++) sum += fabs(entry(s, k));
+    s->row_scales[row] = 1 / sum;
+  }
+  for (s->plan = 0; s->plan < 2; s->plan++) {
+    const Plan *plan = plans + s->plan;
+    if (!plan->count) continue;
+    memset(s->fronts, 0, (size_t)plan->storage * sizeof(double));
+    for (int row = 0; row < SIZE; row++)
+      for (int k = entry_starts[row]; k < entry_starts[row + 1]; k++)
+        s->fronts[plan->cells[k]] += entry(s, k) * s->row_scales[row];
+    if (factor_fronts(s, plan)) return 1;
+  }
+  s->plan = -1;
+  return 0;
+}
+
+/* Newton's correction for s->residual. Returns its largest share of a size, or NaN. */
+static double correct(Solver *s) {
+  double total = 0, length = 0, *scaled = s->scaled;
+  for (int i = 0; i < SIZE; i++) scaled[i] = s->residual[i] * s->row_scales[i];
+  solve_fronts(s, plans + s->plan, scaled, s->correction);
+  for (int i = 0; i < SIZE; i++) {
+    double share = fabs(s->correction[i]);
+    length = share > length ? share : length;
+    total += share;
+    s->correction[i] *= s->sizes[i];
+  }
+  return isfinite(total) ? length : NAN;
+}
+
+/* Restores mu sigma = barrier, in units of their sizes, and keeps mu - sigma. */
+static void centre_pair(double *mu, double *sigma, double mu_size, double sigma_size,
+                        double barrier) {
+  double half = (*mu / mu_size - *sigma / sigma_size) / 2;
+  double larger = fabs(half) + sqrt(half * half + barrier), smaller = barrier / larger;
+  *mu = (half > 0 ? larger : smaller) * mu_size;
+  *sigma = (half > 0 ? smaller : larger) * sigma_size;
+}

@@ -1,0 +1,40 @@
+#include <math.h>
+#include <string.h>
+
+typedef ${name}_solver Solver;
+typedef int (*Function)(const double **, double **, long long *, double *, int);
+
+/* A kernel at `count` points, whose inputs lie at `places` in the pool. */
+typedef struct {
+  Function value, jacobian, cost;
+  int count, inputs, outputs, nonzeros;
+  const int *places;
+  const double *quadrature;
+} Term;
+
+/* w is [controls, other unknowns, multipliers, slacks]. `block` lists the kernel's derivatives of
+ * the algebraic rows by w, as (nonzero, row, column), less those of the `frozen` entries of w. */
+typedef struct {
+  int ny, nw, controls, inequalities, block_size;
+  const int *block, *frozen;
+} Phase;
+
+/* Places in the pool of its left node, its first point, and its segment's start and end times. */
+typedef struct {
+  int phase, degree, node, point, start, end, points_before, last_in_segment;
+  double left, width;
+  const double *local;
+} Element;
+
+/* `rows` and `columns` start in the plan's labels. So do `parent_rows` and `parent_columns`,
+ * the places in the parent front of what remains here. */
+typedef struct {
+  int height, width, stride, pivots, candidates, guarded, offset, first_pivot, first_column;
+  int rows, columns, parent, parent_rows, parent_columns;
+} Front;
+
+typedef struct {
+  int count, storage;
+  const Front *fronts;
+  const int *labels, *cells;
+} Plan;

@@ -1,0 +1,64 @@
+"""The generated C solver, behind the methods of `Tracker`."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from .compiler import library
+from .frame import Frame
+from .parameters import Parameters
+from .source import JIT_NAME, for_jit
+
+_POINTER = ctypes.c_void_p
+
+
+class Compiled:
+    def __init__(self, frame: Frame, parameters: Parameters, tol: float) -> None:
+        self.frame, self._library = frame, library(for_jit(frame, parameters))
+        layout = (ctypes.c_size_t * 7).in_dll(self._library, f"{JIT_NAME}_layout")
+        size, at_parameters, at_tol, at_objective, at_iterations, at_pool, at_fronts = layout
+        # Vector loads are quickest where the factors start on a cache line.
+        memory = np.zeros(size + 64, dtype=np.uint8)
+        self._struct = struct = memory[-(memory.ctypes.data + at_fronts) % 64 :]
+        self._address = _POINTER(struct.ctypes.data)
+        self._values = np.frombuffer(struct.data, float, parameters.count, at_parameters)
+        self.pool: Floats = np.frombuffer(struct.data, float, len(frame.start), at_pool)
+        self._objective = ctypes.c_double.from_buffer(struct.data, at_objective)
+        self._iterations = ctypes.c_int.from_buffer(struct.data, at_iterations)
+        ctypes.c_double.from_buffer(struct.data, at_tol).value = tol
+        self._controls = np.zeros(1 + max(flow.h.nx + flow.h.nu for flow in frame.origin.flows))
+        self._controls_address = _POINTER(self._controls.ctypes.data)
+        self._start = int(frame.breaks[0][0])
+        self._solve = self._function("solve", ctypes.c_double, ctypes.c_int)
+        self._control = self._function("control", ctypes.c_double, _POINTER)
+        self._load = self._function("load", _POINTER, _POINTER, _POINTER)
+        self.load(frame.start)
+
+    @property
+    def iterations(self) -> int:
+        return self._iterations.value
+
+    def objective(self) -> float:
+        return self._objective.value
+
+    def load(self, pool: Floats) -> None:
+        arrays = [np.array(own) for own in (pool, self.frame.sizes, self.frame.barrier_units)]
+        self._load(self._address, *(own.ctypes.data for own in arrays))
+
+    def run(self, values: Floats, shift: float, cap: int) -> int:
+        self._values[:] = values
+        status: int = self._solve(self._address, shift, cap)
+        return status
+
+    def control(self, t: float | None) -> Floats | None:
+        """None outside the horizon."""
+        time = self.pool[self._start] if t is None else t
+        count = self._control(self._address, time, self._controls_address)
+        return None if count < 0 else self._controls[:count].copy()
+
+    def _function(self, name: str, *arguments: Any) -> Any:
+        function = self._library[f"{JIT_NAME}_{name}"]
+        function.argtypes = [_POINTER, *arguments]
+        return function

@@ -1,0 +1,64 @@
+"""What a re-solve does where Newton's method is not enough: check the arcs, or solve afresh."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from .._arcs.checks import checked, checked_ends, disordered
+from .._arrays import Floats
+from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
+from .._driver.adaptive import to_tolerance
+from .._driver.fixed import coarse_meshes
+from .._driver.passes import Passes
+from .._driver.warm import earlier_waypoints
+from .._errors import SolveError
+from .._results.outcome import Outcome
+from .._results.solution import Solution
+from .._solvers.guess import Guess
+from .._solvers.monitor import LimitError, Monitor
+from .._solvers.roots import Effort
+from .._solvers.solver import HOT, FailureError, Solver
+from .frame import Frame
+
+
+def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
+    """Whether the signs and constraints that the arcs leave out hold, as a solve to `tol` asks."""
+    noise = float(np.sqrt(tol))
+    with np.errstate(all="ignore"):
+        return not (
+            disordered(iterate)
+            or checked_ends(iterate, scales, noise).faults
+            or checked(iterate, scales, noise).faults
+        )
+
+
+def afresh(frame: Frame, pool: Floats, tol: float) -> Outcome:
+    """By the steps of a first solve, from this pool. Only a frame with arcs changes its mesh."""
+    with np.errstate(all="ignore"):
+        warm = frame.iterate(pool)
+        waypoints = earlier_waypoints(warm, warm.conditions.model)
+        guess = Guess(warm.conditions, warm.constants, waypoints)
+        sizes = frame.scales.constants
+        solver = Solver(guess, coarse_meshes(guess, None), sizes, "auto", {}, Monitor())
+        try:
+            if frame.has_arcs:
+                return to_tolerance(Passes(solver, tol, None), warm)
+            found = _on_its_mesh(solver, warm, frame.scales, tol)
+        except (FailureError, LimitError) as error:
+            last = Outcome(solver.latest, solver.nominal, "unconverged", str(error))
+            raise SolveError(f"The re-solve failed: {error}.", Solution(last)) from None
+        finally:
+            solver.monitor.close()
+    return Outcome(found, frame.scales, "discrete", "solved afresh on the same mesh")
+
+
+def _on_its_mesh(solver: Solver, warm: Iterate, scales: Scales, tol: float) -> Iterate:
+    def solved(start: Iterate) -> Iterate:
+        minimum = solver.minimize(start, scales)
+        return solver.root(minimum, scales, tol, HOT, effort=Effort.PERSISTENT)
+
+    with contextlib.suppress(FailureError):
+        return solved(replace(warm, structure=warm.conditions.slack_structure, enforced=None))
+    return solved(solver.start().on(warm.meshes))

@@ -1,0 +1,192 @@
+"""`Resolver`: solves again and again, each time from the last answer."""
+
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from .._driver.request import positive, whole
+from .._errors import AccuracyWarning, ProblemError
+from .._problem.expressions import brief, entries, number
+from .._results.outcome import Outcome
+from .._results.reading import Reading
+from .._results.solution import Solution
+from .compiled import Compiled
+from .frame import Frame, without_arcs
+from .parameters import Parameters
+from .recovery import afresh, arcs_hold
+from .source import exported
+from .tracker import Status, Tracker
+
+# Without a cap, Newton's method gets this many iterations before the solve starts afresh.
+_PATIENCE = 60
+_MOST_ITERATIONS = 2**31 - 1
+_MESSAGES = {
+    Status.CONVERGED: "re-solved on the same mesh",
+    Status.CAPPED: "the limit on iterations (max_iter) was reached",
+    Status.FAILED: "Newton's method found no root, so this is the last solution that converged",
+}
+
+
+class Resolver:
+    """Warm re-solves on one solution's mesh. Made by `Solution.resolver`.
+
+    It keeps its own values of the parameters, and never changes the problem or a solution.
+    """
+
+    def __init__(self, solution: Solution, jit: bool, tol: float) -> None:
+        if solution.status == "unconverged":
+            raise ProblemError(f"A resolver needs a converged solution, but {solution.message}.")
+        self._tol, self._jit = positive(tol, "tol", below=1), bool(jit)
+        iterate, scales = solution._iterate, solution._outcome.scales
+        self._parameters = Parameters(iterate.conditions.model)
+        self._values = iterate.constants[: self._parameters.count].copy()
+        self._shape, self._iterations = self._values.shape, 0
+        with np.errstate(all="ignore"):
+            self._follow(without_arcs(iterate, scales) if jit else Frame(iterate, scales))
+        if self._has_arcs:
+            arcs_hold(iterate, scales, self._tol)  # builds the functions of the checks
+        elif not iterate.structure.slack:
+            self.solve()
+
+    @property
+    def iterations(self) -> int:
+        """Newton's iterations in the latest solve."""
+        return self._iterations
+
+    def set_value(self, symbol: Any, value: Any) -> None:
+        """Change a parameter, or the one of that name, for the solves that follow."""
+        places, shape = self._parameters.places(symbol, "set_value")
+        self._values[places] = entries(value, shape, f"The value of {brief(symbol)}")
+
+    def solve(self, p: Any = None, *, shift: float = 0.0, max_iter: int | None = None) -> Solution:
+        """Solve for new parameters. The status is "discrete" if it converged.
+
+        p: all parameters in the order declared, each by columns.
+        shift: the time that has passed since the last solve, to advance the start by.
+        max_iter: a cap on iterations, and so on time. A solve that does not converge within it
+            has the status "unconverged", and the next goes on from there. Without a cap, one
+            that Newton's method cannot finish starts afresh, and failure raises `SolveError`.
+        """
+        if p is None:
+            p = self._values
+        elif not (type(p) is np.ndarray and p.shape == self._shape and p.dtype.char == "d"):
+            p = self._parameters.checked(p)
+        if not (isinstance(shift, float) and math.isfinite(shift)):
+            shift = number(shift, "shift")
+        cap = _PATIENCE if max_iter is None else max_iter
+        if not (type(cap) is int and 0 < cap <= _MOST_ITERATIONS):
+            cap = min(whole(cap, "max_iter"), _MOST_ITERATIONS)
+        before = self._tracker.pool.copy() if self._has_arcs or max_iter is None else None
+        status = self._tracker.run(p, shift, cap)
+        if status == Status.REFUSED:
+            raise self._parameters.refusal(p)
+        self._values[:], self._iterations = p, self._tracker.iterations
+        if self._has_arcs and status == Status.CONVERGED and not self._arcs_hold():
+            status = Status.FAILED
+        if status == Status.CONVERGED or before is None:
+            return self._snapshot(status)
+        if max_iter is None:
+            return self._afresh(before, shift)
+        if status == Status.CAPPED:
+            return self._snapshot(status)
+        return self._in_slack_form(before, shift, cap)
+
+    def control(self, t: float | None = None) -> Floats:
+        """All controls of the latest solution at one time, by default its start.
+
+        This is `value` of the phase's `u` as a vector, without the symbolic work.
+        """
+        if not (t is None or isinstance(t, float)):
+            t = number(t, "The time")
+        tracker = self._tracker
+        if isinstance(tracker, Compiled) and (found := tracker.control(t)) is not None:
+            return found
+        reading = Reading(tracker.frame.iterate(tracker.pool), tracker.frame.scales)
+        times = np.array([reading.spans.min() if t is None else number(t, "The time")])
+        k = int(reading._horizon._owners(times, None, "right", None)[0])
+        phase = reading.model.phases[k]
+        with np.errstate(all="ignore"):
+            return reading.at(k, times)[0, 2 * phase.nx :][: phase.source._u.numel()]
+
+    def export(self, folder: str | os.PathLike[str], name: str = "guidance") -> list[Path]:
+        """Write the solver as C that needs only libm, starting from the latest solution.
+
+        The files are `name`.h, `name`.c and the example `name`_main.c. They are returned.
+        """
+        frame = self._tracker.frame
+        with np.errstate(all="ignore"):
+            frame = without_arcs(frame.iterate(self._tracker.pool), frame.scales)
+        return exported(frame, self._parameters, self._tol, folder, name)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A Resolver cannot be pickled. Pickle a solution, and make one from that.")
+
+    def _follow(self, frame: Frame) -> None:
+        kind = Compiled if self._jit else Tracker
+        self._tracker: Compiled | Tracker = kind(frame, self._parameters, self._tol)
+        self._has_arcs = frame.has_arcs
+
+    def _arcs_hold(self) -> bool:
+        frame = self._tracker.frame
+        return arcs_hold(frame.iterate(self._tracker.pool), frame.scales, self._tol)
+
+    def _snapshot(self, status: int) -> Solution:
+        tracker = self._tracker
+        return _Snapshot(tracker.frame, tracker.pool.copy(), status, tracker.objective())
+
+    def _afresh(self, before: Floats, shift: float) -> Solution:
+        frame, pool = self._tracker.frame, before.copy()
+        self._tracker.load(before)  # where to go on from, should this fail too
+        pool[frame.known] = self._parameters.known(self._values)
+        if shift:
+            frame.shift(pool, before, shift)
+        outcome = afresh(frame, pool, self._tol)
+        with np.errstate(all="ignore"):
+            found = Frame(outcome.iterate, outcome.scales)
+            if self._jit:
+                self._tracker.load(found.start)
+            else:
+                self._follow(found)
+        if outcome.status == "inaccurate":
+            warnings.warn(f"The re-solve is inaccurate: {outcome.message}.", AccuracyWarning, 3)
+            return Solution(outcome)
+        return Solution(Outcome(outcome.iterate, outcome.scales, "discrete", "solved afresh"))
+
+    def _in_slack_form(self, before: Floats, shift: float, cap: int) -> Solution:
+        """Finding new arcs takes no bounded time, so a capped solve gives them up."""
+        frame = self._tracker.frame
+        with np.errstate(all="ignore"):
+            self._follow(without_arcs(frame.iterate(before), frame.scales))
+        status = self._tracker.run(self._values, shift, cap - self._iterations)
+        self._iterations += self._tracker.iterations
+        return self._snapshot(status)
+
+
+class _Snapshot(Solution):
+    """A solution that is unpacked only if more than its status and objective is read."""
+
+    def __init__(self, frame: Frame, pool: Floats, status: int, objective: float | None) -> None:
+        self._packed = frame, pool, status, objective
+
+    @property
+    def status(self) -> str:
+        return "unconverged" if self._packed[2] else "discrete"
+
+    @property
+    def objective(self) -> float:
+        return super().objective if self._packed[3] is None else self._packed[3]
+
+    def __getattr__(self, name: str) -> Any:
+        if "_outcome" not in self.__dict__ and "_packed" in self.__dict__:
+            frame, pool, status, _ = self._packed
+            message = _MESSAGES[Status(status)]
+            super().__init__(Outcome(frame.iterate(pool), frame.scales, self.status, message))
+        return object.__getattribute__(self, name)
+
+    def __reduce__(self) -> Any:
+        return Solution(self._outcome).__reduce__()

@@ -1,0 +1,243 @@
+"""One problem on one mesh as C: its kernels, and the tables that the code in `c/` runs on."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._elements.assembly import Entries
+from .._errors import ProblemError
+from .._kernels import column, function_of
+from .._solvers.roots import LAST_BARRIER
+from . import tracker
+from .frame import Frame, flattened
+from .fronts import LANES, Plan, by_slopes, places_in
+from .parameters import Parameters
+
+_TUNING = (
+    "KEEP_FACTORS", "CAUTION", "LEAST_SHRINKING", "LEAST_DAMPING", "ROUNDING", "MOST_SWITCHES",
+    "RESTART_BARRIER", "BARRIER_CUT", "TO_BOUNDARY",
+    "WILD", "NEAR", "SOLVED",
+)  # fmt: skip
+# The one place where CasADi writes names that a user has chosen.
+_SIGNATURE = re.compile(r"^/\* \w+:\(.*?\*/\n(?=static int casadi_f\d+\()", re.M | re.S)
+
+
+def array(kind: str, name: str, values: Iterable[Any]) -> str:
+    """C has no empty arrays, so those get one entry."""
+    items = [
+        str(value) for value in (values.tolist() if isinstance(values, np.ndarray) else values)
+    ]
+    items, across = items or ["0"], {"int": 16, "double": 4}.get(kind, 1)
+    lines = (", ".join(items[k : k + across]) for k in range(0, len(items), across))
+    return f"static const {kind} {name}[] = {{\n  " + ",\n  ".join(lines) + "\n};"
+
+
+def _struct(*fields: Any) -> str:
+    return "{" + ", ".join(map(str, fields)) + "}"
+
+
+class Tables:
+    """`text` is the C, and `dimensions` has the sizes of the arrays in the solver's struct."""
+
+    def __init__(self, frame: Frame, parameters: Parameters) -> None:
+        self._frame, self._assembly = frame, by_slopes(frame.form)
+        self._functions = {"kernel_known": parameters.function}
+        self._tables: list[str] = []
+        self.dimensions: dict[str, int] = {}
+        self._rows()
+        self._plans(self._entries())
+        self._terms()
+        self._phases()
+        self._elements()
+        self._add("int", "pairs", frame.pairs.ravel())
+        self._add("int", "free_times", frame.free_times)
+        known = frame.known.stop - frame.known.start
+        constants = {name: getattr(tracker, name) for name in _TUNING} | {
+            "LAST_BARRIER": LAST_BARRIER,
+            "LANES": LANES,
+            "SIZE": frame.size,
+            "POOL_SIZE": len(frame.start),
+            "KNOWN": known,
+            "GAPS": parameters.function.nnz_out(0) - known,
+            "FIRST_BARRIER": frame.barriers[0],
+            "PHASES": len(frame.form.parts),
+            "ELEMENTS": sum(len(part.mesh) for part in frame.form.parts),
+            "PAIRS": frame.pairs.shape[1],
+            "FREE_TIMES": len(frame.free_times),
+        }
+        functions = self._functions.values()
+        constants["MOST_POINTERS"] = max(max(f.sz_arg(), f.sz_res()) for f in functions)
+        self.dimensions |= {
+            "size": frame.size,
+            "pool_size": len(frame.start),
+            "pair_count": frame.pairs.shape[1],
+            "phase_count": len(frame.form.parts),
+            "parameter_count": parameters.count,
+            "argument_count": max(f.nnz_in(0) for f in functions),
+            "result_count": max(f.nnz_out(0) for f in functions),
+            "work_size": 1 + max(f.sz_w() for f in functions),
+            "integer_work_size": 1 + max(f.sz_iw() for f in functions),
+        }
+        defines = "\n".join(f"#define {name} {value}" for name, value in constants.items())
+        self.text = "\n\n".join([defines, *self._tables])
+
+    def kernels(self, prefix: str) -> str:
+        """CasADi's C, with each function also under the name that the tables use."""
+        generator = ca.CodeGenerator(f"{prefix}_kernels", {"casadi_int": "long long"})
+        try:
+            for name, function in self._functions.items():
+                inputs = function.sx_in()
+                outputs = function.call(inputs, True, False)
+                generator.add(ca.Function(f"{prefix}_{name}", inputs, outputs, {"cse": True}))
+            code = _SIGNATURE.sub("", generator.dump())
+        except RuntimeError as error:
+            code = f"#error {str(error).splitlines()[-1]}"
+        if refusal := re.search(r"^ *#error (.*)", code, re.M):
+            raise ProblemError(
+                "The model holds something that has no C form, such as a Callback. A resolver "
+                f"without jit can run it. CasADi said: {refusal[1]}"
+            )
+        return code + "".join(f"#define {name} {prefix}_{name}\n" for name in self._functions)
+
+    def _add(self, kind: str, name: str, values: Iterable[Any]) -> str:
+        self._tables.append(array(kind, name, values))
+        return name
+
+    def _by_rows(self, name: str, rows: np.ndarray, **fields: np.ndarray) -> np.ndarray:
+        order = np.argsort(rows, kind="stable")
+        starts = np.searchsorted(rows[order], np.arange(self._frame.size + 1))
+        self._add("int", f"{name}_starts", starts)
+        for field, values in fields.items():
+            self._add("double" if field == "weights" else "int", f"{name}_{field}", values[order])
+        return order
+
+    def _rows(self) -> None:
+        (rows, sources, weights), ends = flattened(self._assembly, len(self._frame.start))
+        self._by_rows("row", rows, sources=sources, weights=weights)
+        self.dimensions["value_count"] = ends[-1]
+
+    def _entries(self) -> Entries:
+        rows, columns, sources, weights = entries = self._assembly.jacobian_entries
+        order = self._by_rows("entry", rows, columns=columns, sources=sources, weights=weights)
+        counts = [
+            len(term.inputs) * len(term.kernel.jacobian.rows) for term in self._assembly.terms
+        ]
+        self.dimensions["nonzero_count"] = 1 + sum(counts)
+        return entries.where(order)
+
+    def _plans(self, entries: Entries) -> None:
+        plans = [Plan(self._frame.form, entries, quick=quick) for quick in (True, False)]
+        self._add("Plan", "plans", [self._plan(k, plan) for k, plan in enumerate(plans)])
+        self.dimensions |= {
+            "front_storage": max(plan.storage for plan in plans),
+            "extent_count": max(sum(len(f.columns) for f in plan.fronts) for plan in plans),
+            "column_size": max(front.stride for plan in plans for front in plan.fronts),
+        }
+
+    def _plan(self, number: int, plan: Plan) -> str:
+        parents = {child: k for k, front in enumerate(plan.fronts) for child in front.children}
+        labels: list[int] = []
+        structs, pivots, columns = [], 0, 0
+
+        def stored(values: np.ndarray) -> int:
+            labels.extend(values.tolist())
+            return len(labels) - len(values)
+
+        for k, front in enumerate(plan.fronts):
+            handed = [-1, 0, 0]
+            if k in parents:
+                parent = plan.fronts[parents[k]]
+                handed = [
+                    parents[k],
+                    stored(places_in(parent.rows, front.rows[front.pivots :])),
+                    stored(places_in(parent.columns, front.columns[front.pivots :])),
+                ]
+            shape = len(front.rows), len(front.columns), front.stride, front.pivots
+            pivoting = front.candidates, int(front.guarded)
+            places = front.offset, pivots, columns, stored(front.rows), stored(front.columns)
+            structs.append(_struct(*shape, *pivoting, *places, *handed))
+            pivots, columns = pivots + front.pivots, columns + len(front.columns)
+        return _struct(
+            len(structs) if plan.complete else 0,
+            plan.storage,
+            self._add("Front", f"fronts_{number}", structs),
+            self._add("int", f"labels_{number}", labels),
+            self._add("int", f"cells_{number}", plan.cells),
+        )
+
+    def _terms(self) -> None:
+        iterate, structs = self._frame.origin, []
+        model = iterate.conditions.model
+        for k, (kernel, inputs, _) in enumerate(self._assembly.terms):
+            if k < len(iterate.flows):
+                cost, weights = self._running_cost(k), iterate.paths[k].mesh.weights
+            else:
+                cost, weights = model.objective, np.ones(1)
+            functions = {
+                f"kernel_value_{k}": kernel.value,
+                f"kernel_jacobian_{k}": kernel.jacobian.function,
+                f"kernel_cost_{k}": function_of(kernel.inputs, model.sense * cost),
+            }
+            self._functions |= functions
+            counts = *inputs.shape, kernel.output_count, len(kernel.jacobian.rows)
+            places = self._add("int", f"places_{k}", inputs.ravel())
+            quadrature = self._add("double", f"quadrature_{k}", weights)
+            structs.append(_struct(*functions, *counts, places, quadrature))
+        self._add("Term", "terms", structs)
+
+    def _running_cost(self, k: int) -> ca.SX:
+        """In slack form the action's kernel has the same inputs, less costates and multipliers."""
+        block, h = self._frame.form.parts[k].block, self._frame.origin.flows[k].h
+        own = block.kernel.inputs
+        x, _, u, _, rest = ca.vertsplit(
+            own, [0, h.nx, block.ny, block.ny + h.nu, block.ny + block.nw, own.numel()]
+        )
+        return h.action().value(column([x, u, rest]))[0]
+
+    def _phases(self) -> None:
+        structs, controls, widest = [], [], LANES
+        for k, (part, flow) in enumerate(
+            zip(self._frame.form.parts, self._frame.origin.flows, strict=True)
+        ):
+            h, ny, nw, pattern = flow.h, part.block.ny, part.block.nw, part.block.kernel.jacobian
+            # With the states given, a state constraint has no say in the control.
+            count, frozen = len(h.inequalities), np.zeros(nw, dtype=int)
+            frozen[nw - 2 * count :] = np.tile(h.on_states[h.inequalities], 2)
+            free = ny + np.flatnonzero(frozen == 0)
+            kept = np.flatnonzero(np.isin(pattern.rows, free) & np.isin(pattern.columns, free))
+            block = np.column_stack([kept, pattern.rows[kept] - ny, pattern.columns[kept] - ny])
+            controls.append(h.phase.source._u.numel())
+            widest = max(widest, -(-nw // LANES) * LANES)
+            lists = (
+                self._add("int", f"block_{k}", block.ravel()),
+                self._add("int", f"frozen_{k}", frozen),
+            )
+            structs.append(_struct(ny, nw, controls[-1], count, len(kept), *lists))
+        self._add("Phase", "phases", structs)
+        self.dimensions |= {"control_count": max(controls), "matrix_size": widest**2}
+        self.dimensions["column_size"] = max(self.dimensions["column_size"], widest)
+
+    def _elements(self) -> None:
+        frame, structs = self._frame, []
+        rules = {len(g.rule.points): g.rule for part in frame.form.parts for g in part.mesh.groups}
+        for degree, rule in rules.items():
+            self._add("double", f"gauss_{degree}", rule.points)
+        for k, (part, breaks) in enumerate(zip(frame.form.parts, frame.breaks, strict=True)):
+            mesh, ny = part.mesh, part.block.ny
+            fields = (
+                mesh.degree,
+                part.nodes.start + ny * mesh.left_node,
+                part.points.start + (ny + part.block.nw) * mesh.first_point,
+                breaks[mesh.segment],
+                breaks[mesh.segment + 1],
+                mesh.first_point,
+                np.diff(mesh.segment, append=mesh.segment_count),
+                mesh.left,
+                mesh.width,
+            )
+            for own in zip(*(field.tolist() for field in fields), strict=True):
+                structs.append(_struct(k, *own, f"gauss_{own[0]}"))
+        self._add("Element", "elements", structs)
