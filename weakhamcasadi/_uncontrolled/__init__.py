@@ -1,0 +1,1 @@
+"""The same elements without control: initial and boundary value problems, and mechanics."""

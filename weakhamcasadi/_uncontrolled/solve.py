@@ -1,0 +1,206 @@
+"""The three public functions, and the checks of their arguments."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats
+from .._driver.request import DEFAULT_TOL, MOST_POINTS, MOST_UNKNOWNS, positive, whole
+from .._elements.mesh import Mesh
+from .._errors import AccuracyWarning, ProblemError
+from .._kernels import Kernel, column
+from .._problem.expressions import Lowering, entries, numbers
+from .._problem.relations import Constraint
+from . import marching
+from .curve import EXTRA_POINTS, Curve
+from .ode import Ode, check_keys, check_symbols
+from .trajectory import Trajectory
+from .two_point import TwoPoint
+
+_FIRST_ELEMENTS, _MOST_MARCHES = 16, 4
+# Below this, an element's residual is rounding.
+_LEAST_TOL = 1e-14
+
+
+def solve_initial_value(
+    dae: Mapping[str, Any],
+    x0: Any,
+    *,
+    t0: float = 0.0,
+    tf: float,
+    tol: float | None = None,
+    elements: int | None = None,
+    points: int | None = None,
+) -> Trajectory:
+    """March x' = ode from x(t0) = x0. `dae` has CasADi's keys "x", "ode" and, if used, "t".
+
+    tol: bounds each state's error at all times, against its own largest size (1e-8 by default).
+    elements: in place of `tol`, this many equal elements.
+    points: Gauss points in each element.
+    """
+    check_keys(dae, ("x", "ode"), ("t",))
+    ode = Ode(dae, t0, tf, Lowering())
+    return _reported(_marched(ode, _start(ode, dae["x"], x0, "x0"), tol, elements, points))
+
+
+def solve_motion(
+    system: Mapping[str, Any],
+    q0: Any,
+    p0: Any,
+    *,
+    t0: float = 0.0,
+    tf: float,
+    tol: float | None = None,
+    elements: int | None = None,
+    points: int | None = None,
+) -> Trajectory:
+    """The motion of a mechanical system by Hamilton's weak principle (thesis eq. A.1-5).
+
+    `system` has the coordinates "q", the momenta "p", the "hamiltonian" and, if used, the
+    nonconservative "force" and "t". The rest is as for `solve_initial_value`. On equal `elements`
+    the march is symplectic, so the energy of a conservative system does not drift.
+    """
+    check_keys(system, ("q", "p", "hamiltonian"), ("force", "t"))
+    lower = Lowering()
+    q, p = (lower.symbols(system[key], repr(key)) for key in ("q", "p"))
+    energy = lower(system["hamiltonian"], "'hamiltonian'")
+    force = lower.column(system.get("force", np.zeros(q.numel())), "'force'")
+    if not (q.shape == p.shape == force.shape and energy.is_scalar()):
+        raise ProblemError(
+            f"'q', 'p' and 'force' need one size, and 'hamiltonian' must be a scalar. They have "
+            f"{q.numel()}, {p.numel()}, {force.numel()} and {energy.numel()} entries."
+        )
+    rates = column([ca.gradient(energy, p), force - ca.gradient(energy, q)])
+    clock = {"t": system["t"]} if "t" in system else {}
+    ode = Ode({"x": column([q, p]), "ode": rates, **clock}, t0, tf, lower)
+    check_symbols(energy, ode.inputs, "'hamiltonian'")
+    start = np.append(_start(ode, system["q"], q0, "q0"), _start(ode, system["p"], p0, "p0"))
+    return _reported(_marched(ode, start, tol, elements, points))
+
+
+def solve_boundary_value(
+    dae: Mapping[str, Any],
+    conditions: Callable[[Any, Any], Any],
+    *,
+    t0: float = 0.0,
+    tf: float,
+    guess: Any = 0.0,
+    p: Any = 0.0,
+    tol: float | None = None,
+    elements: int | None = None,
+    points: int | None = None,
+) -> Trajectory:
+    """Solve x' = ode under conditions at both ends. `dae` may list unknown constants under "p".
+
+    conditions: given x at t0 and x at tf, returns an equality for each state and constant.
+    guess: constants, (n, k) evenly spread waypoints, or an earlier Trajectory.
+    p: the guess of the constants.
+    tol: bounds each state's error at all times, against its own largest size (1e-8 by default).
+    elements, points: without `tol`, a fixed mesh of equal elements; with it, the mesh to start on.
+    """
+    check_keys(dae, ("x", "ode"), ("t", "p"))
+    ode = Ode(dae, t0, tf, Lowering())
+    problem, start = TwoPoint(ode, _boundary(ode, dae["x"], conditions)), _guess(ode, guess, p)
+    tolerance = _tolerance(tol)
+    mesh = _mesh(ode, _FIRST_ELEMENTS if elements is None else elements, points, tolerance)
+    with np.errstate(all="ignore"):
+        if tol is None and elements is not None:
+            # The second root is held to the sizes that the first has found.
+            curve = problem.root(problem.root(start.on(mesh), 1e-6), 1e-12)
+            return Trajectory(ode, curve, partial(problem.enriched, curve, 1e-12), None)
+        return _reported(Trajectory(ode, *problem.to_tolerance(start, mesh, tolerance), tolerance))
+
+
+def _marched(ode: Ode, start: Floats, tol: Any, elements: Any, points: Any) -> Trajectory:
+    if tol is not None and elements is not None:
+        raise ProblemError("A march takes tol or elements, not both.")
+    aim = tolerance = _tolerance(tol)
+    mesh = _mesh(ode, 1 if elements is None else elements, points, tolerance)
+    s = int(mesh.degree[0])
+    with np.errstate(all="ignore"):
+        if elements is not None:
+            enriched = partial(marching.on_mesh, ode, start, mesh.with_degree(s + EXTRA_POINTS))
+            return Trajectory(ode, marching.on_mesh(ode, start, mesh), enriched, None)
+        for _ in range(_MOST_MARCHES):
+            curve = marching.adaptively(ode, start, s, aim)
+            better = marching.on_mesh(ode, start, curve.mesh.with_degree(s + EXTRA_POINTS))
+            result = Trajectory(ode, curve, better, tolerance)
+            if result.status == "accurate" or aim <= _LEAST_TOL:
+                break
+            aim = max(aim * max(tolerance / result.error_estimate, 1e-3) / 4, _LEAST_TOL)
+    return result
+
+
+def _reported(result: Trajectory) -> Trajectory:
+    if result.status == "inaccurate":
+        warnings.warn(
+            f"The solution is inaccurate: its error is about {result.error_estimate:.1e}, and "
+            "refinement does not lower it. The problem may be ill-conditioned or singular.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+def _tolerance(tol: Any) -> float:
+    tolerance = DEFAULT_TOL if tol is None else positive(tol, "tol", below=1)
+    if tolerance < _LEAST_TOL:
+        raise ProblemError(f"tol must be at least {_LEAST_TOL:g}, to stay clear of rounding.")
+    return tolerance
+
+
+def _mesh(ode: Ode, elements: Any, points: Any, tol: float) -> Mesh:
+    # About a point for each digit is quickest. An odd number has a pole on the real axis.
+    suited = min(max(2 * round(-math.log10(tol) / 2), 4), 10)
+    count, s = whole(elements, "elements"), suited if points is None else whole(points, "points")
+    if s > MOST_POINTS or count * (s + 1) * ode.nx > MOST_UNKNOWNS:
+        raise ProblemError(
+            f"{count:,} elements of {s} points are beyond the limits: {MOST_POINTS} points in an "
+            f"element, and {MOST_UNKNOWNS:,} unknowns."
+        )
+    return Mesh.from_edges([np.linspace(0, 1, count + 1)], s)
+
+
+def _start(ode: Ode, symbols: Any, values: Any, what: str) -> Floats:
+    return entries(values, ode.lower(symbols, what).shape, what)
+
+
+def _boundary(ode: Ode, states: Any, conditions: Any) -> Kernel:
+    if not callable(conditions):
+        raise ProblemError("conditions must be a function, such as lambda a, b: [a[0] == 0, ...].")
+    kind = type(states[0] if isinstance(states, list | tuple) else states)
+    shape = ode.lower(states, "'x'").shape
+    ends = [ca.SX.sym(name, *shape) for name in ("start", "end")]
+    stated = conditions(*(ode.lower.raised(end, kind, "end") for end in ends))
+    rows, needed = Constraint(stated, ode.lower)._rows, ode.nx + ode.p.numel()
+    if len(rows) != needed or not all(row.equality for row in rows):
+        raise ProblemError(
+            f"conditions must give {needed} equalities, one for each state and constant, but gives "
+            f"{sum(row.equality for row in rows)} among {len(rows)} relations."
+        )
+    variables, g = column([*map(ca.vec, ends), ode.p]), column([row.g for row in rows])
+    check_symbols(g, variables, "A condition, which takes the states from its two arguments,")
+    return Kernel(variables, ca.SX(0, 1), g)
+
+
+def _guess(ode: Ode, guess: Any, p: Any) -> Curve:
+    if isinstance(guess, Trajectory):
+        earlier = guess._curve
+        if (earlier.nodes.shape[1], len(earlier.constants)) != (ode.nx, ode.p.numel()):
+            raise ProblemError("The guess has another number of states or constants.")
+        return earlier
+    given = numbers(guess, "The guess")
+    if ode.nx == 1 and given.size and given.squeeze().ndim <= 1:
+        waypoints = given.reshape(-1, 1)
+    elif given.ndim == 2 and ode.nx in given.shape and given.size:
+        waypoints = given.T if len(given) == ode.nx else given
+    else:
+        waypoints = entries(given, (ode.nx, 1), "The guess")[None]
+    nodes = waypoints if len(waypoints) > 1 else np.repeat(waypoints, 2, axis=0)
+    mesh = Mesh.from_edges([np.linspace(0, 1, len(nodes))], 1)
+    return Curve(mesh, nodes, (nodes[1:] + nodes[:-1]) / 2, entries(p, ode.p.shape, "p"))
