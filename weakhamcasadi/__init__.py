@@ -6,6 +6,7 @@ from ._problem.phase import Phase
 from ._problem.relations import Constraint, bounded
 from ._problem.tables import table
 from ._problem.times import Free
+from ._realtime.resolver import Resolver
 from ._results.solution import Solution
 from ._storage.saved import SavedSolution, load
 
@@ -16,6 +17,7 @@ __all__ = [
     "Phase",
     "Problem",
     "ProblemError",
+    "Resolver",
     "SavedSolution",
     "Solution",
     "SolveError",

@@ -23,6 +23,10 @@ from .._conditions.transversality import stationary_constants
 _PENALTIES = (1e4, 1e7, 1e10)
 # Curvature this small, for changes of unit size and against the cost's scale, is rounding.
 _FLAT = 1e-7
+# A control that changes less than this at a junction, against its size, does not jump there.
+_CONTINUOUS = 1e-3
+# A segment this short, as a share of its phase, is empty.
+_EMPTY = 1e-9
 
 
 def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Floats] | None:
@@ -39,6 +43,8 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
     jacobian.data *= columns * (jacobian.indices > 0)  # row 0 is the objective
     hessian.data *= np.repeat(sizes, np.diff(hessian.indptr)) * sizes[hessian.indices]
     mass, held = _mass_and_held(action)
+    if any(sequence.active for sequence in iterate.structure.sequences):
+        jacobian = sparse.vstack([jacobian, _one_sided_times(action, scales)], format="csc")
     stiffness = jacobian.T @ jacobian + sparse.diags(held.astype(float), format="csc")
     shifted = hessian + sparse.diags(max(error, _FLAT) * mass, format="csc")
     scale = max(1.0, largest(hessian.data))
@@ -99,6 +105,37 @@ def _mass_and_held(action: Action) -> tuple[Floats, Mask]:
             for control in arc.singular:
                 held[places.points[mesh.segment_of_point == segment, flow.h.nx + control]] = True
     return mass, held
+
+
+def _one_sided_times(action: Action, scales: Scales) -> sparse.csc_matrix:
+    """Rows that forbid the moves of junctions that would break a constraint which is off.
+
+    Where one constraint hands a control to another without a jump, each would be violated on the
+    other's side. And an empty segment cannot get shorter.
+    """
+    iterate, rows = action.iterate, []
+    # Known times share a spare last column, which is dropped.
+    count = len(action.start)
+    places = np.append(np.full(iterate.boundary.known_count, count), action.constants)
+    for k, (flow, sequence) in enumerate(
+        zip(iterate.flows, iterate.structure.sequences, strict=True)
+    ):
+        path, nu, times = flow.path, flow.h.nu, places[iterate.boundary.times[k]].tolist()
+        if not sequence.active or not sequence.junctions:
+            continue
+        for j in np.flatnonzero(np.diff(path.breaks) <= _EMPTY * path.duration).tolist():
+            rows.append({times[j]: 1.0, times[j + 1]: -1.0})
+        firsts = path.mesh.first_element[1:-1]
+        jumps = path.w(firsts, np.zeros(len(firsts))) - path.w(firsts - 1, np.ones(len(firsts)))
+        smooth = (np.abs(jumps[:, :nu]) <= _CONTINUOUS * scales.primal[k][flow.h.nx :]).all(axis=1)
+        for j in np.flatnonzero(smooth).tolist():
+            if sequence.arcs[j].active != sequence.arcs[j + 1].active:
+                rows.append({times[j + 1]: 1.0})
+    matrix = sparse.dok_matrix((len(rows), count + 1))
+    for row, entries in enumerate(rows):
+        for place, weight in entries.items():
+            matrix[row, place] = weight
+    return matrix.tocsc()[:, :count]
 
 
 def _negative_direction(matrix: sparse.csc_matrix) -> Floats | None:

@@ -69,9 +69,10 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
     slack = slack or solver.start()
     for attempt in range(_ATTEMPTS):
         start = passes.assessed(slack)
-        passes.best = passes.best or start
+        if passes.best is None or passes.best.iterate.structure.slack:
+            passes.best = start
         passes.record(slack, start.estimate.signed, "read the arcs")
-        timelines = _timelines(slack, start.scales)
+        timelines = _timelines(slack, start.scales, as_stated=attempt == 0)
         if (cause := _unsuited(slack, timelines) or "") and attempt >= 2:
             break
         try:
@@ -90,11 +91,11 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
     return in_slack_form_only(passes, slack, cause or "no minimum was reached")
 
 
-def _timelines(slack: Iterate, scales: Scales) -> list[Timeline]:
+def _timelines(slack: Iterate, scales: Scales, *, as_stated: bool) -> list[Timeline]:
     timelines = []
     for k, flow in enumerate(slack.flows):
         timeline = with_crossings(Timeline(), flow)
-        stated = stated_timeline(flow, timeline)
+        stated = stated_timeline(flow, timeline) if as_stated else None
         timelines.append(detected(slack, scales, k, timeline) if stated is None else stated)
     return timelines
 

@@ -32,14 +32,16 @@ class Grid:
         if points > MOST_POINTS:
             raise ProblemError(f"points is at most {MOST_POINTS}, not {points}. Use more elements.")
         elements = _DEFAULT_ELEMENTS if elements is None else elements
-        listed = isinstance(elements, list | tuple) or np.ndim(elements) > 0
+        listed = isinstance(elements, list | tuple) or numbers(elements, "elements").size > 1
+        if listed and not isinstance(elements, list | tuple):
+            elements = numbers(elements, "elements")
         per_phase = list(elements) if listed else [elements] * len(model.phases)
         if len(per_phase) != len(model.phases):
             raise ProblemError(
                 f"elements has {len(per_phase)} entries, but needs one for each of the "
                 f"{len(model.phases)} phases: a count, or a list of fractions from 0 to 1."
             )
-        given = [numbers(own, "elements") for own in per_phase]
+        given = [numbers(own, "elements").squeeze() for own in per_phase]
         counts = [own.size - 1 if own.ndim else whole(own, "elements") for own in given]
         sizes = [2 * phase.nx + phase.nu + 2 * len(phase.rows) for phase in model.phases]
         unknowns = (points + 1) * sum(n * size for n, size in zip(counts, sizes, strict=True))

@@ -52,9 +52,10 @@ class Run:
             return Outcome(iterate, solver.nominal, "unconverged", cause, tuple(passes.history))
 
         try:
-            if grid is not None and fixed:
-                return self._kept(on_fixed_mesh(solver, grid, warm))
-            return self._kept(to_tolerance(passes, warm))
+            with self.monitor.interruptible():
+                if grid is not None and fixed:
+                    return self._kept(on_fixed_mesh(solver, grid, warm))
+                return self._kept(to_tolerance(passes, warm))
         except (FailureError, LimitError) as error:
             last = self._kept(unfinished(getattr(error, "last", solver.latest), str(error)))
             raise SolveError(f"The solve failed: {error}.", last) from None

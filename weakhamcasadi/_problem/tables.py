@@ -72,7 +72,9 @@ def _coefficients(knots: Floats, values: Floats, degree: int, periodic: bool) ->
     ends = "periodic" if periodic and degree > 1 else None
     spline = make_interp_spline(knots, values, k=degree, bc_type=ends)
     factorials = (1, 1, 2, 6)
-    return np.array([spline(knots[:-1], nu=k) / factorials[k] for k in range(degree + 1)])
+    # Periodic extrapolation would round a knot into the piece on its left.
+    rates = [spline(knots[:-1], nu=k, extrapolate=True) for k in range(degree + 1)]
+    return np.array([rate / factorials[k] for k, rate in enumerate(rates)])
 
 
 def _spline(x: ca.SX, knots: Floats, pieces: Any, periodic: bool) -> ca.SX:

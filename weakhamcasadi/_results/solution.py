@@ -13,6 +13,7 @@ from .._pickling import Portable
 from .._problem.expressions import brief, keys
 from .._problem.phase import Phase
 from .._problem.relations import Constraint
+from .._realtime.methods import Neighbours
 from .._solvers.solver import FailureError, root
 from .arcs import Arc, arcs_of, junctions_of
 from .multipliers import Multipliers
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 _GRID_POINTS = 200
 
 
-class Solution(Portable):
+class Solution(Portable, Neighbours):
     """A snapshot of one solve, which no later call changes. Made by `Problem.solve`.
 
     Signs follow H = L + λ·f + μ·g with g <= 0, for the objective as it was stated. Results have
@@ -58,9 +59,7 @@ class Solution(Portable):
     @property
     def error_estimate(self) -> float:
         """The estimate of the exact objective minus `objective`."""
-        if (better := self._outcome.better) is not None:
-            return self._model.sense * (better.objective - self._iterate.objective)
-        return self._model.sense * self._estimate.signed
+        return self._model.sense * self._objective_error
 
     @property
     def history(self) -> History:
@@ -220,6 +219,16 @@ class Solution(Portable):
     def _estimate(self) -> Estimate:
         with np.errstate(all="ignore"):
             return estimate(self._iterate, self._outcome.scales)
+
+    @cached_property
+    def _objective_error(self) -> float:
+        better = self._outcome.better
+        if better is None:
+            return self._estimate.signed
+        # On a coarse mesh, the better solution's own error can be as large as the difference.
+        with np.errstate(all="ignore"):
+            rest = estimate(better, self._outcome.scales).signed
+        return better.objective - self._iterate.objective + (rest if np.isfinite(rest) else 0.0)
 
     @cached_property
     def _arcs(self) -> list[Arc]:

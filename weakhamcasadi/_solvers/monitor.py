@@ -1,8 +1,12 @@
 """Holds a solve to its limits, and writes its log."""
 
 import math
+import signal
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # Solves shorter than this show no progress line.
 _QUIET_SECONDS = 2.0
@@ -19,6 +23,7 @@ class Monitor:
         self.verbose, self.iterations = verbose, 0
         self._max_iter, self._max_time = max_iter or math.inf, max_time or math.inf
         self._started, self._shown = time.perf_counter(), False
+        self._interrupted = False
 
     @property
     def seconds(self) -> float:
@@ -32,8 +37,30 @@ class Monitor:
     def iterations_left(self) -> float:
         return self._max_iter - self.iterations
 
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Remembers Ctrl-C, which CasADi and IPOPT swallow or turn into a failure."""
+        in_main = threading.current_thread() is threading.main_thread()
+        if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def interrupt(*_: object) -> None:
+            self._interrupted = True
+            raise KeyboardInterrupt
+
+        signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            if self._interrupted and not isinstance(sys.exception(), KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+
     def check(self) -> None:
         """Raises if no further iteration may start."""
+        if self._interrupted:
+            raise KeyboardInterrupt
         if self.iterations_left <= 0:
             raise LimitError(f"the limit of {self._max_iter} iterations (max_iter) was reached")
         if self.seconds_left <= 0:
