@@ -1,0 +1,1 @@
+"""Checks a solution against other methods: direct transcriptions, and an integrator."""
