@@ -1,0 +1,1 @@
+"""Takes models as CasADi users have them: Function, callable, DaeBuilder, Opti and rockit."""

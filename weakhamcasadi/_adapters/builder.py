@@ -1,0 +1,117 @@
+"""A model with what it says about its variables. Only a DaeBuilder says anything."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats
+from .._errors import ProblemError
+from .._problem.expressions import Lowering, keys
+from .._problem.phase import Phase
+from .._problem.relations import bounded
+from .._problem.statement import Statement
+from .functions import as_dict
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    dae: dict[str, Any]
+    # Dependent variables, each with its expression.
+    definitions: list[tuple[ca.MX, ca.MX]] = field(default_factory=list)
+    parameters: list[tuple[ca.MX, Floats]] = field(default_factory=list)
+    bounds: list[Any] = field(default_factory=list)
+    # Expressions that are zero at the start.
+    initial: list[ca.MX] = field(default_factory=list)
+    guesses: list[tuple[ca.MX, Floats]] = field(default_factory=list)
+    nominals: list[tuple[ca.MX, Floats]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, model: Any) -> "Source":
+        return _of_builder(model) if isinstance(model, ca.DaeBuilder) else cls(as_dict(model))
+
+    def define(self, lower: Lowering) -> None:
+        """From now on, each dependent variable stands for its expression."""
+        for symbol, expression in self.definitions:
+            lower._twins[hash(symbol)] = symbol, lower(expression, symbol.name())
+
+    def annotate(self, statement: Statement, phase: Phase, follows: bool) -> None:
+        """A phase that follows another starts from that one's states, not from the model's."""
+        self.define(statement._lower)
+        for symbol, value in self.parameters:
+            if statement._values.keys().isdisjoint(keys(statement._lower(symbol, ""))):
+                statement.parameter(symbol, value)
+        for relation in self.bounds:
+            phase.subject_to(relation)
+        for gap in [] if follows else self.initial:
+            statement.subject_to(bounded(0, phase.at_t0(gap), 0))
+        for symbol, value in self.guesses:
+            phase.set_initial(symbol, value)
+        for symbol, value in self.nominals:
+            phase.set_nominal(symbol, value)
+
+
+def _of_builder(builder: ca.DaeBuilder) -> Source:
+    what = f"The DaeBuilder {builder.name()!r}"
+    if builder.nzero():
+        raise ProblemError(f"{what} has events. State each stretch between them as a phase.")
+    if not builder.nx():
+        raise ProblemError(f"{what} has no state. Give one an equation: dae.eq(dae.der(x), ...).")
+    try:
+        # A quadrature is a state like any other, so that dae.var names it in every phase.
+        rates, residuals = builder.ode() + builder.quad(), builder.alg()
+        dependent, definitions = builder.d() + builder.w(), builder.ddef() + builder.wdef()
+    except RuntimeError:
+        raise ProblemError(
+            f"{what} has a variable without an equation. An FMU has none that can be "
+            "differentiated twice, so it cannot be used."
+        ) from None
+
+    def symbols(names: list[str]) -> list[ca.MX]:
+        return [builder.var(name) for name in names]
+
+    def attribute(kind: str, name: str) -> Floats:
+        return np.array(builder.attribute(kind, [name]))
+
+    defined = symbols(dependent)
+    definitions = _resolved(defined, definitions, what)
+    states = builder.x() + builder.q()
+    groups = {"x": states, "u": builder.u(), "z": builder.z(), "p": builder.p()}
+    dae = {key: ca.veccat(*symbols(names)) for key, names in groups.items() if names}
+    for key, rows in (("ode", rates), ("alg", residuals)):
+        if rows:
+            dae[key] = ca.veccat(*ca.substitute(rows, defined, definitions))
+    if builder.has_t():
+        dae["t"] = builder.time()
+
+    source = Source(dae, list(zip(defined, definitions, strict=True)))
+    for name in builder.p() + builder.c():
+        source.parameters.append((builder.var(name), attribute("start", name)))
+    equated = dict(zip(map(str, builder.init_lhs()), builder.init_rhs(), strict=True))
+    for name in states + builder.u() + builder.z() + builder.w():
+        symbol, start = builder.var(name), attribute("start", name)
+        lower, upper, nominal = (attribute(kind, name) for kind in ("min", "max", "nominal"))
+        if np.isfinite([lower, upper]).any():
+            source.bounds.append(bounded(lower, ca.vec(symbol), upper))
+        if name in equated:
+            source.initial.append(symbol - equated[name])
+        elif name in states and builder.initial(name) != "approx":
+            source.initial.append(ca.vec(symbol) - start)
+        # Zero and one are what a DaeBuilder holds when it has been told nothing.
+        if name not in dependent and start.any():
+            source.guesses.append((symbol, start))
+        if name not in dependent and (nominal != 1).any():
+            source.nominals.append((symbol, np.abs(nominal)))
+    return source
+
+
+def _resolved(symbols: list[ca.MX], definitions: list[ca.MX], what: str) -> list[ca.MX]:
+    """The definitions, free of each other."""
+    for _ in symbols:
+        if not ca.depends_on(ca.veccat(*definitions), ca.veccat(*symbols)):
+            return definitions
+        definitions = ca.substitute(definitions, symbols, definitions)
+    if symbols:
+        raise ProblemError(f"{what} defines a variable by itself. Make it algebraic: 0 = ...")
+    return definitions

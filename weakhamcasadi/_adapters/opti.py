@@ -1,0 +1,268 @@
+"""A trajectory inside the user's own Opti, in place of a shooting loop."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats
+from .._driver.request import MOST_POINTS, whole
+from .._elements.gauss import gauss
+from .._elements.mesh import Mesh
+from .._elements.piecewise import Piecewise
+from .._errors import ProblemError
+from .._kernels import column, dependence
+from .._problem.expressions import brief, is_symbolic, keys, number, numbers, symbols_in
+from .._problem.relations import Constraint
+from .._problem.statement import Statement
+from .._results.reading import shaped
+from .builder import Source
+
+
+class Trajectory:
+    """Adds the unknowns and equations of one phase to an Opti, on a fixed mesh.
+
+    `dae` is whatever `Problem.phase` takes, and may use the Opti's variables and parameters. `p`
+    gives the value of its input "p". `t0` and `tf` are numbers or expressions of the Opti.
+    With `hold`, the controls are constant over each element, as in a shooting loop.
+
+    x: the states at the element ends, as (states, elements + 1), at the times `t`.
+    u: the controls, with a column for each element if held, or else for each of `t_points`.
+    z: the algebraic variables, with a column for each of `t_points`.
+    """
+
+    def __init__(
+        self,
+        opti: ca.Opti,
+        dae: Any,
+        *,
+        tf: Any,
+        t0: Any = 0,
+        p: Any = None,
+        elements: int = 20,
+        points: int = 4,
+        hold: bool = False,
+    ) -> None:
+        if not isinstance(opti, ca.Opti):
+            raise ProblemError(f"A Trajectory needs a casadi.Opti first, not {brief(opti)}.")
+        count, points = whole(elements, "elements"), whole(points, "points")
+        if points > MOST_POINTS:
+            raise ProblemError(f"points is at most {MOST_POINTS}, not {points}. Use more elements.")
+        source, statement = Source.of(dae), Statement()
+        self._phase = phase = statement.phase(source.dae, tf=1, name="trajectory")
+        self._opti, self._lower, self._hold = opti, statement._lower, bool(hold)
+        self._dae = source.dae
+        self._mesh = Mesh.from_edges([np.linspace(0, 1, count + 1)], points)
+        self._symbols = [phase._x, phase._u, phase._z, phase._t]
+        self._constants = self._given(source, p)
+        self._t0, self._duration = _span(t0, tf)
+        # A model that is refused must leave the Opti as it was.
+        self._function(column([phase._ode, phase._alg]), "The model")
+
+        nx, nu, nz = (own.numel() for own in self._symbols[:3])
+        self.t = self._t0 + self._duration * ca.DM(np.linspace(0, 1, count + 1)).T
+        self.t_points = self._t0 + self._duration * ca.DM(self._mesh.tau).T
+        self.x = opti.variable(nx, count + 1)
+        self.u = _variable(opti, nu, count if hold else count * points)
+        self.z = _variable(opti, nz, count * points)
+        # The unknowns at the points are offsets from the chord, so a guess of `x` covers them too.
+        self._offsets = opti.variable(nx, count * points)
+        rule = gauss(points)
+        chord = self._rise @ _blocks(count, rule.points[None])
+        states = self.x[:, :-1] @ _blocks(count, np.ones((1, points))) + chord + self._offsets
+        controls = self.u @ _blocks(count, np.ones((1, points))) if hold and nu else self.u
+        self._at_points = [
+            states,
+            controls if nu else ca.MX(0, count * points),
+            self.z,
+            self.t_points,
+        ]
+        self._add_dynamics()
+        self._annotate(source)
+
+    @property
+    def dae(self) -> dict[str, Any]:
+        """The model's symbols and expressions, under CasADi's integrator keys."""
+        return dict(self._dae)
+
+    def at_t0(self, expression: Any) -> ca.MX:
+        """An expression of the model's symbols, at the start."""
+        return self._at_end(self._lower(expression, "The expression given to at_t0()"), 0)
+
+    def at_tf(self, expression: Any) -> ca.MX:
+        """An expression of the model's symbols, at the end."""
+        return self._at_end(self._lower(expression, "The expression given to at_tf()"), -1)
+
+    def at_points(self, expression: Any) -> ca.MX:
+        """An expression of the model's symbols, with a column for each of `t_points`."""
+        return self._mapped(self._lower.column(expression, "The expression"), self._at_points)
+
+    def integral(self, expression: Any) -> ca.MX:
+        """The integral of an expression of the model's symbols."""
+        integrand = self._lower(expression, "The expression given to integral()")
+        total = self._duration * (self.at_points(integrand) @ ca.DM(self._mesh.weights))
+        return ca.reshape(total, *integrand.shape)
+
+    def subject_to(self, relations: Any) -> None:
+        """Impose relations at every point, and those on states alone at both ends as well."""
+        x, u, z, t = self._symbols
+        parts = []
+        for row in Constraint(relations, self._lower)._rows:
+            on_controls = dependence(row.g, column([u, z])).any()
+            places = self._at_points
+            if self._hold and not dependence(row.g, column([x, z, t])).any():
+                places = [own[:, :: int(self._mesh.degree[0])] for own in places]
+            g = [self._mapped(row.g, places)]
+            if not (on_controls or row.equality):
+                g += [self._at_end(row.g, 0), self._at_end(row.g, -1)]
+            parts.append(ca.hcat(g).T == 0 if row.equality else ca.hcat(g).T <= 0)
+        for part in parts:
+            self._opti.subject_to(part)
+
+    def value(self, solution: Any, expression: Any, t: Any) -> Floats:
+        """An expression at any times, from the polynomials of `opti.solve()` or `opti.debug`."""
+        lowered = self._lower(expression, "The expression")
+        times, places = self._located(solution, t)
+        x, u, z = (_rows(solution, own) for own in self._at_points[:3])
+        nodes = _rows(solution, self.x)
+        curves = [Piecewise.through(self._mesh, x, nodes)]
+        curves += [Piecewise.through(self._mesh, own) for own in (u, z)]
+        function, constants = self._function(ca.vec(lowered), "The expression")
+        arguments = [curve(*places).T for curve in curves] + [times.reshape(1, -1)]
+        found = function.map(times.size)(*arguments, _rows(solution, constants).T).full()
+        return shaped(found.reshape(-1, *times.shape), lowered.shape)
+
+    def costate(self, solution: Any, state: Any, t: Any) -> Floats:
+        """The derivative of the Opti's objective by some states, at any times."""
+        lowered, own = self._lower(state, "The state"), keys(self._phase._x)
+        if not set(keys(lowered)) <= set(own):
+            raise ValueError(f"{brief(state)} is not made of states of this trajectory.")
+        times, places = self._located(solution, t)
+        # opti.dual drops the sign of an equality's multiplier in CasADi 3.7.
+        rows = self._opti.advanced.get_meta_con(self._dynamics)
+        multipliers = np.ravel(solution.value(self._opti.lam_g))[rows.start : rows.stop]
+        by_point, right = np.split(multipliers.reshape(-1, len(own)), [self._mesh.point_count])
+        rule = gauss(int(self._mesh.degree[0]))
+        inside = by_point.reshape(len(right), -1, len(own)) / rule.weights[:, None]
+        # Each element's costate is the polynomial through its points and its right node.
+        left = rule.end[:0:-1] @ inside + rule.end[0] * right
+        curve = Piecewise.through(self._mesh, inside.reshape(-1, len(own)), left)
+        found = curve(*places)[:, [own.index(key) for key in keys(lowered)]]
+        return shaped(found.T.reshape(-1, *times.shape), lowered.shape)
+
+    @property
+    def _rise(self) -> ca.MX:
+        return self.x[:, 1:] - self.x[:, :-1]
+
+    def _add_dynamics(self) -> None:
+        """The rows of the discrete action, whose multipliers are b_i Λ_i and λ at right nodes."""
+        count, points = len(self._mesh), int(self._mesh.degree[0])
+        rule, step = gauss(points), self._duration / count
+        slopes = self._rise @ _blocks(count, np.ones((1, points)))
+        slopes += self._offsets @ _blocks(count, rule.slope[:, 1:].T)
+        defects = step * self.at_points(self._phase._ode) - slopes
+        joins = self._offsets @ _blocks(count, rule.end[1:, None])
+        self._dynamics = ca.veccat(defects, joins) == 0
+        self._opti.subject_to(self._dynamics)
+        if self._phase._alg.numel():
+            self._opti.subject_to(ca.vec(self.at_points(self._phase._alg)) == 0)
+
+    def _annotate(self, source: Source) -> None:
+        self.subject_to(source.bounds)
+        for gap in source.initial:
+            self._opti.subject_to(self.at_t0(gap) == 0)
+        for symbol, guess in source.guesses:
+            for own, unknowns in zip(self._symbols, (self.x, self.u, self.z), strict=False):
+                for key, value in zip(keys(self._lower(symbol, "")), guess, strict=True):
+                    if key in keys(own):
+                        self._opti.set_initial(unknowns[keys(own).index(key), :], value)
+
+    def _given(self, source: Source, p: Any) -> dict[int, ca.MX]:
+        """What each of the model's parameters stands for."""
+        source.define(self._lower)
+        pairs = [(self._lower(symbol, ""), value) for symbol, value in source.parameters]
+        if p is not None:
+            given = ca.veccat(*p) if isinstance(p, list | tuple) else p
+            given = ca.vec(ca.MX(given if isinstance(given, ca.MX) else ca.DM(numbers(given, "p"))))
+            if given.numel() != self._phase._p.numel():
+                raise ProblemError(
+                    f"p has {given.numel()} entries, but the model takes {self._phase._p.numel()}."
+                )
+            pairs.append((self._phase._p, given))
+        return {key: ca.MX(value[k]) for own, value in pairs for k, key in enumerate(keys(own))}
+
+    def _function(self, expression: ca.SX, what: str) -> tuple[ca.Function, ca.MX]:
+        """Of x, u, z, t and constants, and what those constants are in the Opti."""
+        own = set(keys(column(self._symbols)))
+        used = {key: symbol for key, symbol in symbols_in(expression).items() if key not in own}
+        known = dict(self._constants)
+        if not used.keys() <= known.keys():
+            for symbol in self._opti.advanced.symvar():
+                if hash(symbol) in self._lower._twins:
+                    entries = enumerate(keys(self._lower(symbol, "")))
+                    known |= {key: symbol[k] for k, key in entries if key in used}
+        for key in used.keys() - known.keys():
+            raise ProblemError(
+                f"{what} uses {used[key].name()!r}, which is neither the model's nor the Opti's. "
+                "List a control under 'u', and give the value of 'p' with p=."
+            )
+        function = ca.Function("model", [*self._symbols, column(list(used.values()))], [expression])
+        return function, ca.vertcat(ca.MX(0, 1), *(known[key] for key in used))
+
+    def _mapped(self, expression: ca.SX, places: list[ca.MX]) -> ca.MX:
+        function, constants = self._function(expression, "The expression")
+        return function.map(places[0].size2())(*places, constants)
+
+    def _at_end(self, expression: ca.SX, end: int) -> ca.MX:
+        _, u, z, _ = self._symbols
+        if dependence(ca.vec(expression), z if self._hold else column([u, z])).any():
+            raise ProblemError(
+                f"{brief(expression)} has no value at an end: only states and held controls do."
+            )
+        function, constants = self._function(expression, "The expression")
+        control = self.u[:, end] if self._hold and u.numel() else 0
+        return function(self.x[:, end], control, 0, self.t[end], constants)
+
+    def _located(self, solution: Any, t: Any) -> tuple[Floats, tuple[Any, Floats]]:
+        if not isinstance(solution, ca.OptiSol | ca.Opti):
+            raise ValueError(f"Give the result of opti.solve() first, not {brief(solution)}.")
+        times = numbers(t, "The time")
+        start, duration = (float(solution.value(own)) for own in (self._t0, self._duration))
+        fractions = (times.ravel() - start) / (duration or 1.0)
+        if (outside := np.abs(fractions - 0.5) > 0.5 + 1e-9).any():
+            raise ValueError(
+                f"The time {times.ravel()[outside][0]:.10g} is outside the trajectory: "
+                f"{start:.10g} to {start + duration:.10g}."
+            )
+        # At a node, rounding must not decide which held control is read.
+        element = np.clip((fractions * len(self._mesh) + 1e-9).astype(int), 0, len(self._mesh) - 1)
+        return times, (element, fractions * len(self._mesh) - element)
+
+
+def _span(t0: Any, tf: Any) -> tuple[ca.MX, ca.MX]:
+    """The start and the duration."""
+    ends = []
+    for name, time in (("t0", t0), ("tf", tf)):
+        if is_symbolic(time) and not (isinstance(time, ca.MX) and time.is_scalar()):
+            raise ProblemError(
+                f"{name} must be a number or a scalar of the Opti, not {brief(time)}."
+            )
+        ends.append(time if is_symbolic(time) else number(time, name))
+    if not any(map(is_symbolic, ends)) and ends[1] <= ends[0]:
+        raise ProblemError(f"A trajectory from {ends[0]:g} to {ends[1]:g} has no duration.")
+    return ca.MX(ends[0]), ca.MX(ends[1] - ends[0])
+
+
+def _variable(opti: ca.Opti, rows: int, columns: int) -> ca.MX:
+    return opti.variable(rows, columns) if rows else ca.MX(0, columns)
+
+
+def _blocks(count: int, block: Floats) -> ca.DM:
+    """The block, once for each element, along a diagonal."""
+    return ca.kron(ca.DM.eye(count), ca.DM(block))
+
+
+def _rows(solution: Any, matrix: ca.MX) -> Floats:
+    """Its value, with a row for each of its columns."""
+    value = solution.value(matrix) if matrix.numel() else np.empty(0)
+    return np.reshape(value, matrix.shape).T

@@ -1,0 +1,184 @@
+"""The object that goes into `ocp.method`. rockit calls its hooks; it builds no Opti."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+from ..._driver.request import positive, whole
+from ..._errors import ProblemError
+from ..._results.solution import Solution
+
+try:
+    from rockit.direct_method import DirectMethod
+except ImportError as error:
+    raise ImportError('weakhamcasadi.rockit needs rockit: install the extra "rockit".') from error
+
+from .refusals import refuse
+from .result import Result
+from .translation import Translation
+
+
+class _Hooks(DirectMethod):
+    """Solves the whole Ocp when it is the method of the top stage."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._translation: Translation | None = None
+        self._observer: Callable[[int, Result], None] | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Hooks":
+        copy = object.__new__(type(self))
+        copy.__dict__ = vars(self) | {"_translation": None}
+        return copy
+
+    def inherit(self, template: Any) -> None:
+        super().inherit(template)
+        self._observer = getattr(template, "_observer", None)
+
+    def main_transcribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
+        self._translation = None
+
+    def transcribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
+        """Takes over the stages that only hold others, which the user gives no method."""
+        for own in stage.master.iter_stages(include_self=True) if phase == 0 else ():
+            if isinstance(own._method, WeakHamiltonian):
+                continue
+            if own.nx or type(own._method) not in (DirectMethod, _Holder):
+                raise ProblemError("If one stage has the method WeakHamiltonian, all must have it.")
+            if not isinstance(own._method, _Holder):
+                own._method = own._original._method = _Holder(own._method)
+
+    def set_value(self, stage: Any, master: Any, parameter: ca.MX, value: Any) -> None:
+        if parameter not in stage.parameters[""]:
+            raise ProblemError(f"set_value was given {parameter}, which is not a parameter.")
+        stage._original._param_vals[parameter] = value
+
+    def set_initial(self, stage: Any, master: Any, initial: Any) -> None:
+        """Each solve reads the guesses from the stage."""
+
+    def callback(self, stage: Any, fun: Callable[[int, Result], None]) -> None:
+        self._observer = fun
+
+    def solve(self, stage: Any) -> Result:
+        if self._callback is not None:
+            raise ProblemError(
+                "WeakHamiltonian takes ocp.callback only after ocp.method, on an Ocp of one stage."
+            )
+        translation = self._translated(stage)
+        result = Result(_solved(translation), translation, stage)
+        if self._observer is not None:
+            self._observer(0, result)
+        return result
+
+    solve_limited = solve
+
+    def non_converged_solution(self, stage: Any) -> Result:
+        if self._translation is None or (last := self._translation.problem.last) is None:
+            raise ProblemError("No solve has got as far as a first iterate.")
+        return Result(last, self._translation, stage)
+
+    def jacobian(self, with_label: bool = False) -> Any:
+        """The pattern of the weak Hamiltonian system on rockit's grid, for `ocp.spy`."""
+        translation = self._translated(self._top)
+        elements = [stage._method.N for stage in translation.phases]
+        pattern = translation.problem.system(elements=elements, points=2).jacobian.sparsity_out(0)
+        return (pattern, f"Weak Hamiltonian system: {pattern.dim(True)}") if with_label else pattern
+
+    # The system's Jacobian is the Hessian of the Lagrangian by unknowns and multipliers together.
+    hessian = jacobian
+    spy_hessian = DirectMethod.spy_jacobian
+
+    def transcribe_placeholders(self, phase: int, stage: Any, placeholders: Any) -> None:
+        self._top = stage
+
+    def _translated(self, stage: Any) -> Translation:
+        if self._translation is None:
+            self._translation = Translation(stage._original)
+        self._translation.refresh()
+        return self._translation
+
+    def _symbolic(self, *_: Any, **__: Any) -> None:
+        refuse("ocp.to_function, ocp.value and ocp.sample")
+
+    eval = to_function = grid_control = eval_at_integrator = initial_value = _symbolic
+
+    @property
+    def gist(self) -> None:
+        refuse("ocp.sampler and the gist")
+
+    poly_coeff = grid_gist = gist
+
+
+class _Holder(_Hooks):
+    """Stands in for rockit's default method, for as long as the stages inside use ours."""
+
+    def __init__(self, replaced: Any) -> None:
+        super().__init__()
+        self._replaced = replaced
+        self.inherit(replaced)
+
+    def transcribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
+        stages = stage.master.iter_stages(include_self=True)
+        if not any(isinstance(own._method, WeakHamiltonian) for own in stages):
+            self._replaced.inherit(self)
+            stage._method = stage._original._method = self._replaced
+
+
+class WeakHamiltonian(_Hooks):
+    """Solves a rockit Ocp in continuous time, with every constraint held at all times.
+
+    N, M: the grids that `sol.sample` reads on: N control intervals of M steps each.
+    hold: keep the controls constant over each control interval, as rockit's own methods do.
+    tol, max_time, verbose: as in `Problem.solve`.
+    points: without `tol`, solve on the fixed mesh of N M elements with this many points in each.
+    """
+
+    def __init__(
+        self,
+        N: int = 50,
+        M: int = 1,
+        *,
+        hold: bool = False,
+        tol: float | None = None,
+        points: int | None = None,
+        max_time: float | None = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__()
+        self.N, self.M, self.hold = whole(N, "N"), whole(M, "M"), hold
+        self.tol = None if tol is None else positive(tol, "tol", below=1)
+        self.points = None if points is None else whole(points, "points")
+        self.max_time = None if max_time is None else positive(max_time, "max_time")
+        self.verbose = verbose
+
+    def discrete_system(self, stage: Any) -> ca.Function:
+        """One step of length T under a constant control, by CVODES or IDAS, to simulate with."""
+        stage = stage._original
+        tau, t0, span = (ca.MX.sym(name) for name in ("tau", "t0", "T"))
+        constants, x0 = ca.vertcat(stage.p, stage.v), ca.MX.sym("x0", stage.nx)
+        model = stage._ode()(x=stage.x, u=stage.u, z=stage.z, p=constants, t=t0 + tau * span)
+        data = ca.vertcat(stage.u, span, t0, constants)
+        dae = {"x": stage.x, "z": stage.z, "t": tau, "p": data}
+        dae |= {"ode": span * model["ode"], "alg": model["alg"]}
+        options = {"abstol": 1e-10, "reltol": 1e-10}
+        step = ca.integrator("step", "idas" if stage.nz else "cvodes", dae, 0, 1, options)
+        inputs, names = [x0, stage.u, span, t0, constants], ["x0", "u", "T", "t0", "p"]
+        return ca.Function("F", inputs, [step(x0=x0, p=data)["xf"]], names, ["xf"])
+
+
+def _solved(translation: Translation) -> Solution:
+    """The stages are solved together, so the strictest of their settings hold."""
+    methods = [stage._method for stage in translation.phases]
+
+    def strictest(name: str, pick: Callable[..., Any]) -> Any:
+        return pick((v for own in methods if (v := getattr(own, name)) is not None), default=None)
+
+    points = strictest("points", max)
+    return translation.problem.solve(
+        tol=strictest("tol", min),
+        elements=None if points is None else [own.N * own.M for own in methods],
+        points=points,
+        max_time=strictest("max_time", min),
+        verbose=bool(strictest("verbose", max)),
+    )

@@ -1,0 +1,84 @@
+"""What `ocp.solve()` returns: a solution that reads as rockit's own do."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Floats
+from ..._driver.request import whole
+from ..._elements.gauss import gauss
+from ..._results.solution import Solution
+from .refusals import refuse
+from .translation import Translation
+
+
+class Result:
+    """`solution` is the library's own, with the status, the junctions and the error estimate."""
+
+    def __init__(self, solution: Solution, translation: Translation, stage: Any) -> None:
+        self.solution, self._translation, self._stage = solution, translation, stage._original
+        if self._stage not in translation.stages:
+            raise ValueError("This stage is not part of the problem that was solved.")
+
+    def __call__(self, stage: Any) -> "Result":
+        return Result(self.solution, self._translation, stage)
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        status = self.solution.status
+        return {"success": status in ("optimal", "discrete"), "return_status": status}
+
+    @property
+    def gist(self) -> Any:
+        refuse("ocp.sampler and the gist")
+
+    def value(self, expression: Any) -> Any:
+        found = np.squeeze(self.solution.value(self._translation(self._stage, expression)))
+        return found if found.ndim else float(found)
+
+    def sample(self, expression: Any, grid: str, refine: int | None = 1) -> tuple[Floats, Floats]:
+        """The times, and the values with time as their first axis."""
+        times = self._times(grid, refine)
+        return times, self._read(self.solution.value, expression, times)
+
+    def costate(self, state: Any, grid: str, refine: int | None = 1) -> tuple[Floats, Floats]:
+        """As `sample`, for the costates of some states."""
+        times = self._times(grid, refine)
+        return times, self._read(self.solution.costate, state, times)
+
+    def sampler(self, expressions: Any) -> Callable[[Any], Any]:
+        """A function of time, for an expression or a list of them."""
+
+        def at(times: Any) -> Any:
+            if isinstance(expressions, list):
+                return [self._read(self.solution.value, own, times) for own in expressions]
+            return self._read(self.solution.value, expressions, times)
+
+        return at
+
+    def _read(self, reader: Callable[..., Floats], expression: Any, times: Any) -> Floats:
+        ours, phase = (
+            self._translation(self._stage, expression),
+            self._translation.phase(self._stage),
+        )
+        found = np.moveaxis(reader(ours, np.ravel(times), phase=phase), -1, 0)
+        return found.reshape(
+            [*[len(found)] * bool(np.ndim(times)), *(n for n in ours.shape if n != 1)]
+        )
+
+    def _times(self, grid: str, refine: int | None) -> Floats:
+        phase, method = self._translation.phase(self._stage), self._stage._method
+        kind, pieces = grid.rstrip("-"), 1 if refine is None else whole(refine, "refine")
+        if kind not in ("control", "integrator", "integrator_roots"):
+            raise ValueError(
+                f"grid is 'control', 'integrator' or 'integrator_roots', not {grid!r}."
+            )
+        count = method.N * pieces * (1 if kind == "control" else method.M)
+        start, end = self.solution.value([phase.t0, phase.tf])
+        times = np.linspace(start, end, count + 1)
+        if kind == "integrator_roots":
+            return (
+                times[:-1, None] + (end - start) / count * gauss(method.points or 4).points
+            ).ravel()
+        return times[:-1] if grid.endswith("-") else times
