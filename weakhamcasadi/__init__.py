@@ -1,6 +1,10 @@
 """Optimal control by weak Hamiltonian finite elements, for CasADi models."""
 
+from ._adapters.opti import OptiPhase
 from ._api import Problem
+from ._comparison.comparison import Comparison
+from ._comparison.ladder import compare
+from ._comparison.replay import Verification, verify
 from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._problem.phase import Phase
 from ._problem.relations import Constraint, bounded
@@ -12,6 +16,7 @@ from ._storage.saved import SavedSolution, load
 
 __all__ = [
     "AccuracyWarning",
+    "Comparison",
     "Constraint",
     "Free",
     "Phase",
@@ -21,7 +26,11 @@ __all__ = [
     "SavedSolution",
     "Solution",
     "SolveError",
+    "OptiPhase",
+    "Verification",
     "bounded",
+    "compare",
     "load",
     "table",
+    "verify",
 ]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ._adapters.builder import Source
 from ._conditions.iterate import Iterate
 from ._conditions.pontryagin import Conditions
 from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, whole
@@ -17,6 +18,7 @@ from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._problem.constants import constant_values
 from ._problem.expressions import brief
 from ._problem.freeze import freeze
+from ._problem.phase import Phase
 from ._problem.statement import Statement
 from ._results.solution import Solution
 from ._results.system import System
@@ -41,6 +43,25 @@ class Problem(Statement):
     def last(self) -> Solution | None:
         """What the latest solve returned or, if it failed or was interrupted, its best so far."""
         return self._last
+
+    def phase(
+        self,
+        dae: Any,
+        t0: Any = None,
+        tf: Any = None,
+        duration: Any = None,
+        name: str | None = None,
+    ) -> Phase:
+        """Add a phase, from a Function, a DaeBuilder, or a dict with CasADi's integrator keys.
+
+        The keys are x, u, z, t, p, ode, alg and quad; `ode` may be a callable.
+        A time is a number, a `Free`, or an expression of parameters, variables and earlier
+        phases' times. Without `t0` the phase starts where the last one ends, or at 0.
+        """
+        source, follows = Source.of(dae), t0 is None and bool(self._phases)
+        phase = super().phase(source.dae, t0, tf, duration, name)
+        source.annotate(self, phase, follows)
+        return phase
 
     def solve(
         self,

@@ -19,7 +19,7 @@ from .._results.reading import shaped
 from .builder import Source
 
 
-class Trajectory:
+class OptiPhase:
     """Adds the unknowns and equations of one phase to an Opti, on a fixed mesh.
 
     `dae` is whatever `Problem.phase` takes, and may use the Opti's variables and parameters. `p`
@@ -44,7 +44,7 @@ class Trajectory:
         hold: bool = False,
     ) -> None:
         if not isinstance(opti, ca.Opti):
-            raise ProblemError(f"A Trajectory needs a casadi.Opti first, not {brief(opti)}.")
+            raise ProblemError(f"A OptiPhase needs a casadi.Opti first, not {brief(opti)}.")
         count, points = whole(elements, "elements"), whole(points, "points")
         if points > MOST_POINTS:
             raise ProblemError(f"points is at most {MOST_POINTS}, not {points}. Use more elements.")

@@ -18,6 +18,7 @@ def is_symbolic(value: Any) -> bool:
 
 def numbers(value: Any, what: str, *, infinite: bool = False) -> Floats:
     """A copy of `value` as floats, or an error that says what it was meant to be."""
+    value = _unwrapped(value)
     try:
         if is_symbolic(value):
             value = ca.evalf(value)
@@ -89,6 +90,7 @@ class Lowering:
         self.aliases: Aliases | None = None
 
     def __call__(self, value: Any, what: str) -> ca.SX:
+        value = _unwrapped(value)
         if isinstance(value, ca.MX):
             value = self._expand(value)
         elif isinstance(value, list | tuple) and not _is_numeric(value):
@@ -146,6 +148,11 @@ class Lowering:
             # MX solve and inv have no SX form, but SX can call a function that stays MX.
             opaque = ca.Function("model", symbols, [expression], {"never_inline": True})
             return opaque.call(twins)[0]
+
+
+def _unwrapped(value: Any) -> Any:
+    """A struct of casadi.tools as its column."""
+    return value.cat if type(value).__module__.startswith("casadi.tools") else value
 
 
 def _is_numeric(value: Any) -> bool:

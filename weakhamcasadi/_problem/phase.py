@@ -53,7 +53,7 @@ class Phase(Portable):
         # What a pickled copy shares with its original.
         self._token = uuid.uuid4().hex
         _check_keys(dae, name)
-        x = dae["x"]
+        self._dae, x = dict(dae), dae["x"]
         self._kind = type(x[0] if isinstance(x, list | tuple) and x else x)
         self._x, self._u, self._z, self._p, t = (
             lower.symbols(dae[key], self._of(repr(key))) if key in dae else ca.SX(0, 1)
@@ -89,6 +89,11 @@ class Phase(Portable):
     @property
     def name(self) -> str:
         return self._name
+
+    @property
+    def dae(self) -> dict[str, Any]:
+        """The model's symbols and expressions, under CasADi's integrator keys."""
+        return dict(self._dae)
 
     @property
     def t0(self) -> Any:
