@@ -1,0 +1,102 @@
+"""Tables, and kinks and steps in the model, keep full accuracy."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.interpolate import CubicSpline
+
+import weakhamcasadi as wh
+
+from .models import symbols
+
+GRID, VALUES = np.array([0.2, 0.7, 0.9, 1.6, 2.0, 2.7]), np.array([1.0, 2.5, 1.2, 0.8, 1.9, 1.0])
+
+
+@pytest.mark.parametrize("count", [2, 3, 5, 17, 18, 200])
+def test_tables_match_numpy_and_scipy_and_hold_their_ends(count):
+    rng = np.random.default_rng(count)
+    grid, values = np.cumsum(rng.uniform(0.2, 1, count)), rng.normal(size=count)
+    at = np.concatenate([grid, np.linspace(grid[0] - 2, grid[-1] + 2, 101)])
+    cubic = CubicSpline(grid, values)(np.clip(at, grid[0], grid[-1]))
+    assert_allclose(wh.table(grid, values)(at), np.interp(at, grid, values), atol=1e-12)
+    assert_allclose(wh.table(grid, values, "cubic")(at), cubic, atol=1e-12)
+
+
+def test_periodic_tables_repeat():
+    at = np.linspace(-7, 9, 101)
+    cubic = CubicSpline(GRID, VALUES, bc_type="periodic")(at)
+    linear = np.interp(at, GRID[:-1], VALUES[:-1], period=2.5)
+    assert_allclose(wh.table(GRID, VALUES, "cubic", periodic=True)(at), cubic, atol=1e-12)
+    assert_allclose(wh.table(GRID, VALUES, periodic=True)(at), linear, atol=1e-12)
+
+
+def transfer(gain, kind=ca.SX, ocp=None):
+    """x' = gain(x, t) u from 0 to 3 in 3 seconds, at the cost of u²."""
+    x, u, t = symbols("x u t", kind)
+    ocp = ocp or wh.Problem()
+    phase = ocp.phase({"x": x, "u": u, "t": t, "ode": gain(x, t) * u}, tf=3)
+    ocp.minimize(phase.integral(u**2))
+    ocp.subject_to([phase.at_t0(x) == 0, phase.at_tf(x) == 3])
+    return ocp
+
+
+def integral(function):
+    breaks = np.union1d(GRID, [1, 1.3, 2.5])
+    return quad(lambda s: float(function(s)), 0, 3, points=breaks, epsabs=0, epsrel=1e-13)[0]
+
+
+GAINS = {
+    "step": lambda s: ca.if_else(s < 1.3, 1, 3),
+    "kink": lambda s: ca.fmax(1, 2 * s - 1),
+    "absolute value": lambda s: 1 + ca.fabs(s - 1.3),
+    "sign": lambda s: 2 + ca.sign(s - 1.3),
+    "stairs": lambda s: 1 + ca.floor(s / 2.5 + 0.48),
+    "linear table": wh.table(GRID, VALUES),
+    "cubic table": wh.table(GRID, VALUES, "cubic"),
+}
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.parametrize("name", GAINS)
+def test_gain_that_varies_with_time(name, kind):
+    gain = GAINS[name]
+    sol = transfer(lambda x, t: gain(t), kind).solve(tol=1e-11)
+    assert sol.objective == pytest.approx(9 / integral(lambda t: gain(t) ** 2), rel=1e-11)
+    assert len(sol.junctions) == 0
+    assert sol.history[-1].elements < 30
+
+
+@pytest.mark.parametrize("name", GAINS)
+def test_gain_that_varies_with_the_state(name):
+    """H is constant, so u is too, and λ = -2 u / gain jumps wherever the gain does."""
+    gain = GAINS[name]
+    sol = transfer(lambda x, t: gain(x)).solve(tol=1e-10)
+    control, t = integral(lambda x: 1 / gain(x)) / 3, np.linspace(0.01, 2.99, 37)
+    gains = np.array([float(gain(x)) for x in sol.value("x", t)])
+    assert sol.objective == pytest.approx(3 * control**2, rel=1e-10)
+    assert_allclose(sol.costate("x", t), -2 * control / gains, atol=1e-4)
+
+
+def test_table_of_a_parameter_changes_with_it():
+    data, ocp = ca.SX.sym("data", len(GRID)), wh.Problem()
+    ocp.parameter(data, 1)
+    transfer(lambda x, t: wh.table(GRID, data)(t), ocp=ocp)
+    assert ocp.solve().objective == pytest.approx(3, rel=1e-8)
+    ocp.set_value(data, VALUES)
+    exact = 9 / integral(lambda t: np.interp(t, GRID, VALUES) ** 2)
+    assert ocp.solve(tol=1e-11).objective == pytest.approx(exact, rel=1e-11)
+
+
+def test_step_at_a_fixed_time_in_a_phase_of_free_length():
+    x, u, t = symbols("x u t")
+    ocp = wh.Problem()
+    ode = ca.if_else(t < 1, 1, 2) * u
+    phase = ocp.phase({"x": x, "u": u, "t": t, "ode": ode}, tf=wh.Free(3))
+    ocp.minimize(phase.tf + phase.integral(u**2))
+    ocp.subject_to([phase.at_t0(x) == 0, phase.at_tf(x) == 3])
+    sol = ocp.solve(tol=1e-10)
+    # The cost is T + 9 / (4 T - 3).
+    assert sol.objective == pytest.approx(3.75, rel=1e-10)
+    assert sol.value(phase.tf) == pytest.approx(2.25, rel=1e-6)

@@ -1,0 +1,139 @@
+"""Limits, the history, what a solve prints, and Ctrl-C."""
+
+import io
+import itertools
+import signal
+import sys
+import time
+
+import pytest
+
+import weakhamcasadi as wh
+
+from .models import bryson_denham, regulator, steered_particle
+
+
+class Screen(io.StringIO):
+    def __init__(self, terminal):
+        super().__init__()
+        self.isatty = lambda: terminal
+
+
+class Interrupter(io.StringIO):
+    """Presses Ctrl-C when the log shows a word."""
+
+    def __init__(self, word):
+        super().__init__()
+        self.word = word
+
+    def write(self, text):
+        if self.word in text:
+            signal.raise_signal(signal.SIGINT)
+        return super().write(text)
+
+
+@pytest.fixture
+def slow_clock(monkeypatch):
+    """A second passes at each look at the clock."""
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
+
+
+def test_history_records_each_pass():
+    sol = regulator(horizon=200, gain=-1).ocp.solve(tol=1e-10)
+    first, last = sol.history[0], sol.history[-1]
+    assert (last.verdict, last.objective) == ("accept", sol.objective)
+    assert abs(last.estimate) <= 1e-10 * abs(sol.objective) < abs(first.estimate)
+    assert first.points < last.points
+    heading, *rows = str(sol.history).splitlines()
+    assert {"elements", "objective", "estimate"} <= set(heading.split())
+    assert len(rows) == len(sol.history)
+
+
+def test_summary_names_status_objective_and_arcs():
+    summary = str(bryson_denham(0.1).ocp.solve())
+    assert all(word in summary for word in ("optimal", "4.4444444", "state", "0.3", "0.7"))
+
+
+def test_verbose_prints_the_passes(capsys):
+    sol = regulator(horizon=200).ocp.solve(verbose=True)
+    assert set(str(sol.history).splitlines()) <= set(capsys.readouterr().out.splitlines())
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_long_solve_shows_progress_only_in_a_terminal(terminal, slow_clock, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", Screen(terminal))
+    monkeypatch.setattr(sys, "stderr", Screen(terminal))
+    regulator(horizon=200).ocp.solve()
+    shown = sys.stderr.getvalue()
+    assert sys.stdout.getvalue() == ""
+    if terminal:
+        assert "refine" in shown
+        assert "\n" not in shown
+        assert shown.endswith("\r\033[K")
+    else:
+        assert shown == ""
+
+
+def test_short_solve_is_quiet_in_a_terminal(monkeypatch):
+    monkeypatch.setattr(time, "perf_counter", lambda: 0.0)
+    monkeypatch.setattr(sys, "stderr", Screen(terminal=True))
+    regulator().ocp.solve()
+    assert sys.stderr.getvalue() == ""
+
+
+@pytest.mark.parametrize("limit", ["max_iter", "max_time"])
+def test_rising_limit_gives_an_error_then_the_best_so_far_then_the_optimum(limit, slow_clock):
+    m, statuses = regulator(horizon=200), []
+    for allowed in itertools.chain(range(1, 12), range(12, 300, 6)):
+        try:
+            statuses.append(m.ocp.solve(tol=1e-10, **{limit: allowed}).status)
+            break
+        except wh.SolveError as error:
+            assert limit in str(error)
+        except wh.AccuracyWarning as warning:
+            assert limit in str(warning)
+            assert "from t = " in str(warning)
+        statuses.append(m.ocp.last.status)
+    stages = [status for status, _ in itertools.groupby(statuses)]
+    assert stages[-2:] == ["inaccurate", "optimal"]
+    assert stages[:-2] in ([], ["unconverged"])
+
+
+def test_time_limit_on_a_fixed_mesh_raises():
+    with pytest.raises(wh.SolveError, match="max_time"):
+        steered_particle().ocp.solve(elements=20, max_time=1e-9)
+
+
+def test_interrupt_leaves_the_best_so_far_to_go_on_from(monkeypatch):
+    m = regulator(horizon=200)
+    assert m.ocp.last is None
+    monkeypatch.setattr(sys, "stdout", Interrupter("refine"))
+    with pytest.raises(KeyboardInterrupt):
+        m.ocp.solve(tol=1e-10, verbose=True)
+    best = m.ocp.last
+    assert best.status == "inaccurate"
+    assert "interrupted" in best.message
+    assert best.value(m.x, 0) == pytest.approx(1)
+    sol = m.ocp.solve(tol=1e-10, guess=best)
+    assert sol.objective == pytest.approx(m.objective, rel=1e-10)
+    assert m.ocp.last is sol
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
+def test_interrupt_at_any_moment_is_a_keyboard_interrupt(solver):
+    """IPOPT and CasADi's callbacks must neither swallow it nor turn it into a failure."""
+    m = steered_particle()
+    m.ocp.solve(elements=2)
+    previous = signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        for delay in (0.002, 0.005, 0.008, 0.012, 0.02, 0.03, 0.05, 0.08):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                for _ in range(50):
+                    assert m.ocp.solve(solver=solver).status == "optimal"
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    assert m.ocp.solve(solver=solver).objective == pytest.approx(m.objective, rel=1e-8)
