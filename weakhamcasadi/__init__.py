@@ -13,6 +13,8 @@ from ._problem.times import Free
 from ._realtime.resolver import Resolver
 from ._results.solution import Solution
 from ._storage.saved import SavedSolution, load
+from ._uncontrolled.solve import solve_boundary_value, solve_initial_value, solve_motion
+from ._uncontrolled.trajectory import Trajectory
 
 __all__ = [
     "AccuracyWarning",
@@ -28,9 +30,13 @@ __all__ = [
     "SolveError",
     "OptiPhase",
     "Verification",
+    "Trajectory",
     "bounded",
     "compare",
     "load",
+    "solve_boundary_value",
+    "solve_initial_value",
+    "solve_motion",
     "table",
     "verify",
 ]

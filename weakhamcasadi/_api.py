@@ -4,7 +4,7 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,12 +20,16 @@ from ._problem.expressions import brief
 from ._problem.freeze import freeze
 from ._problem.phase import Phase
 from ._problem.statement import Statement
+from ._results.equations import Equations
 from ._results.solution import Solution
 from ._results.system import System
 from ._solvers.guess import Guess
 from ._solvers.monitor import Monitor
 from ._storage.record import Record
 from ._storage.saved import SavedSolution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Two threads that solve one problem must share one derivation of it.
 _DERIVING = threading.Lock()
@@ -143,6 +147,16 @@ class Problem(Statement):
                 start, start.meshes(grid.fractions, grid.points), "newton", {}, Monitor()
             )
             return System(steps.first, steps.nominal, barrier and positive(barrier, "barrier"))
+
+    def equations(self) -> Equations:
+        """The necessary conditions, which print as text and show as LaTeX in a notebook."""
+        return Equations(self._conditions().model)
+
+    def plot_jacobian(self, *, elements: Any = 4, points: int = 2) -> "Figure":
+        """The nonzeros of the Jacobian of `system`, sorted by time, in a block for each element."""
+        from ._results.pattern import block_pattern
+
+        return block_pattern(self.system(elements=elements, points=points)._canonical.form)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_derived": None, "_last": None}

@@ -1,0 +1,180 @@
+"""Writes SX expressions as text and as LaTeX."""
+
+import math
+import re
+from typing import NamedTuple
+
+import casadi as ca
+
+_GREEK = (
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi"
+    "|omega|Gamma|Delta|Theta|Phi|Psi|Omega"
+)
+# How tightly each kind of expression binds.
+_RELATION, _SUM, _NEGATIVE, _PRODUCT, _POWER, _ATOM = range(6)
+# A longer term gets a name of its own, or terms that are used twice would grow without bound.
+_LONGEST_TERM = 100
+_RELATIONS = {
+    ca.OP_LT: ("<", "<"), ca.OP_LE: ("<=", r"\leq"), ca.OP_EQ: ("==", "="),
+    ca.OP_NE: ("!=", r"\neq"), ca.OP_AND: ("and", r"\wedge"), ca.OP_OR: ("or", r"\vee"),
+}  # fmt: skip
+_FUNCTIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+_FUNCTIONS |= {ca.OP_FABS: "abs", ca.OP_FMIN: "min", ca.OP_FMAX: "max"}
+
+
+class Term(NamedTuple):
+    text: str
+    latex: str
+    binding: int = _ATOM
+    # Whether it starts with a minus, which is kept apart so that sums and products can absorb it.
+    negative: bool = False
+
+    def within(self, binding: int = _RELATION) -> "Term":
+        """With its sign written out, and in brackets unless it binds at least this tightly."""
+        if self.negative:
+            size = self._replace(negative=False).within(_PRODUCT)
+            return Term(f"-{size.text}", f"-{size.latex}", _NEGATIVE).within(binding)
+        if self.binding >= binding:
+            return self
+        return Term(f"({self.text})", rf"\left({self.latex}\right)")
+
+
+def latex_letter(name: str) -> str | None:
+    """A letter or the name of a Greek one, with any subscript, as mathematics. None for a word."""
+    match = re.fullmatch(rf"({_GREEK}|[A-Za-z])(?:_([A-Za-z0-9]+)|(\d+))?", name)
+    if match is None:
+        return None
+    letter, index = match[1], match[2] or match[3]
+    return (letter if len(letter) == 1 else "\\" + letter) + (f"_{{{index}}}" if index else "")
+
+
+def latex_words(words: str) -> str:
+    """Upright text, in which no character is a command. Those without an escape are dropped."""
+    safe = re.sub(r"[_%#]", r"\\\g<0>", re.sub(r"[\\{}$&^~\n]", " ", words))
+    return r"\mathrm{" + safe.replace(" ", r"\ ") + "}"
+
+
+def named_term(name: str) -> Term:
+    return Term(name, latex_letter(name) or latex_words(name))
+
+
+class Notation:
+    """`symbols` says how to write a symbol, by its key. The others go by their names."""
+
+    def __init__(self) -> None:
+        self.symbols: dict[int, Term] = {}
+        # The names given to long terms, and what they stand for.
+        self.abbreviations: list[tuple[Term, Term]] = []
+        self._written: dict[int, tuple[ca.SX, Term]] = {}
+
+    def __call__(self, expression: ca.SX) -> Term:
+        # Without recursion, since a long sum is a deep graph.
+        root = ca.densify(ca.SX(expression))
+        waiting = [root]
+        while waiting:
+            node = waiting[-1]
+            parts = [node.dep(k) for k in range(0 if node.is_leaf() else node.n_dep())]
+            unwritten = [part for part in parts if part.element_hash() not in self._written]
+            waiting += unwritten
+            if not unwritten and waiting.pop().element_hash() not in self._written:
+                self._written[node.element_hash()] = node, self._term(node, parts)
+        return self._written[root.element_hash()][1].within()
+
+    def _term(self, node: ca.SX, parts: list[ca.SX]) -> Term:
+        if node.is_symbolic():
+            return self.symbols.get(node.element_hash()) or named_term(node.name())
+        if node.is_constant():
+            return _number(float(node))
+        terms = [self._short(part) for part in parts]
+        if node.is_call():
+            return _applied(node.which_function().name(), terms)
+        if node.is_output():
+            call, index = terms[0], node.which_output()
+            return Term(f"{call.text}[{index}]", f"{call.latex}[{index}]")
+        return _operation(node.op(), terms)
+
+    def _short(self, node: ca.SX) -> Term:
+        term = self._written[node.element_hash()][1]
+        if len(term.text) <= _LONGEST_TERM:
+            return term
+        number = len(self.abbreviations) + 1
+        name = Term(f"⟨{number}⟩", rf"\langle {number} \rangle")
+        self.abbreviations.append((name, term.within()))
+        self._written[node.element_hash()] = node, name
+        return name
+
+
+def _number(value: float) -> Term:
+    text = f"{abs(value):.12g}"
+    digits, _, exponent = text.partition("e")
+    if exponent:
+        return Term(text, rf"{digits} \cdot 10^{{{int(exponent)}}}", _PRODUCT, value < 0)
+    return Term(text, r"\infty" if math.isinf(value) else text, _ATOM, value < 0)
+
+
+def _operation(operation: int, terms: list[Term]) -> Term:
+    a, b = terms[0], terms[-1]
+    match operation:
+        case ca.OP_NEG:
+            return a._replace(negative=not a.negative)
+        case ca.OP_ADD | ca.OP_SUB:
+            return _sum(a, b._replace(negative=b.negative != (operation == ca.OP_SUB)))
+        case ca.OP_NOT:
+            return _operation(ca.OP_SUB, [_number(1), a])
+        case ca.OP_MUL | ca.OP_IF_ELSE_ZERO:
+            return _product(a, b)
+        case ca.OP_TWICE:
+            return _product(_number(2), a)
+        case ca.OP_DIV:
+            return _quotient(a, b)
+        case ca.OP_INV:
+            return _quotient(_number(1), a)
+        case ca.OP_SQ:
+            return _power(a, _number(2))
+        case ca.OP_POW | ca.OP_CONSTPOW:
+            return _power(a, b)
+        case ca.OP_SQRT:
+            return Term(f"sqrt({a.within().text})", rf"\sqrt{{{a.within().latex}}}")
+    if operation in _RELATIONS:
+        (text, latex), a, b = _RELATIONS[operation], a.within(_SUM), b.within(_SUM)
+        return Term(f"({a.text} {text} {b.text})", rf"\left[{a.latex} {latex} {b.latex}\right]")
+    return _applied(_FUNCTIONS[operation], terms)
+
+
+def _sum(a: Term, b: Term) -> Term:
+    sign, a = "-" if b.negative else "+", a.within(_SUM)
+    b = b._replace(negative=False).within(_PRODUCT if b.negative else _SUM)
+    if b.text.startswith("-"):
+        b = b.within(_ATOM)
+    return Term(f"{a.text} {sign} {b.text}", f"{a.latex} {sign} {b.latex}", _SUM)
+
+
+def _product(a: Term, b: Term) -> Term:
+    negative = a.negative != b.negative
+    a, b = (term._replace(negative=False).within(_PRODUCT) for term in (a, b))
+    if b.latex[0].isdigit():
+        a, b = b, a
+    between = r" \cdot " if b.latex[0].isdigit() else r"\,"
+    return Term(f"{a.text}*{b.text}", a.latex + between + b.latex, _PRODUCT, negative)
+
+
+def _quotient(a: Term, b: Term) -> Term:
+    negative, a, b = (
+        a.negative != b.negative,
+        a._replace(negative=False),
+        b._replace(negative=False),
+    )
+    text = f"{a.within(_PRODUCT).text}/{b.within(_POWER).text}"
+    return Term(text, rf"\frac{{{a.latex}}}{{{b.latex}}}", _PRODUCT, negative)
+
+
+def _power(base: Term, exponent: Term) -> Term:
+    base = base.within(_ATOM)
+    latex = f"{{{base.latex}}}^{{{exponent.within().latex}}}"
+    return Term(f"{base.text}^{exponent.within(_ATOM).text}", latex, _POWER)
+
+
+def _applied(name: str, terms: list[Term]) -> Term:
+    terms = [term.within() for term in terms]
+    text, latex = ", ".join(t.text for t in terms), ", ".join(t.latex for t in terms)
+    return Term(f"{name}({text})", rf"{latex_words(name)}\left({latex}\right)")
