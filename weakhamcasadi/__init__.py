@@ -13,6 +13,7 @@ from ._problem.times import Free
 from ._realtime.resolver import Resolver
 from ._results.solution import Solution
 from ._storage.saved import SavedSolution, load
+from ._sweeps.sweep import Sweep, sweep
 from ._uncontrolled.solve import solve_boundary_value, solve_initial_value, solve_motion
 from ._uncontrolled.trajectory import Trajectory
 
@@ -21,6 +22,7 @@ __all__ = [
     "Comparison",
     "Constraint",
     "Free",
+    "OptiPhase",
     "Phase",
     "Problem",
     "ProblemError",
@@ -28,15 +30,16 @@ __all__ = [
     "SavedSolution",
     "Solution",
     "SolveError",
-    "OptiPhase",
-    "Verification",
+    "Sweep",
     "Trajectory",
+    "Verification",
     "bounded",
     "compare",
     "load",
     "solve_boundary_value",
     "solve_initial_value",
     "solve_motion",
+    "sweep",
     "table",
     "verify",
 ]

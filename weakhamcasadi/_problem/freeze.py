@@ -15,6 +15,7 @@ from .layout import Layout
 from .model import HeldRow, Model, PhaseModel, Rows
 from .phase import Integral, Phase, Sample
 from .relations import Constraint, Row
+from .soft import softened
 from .statement import Statement
 from .times import Free, Time
 
@@ -189,6 +190,7 @@ class _Freezer:
         q = self._constants_in(phase, column([rates, running, rows.g]), places)
         self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
         _check_controls(layout, column([rates, running]), rows)
+        rows, running, layout.u = softened(rows, running, layout.u, phase.name)
         rows, held_rows = self._without_held_rows(layout, rows)
         outputs, branches, kinks = flagged(column([rates, running, rows.g]), x, layout.u, phase._t)
         doubtful: list[int] = []

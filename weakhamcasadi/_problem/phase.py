@@ -170,9 +170,15 @@ class Phase(Portable):
                 self._rate(symbol)
         self._owner._changed()
 
-    def subject_to(self, relations: Any) -> Constraint:
-        """Make a relation, or a list of them, hold at all times in the phase."""
-        constraint = Constraint(relations, self._lower)
+    def subject_to(self, relations: Any, *, soft: float | None = None) -> Constraint:
+        """Make a relation, or a list of them, hold at all times in the phase.
+
+        With a weight `soft`, it may be exceeded by s, which costs the integral of soft s² / 2.
+        """
+        weight = 0.0 if soft is None else number(soft, "The weight of a soft constraint")
+        if soft is not None and (weight <= 0 or isinstance(soft, bool)):
+            raise ProblemError(f"soft is the weight of the excess, above 0, not {brief(soft)}.")
+        constraint = Constraint(relations, self._lower, weight)
         self._constraints.append(constraint)
         self._owner._changed()
         return constraint

@@ -57,7 +57,8 @@ def _bare(expression: ca.SX) -> str:
 class Constraint(Portable):
     """The handle that `subject_to` and `link` return, for `sol.multiplier` and `sol.jumps`."""
 
-    def __init__(self, relations: Any, lower: Lowering) -> None:
+    def __init__(self, relations: Any, lower: Lowering, soft: float = 0.0) -> None:
+        self._soft = soft
         found = list(_entries(relations, lower))
         self._size, self._token = len(found), uuid.uuid4().hex
         self._rows = [row._replace(entry=k) for k, rows in enumerate(found) for row in rows]

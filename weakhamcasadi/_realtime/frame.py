@@ -8,6 +8,8 @@ from .._conditions.canonical import Canonical
 from .._conditions.iterate import Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Assembly, Scatter
+from .._problem.expressions import keys
+from .._problem.model import PhaseModel
 from .._solvers.roots import LAST_BARRIER
 
 
@@ -30,6 +32,17 @@ class Frame:
         self.breaks = [np.append(p.constants[:, 0], p.constants[-1, 1]) for p in form.parts]
         times = np.unique(np.concatenate(self.breaks))
         self.free_times: Indices = times[times < form.size]
+        # The knots that move with their phase: each one's place, its phase's ends, its fraction.
+        self.knots: list[tuple[int, int, int, float]] = []
+        places = np.append(
+            np.arange(form.size, len(self.start))[: boundary.known_count],
+            np.arange(form.size)[form.statics],
+        )
+        for phase, breaks in zip(iterate.conditions.model.phases, self.breaks, strict=True):
+            own = places[boundary.model_places[phase.stop_index]].tolist()
+            self.knots += [
+                (k, breaks[0], breaks[-1], f) for k, f in zip(own, phase.stops, strict=False)
+            ]
         # Where bounds switch inside elements, no polynomial follows the controls.
         self.smooth = [
             not (iterate.structure.slack and h.inequalities.size)
@@ -50,16 +63,24 @@ class Frame:
         arrays = [(path.nodes, path.points) for path in found.paths]
         return found.with_values(values, arrays, found.multipliers, found.enforced)
 
-    def shift(self, pool: Floats, earlier: Floats, time: float) -> None:
-        """Lets the unknowns start `time` later along the earlier pool, holding its last values.
+    def advance(self, pool: Floats, known: Floats, shift: float) -> None:
+        """Sets the known constants, and starts `shift` later along the old solution.
 
-        `pool` has the new known times. If its start has moved by `time` too, the horizon shrinks
-        and free times stay; if not, they come that much sooner.
+        If the start time has moved by `shift` too, the horizon shrinks and free times stay; if
+        not, they come that much sooner. Past its end the old solution holds its last values.
         """
-        first = self.breaks[0][0]
-        offset = earlier[first] + time - pool[first]
-        pool[self.free_times] = np.maximum(earlier[self.free_times] - offset, pool[first])
-        pool[first] = earlier[first] + time - offset
+        earlier, first = pool.copy() if shift else pool, self.breaks[0][0]
+        pool[self.known] = known
+        if shift:
+            start, offset = pool[first], earlier[first] + shift - pool[first]
+            pool[self.free_times] = np.maximum(earlier[self.free_times] - offset, start)
+            pool[first] = start
+        for place, t0, tf, fraction in self.knots:
+            pool[place] = pool[t0] + fraction * (pool[tf] - pool[t0])
+        if shift:
+            self._resample(pool, earlier, offset)
+
+    def _resample(self, pool: Floats, earlier: Floats, offset: float) -> None:
         for part, breaks, smooth in zip(self.form.parts, self.breaks, self.smooth, strict=True):
             path = Path(part.mesh, earlier[breaks], part.at_nodes(earlier), part.at_points(earlier))
             moved = path.on(part.mesh, pool[breaks] + offset, smooth=smooth)
@@ -82,3 +103,9 @@ def flattened(assembly: Assembly, pool_size: int) -> tuple[Scatter, list[int]]:
         parts.append(scatter._replace(sources=scatter.sources + ends[-1]))
         ends.append(ends[-1] + len(inputs) * kernel.output_count)
     return Scatter(*map(np.concatenate, zip(*parts, strict=True))), ends
+
+
+def control_columns(phase: PhaseModel) -> Indices:
+    """The places in [x, λ, u] of the user's controls. Those that are held are among the states."""
+    columns = np.array([phase.columns[key] for key in keys(phase.source._u)], dtype=int)
+    return np.where(columns < phase.nx, columns, columns + phase.nx)

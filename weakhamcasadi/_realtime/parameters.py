@@ -10,7 +10,7 @@ from .._arrays import Floats, Indices
 from .._errors import ProblemError
 from .._kernels import column, evaluate, function_of, take
 from .._problem.expressions import brief, keys, names, numbers, places_named
-from .._problem.model import Model
+from .._problem.model import Model, PhaseModel
 
 
 class Parameters:
@@ -80,9 +80,8 @@ class Parameters:
                 f"{known[k]:g}" if k < model.known_count else "a free time"
                 for k in (phase.t0_index, phase.tf_index)
             )
-            stops = (
-                f", sampled from {phase.stops[0]:g} to {phase.stops[-1]:g}" if phase.stops else ""
-            )
+            fixed = _fixed_stops(phase)
+            stops = f", sampled or held from {fixed[0]:g} to {fixed[-1]:g}" if fixed else ""
             spans.append(f"phase {phase.name!r} would run from {start} to {end}{stops}")
         return ProblemError(f"These parameters put the times out of order: {'; '.join(spans)}.")
 
@@ -93,5 +92,9 @@ class Parameters:
                 [model.constants[k]] if k < model.known_count else []
                 for k in (phase.t0_index, phase.tf_index)
             )
-            gaps += [ca.SX(b - a) for a, b in pairwise([*start, *phase.stops, *end])]
+            gaps += [ca.SX(b - a) for a, b in pairwise([*start, *_fixed_stops(phase), *end])]
         return gaps
+
+
+def _fixed_stops(phase: PhaseModel) -> list[float]:
+    return [] if phase.stop_index.size else phase.stops

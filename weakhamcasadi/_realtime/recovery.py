@@ -12,6 +12,7 @@ from .._conditions.scales import Scales
 from .._driver.adaptive import to_tolerance
 from .._driver.fixed import coarse_meshes
 from .._driver.passes import Passes
+from .._driver.run import solver_on
 from .._driver.warm import earlier_waypoints
 from .._errors import SolveError
 from .._results.outcome import Outcome
@@ -40,8 +41,7 @@ def afresh(frame: Frame, pool: Floats, tol: float) -> Outcome:
         warm = frame.iterate(pool)
         waypoints = earlier_waypoints(warm, warm.conditions.model)
         guess = Guess(warm.conditions, warm.constants, waypoints)
-        sizes = frame.scales.constants
-        solver = Solver(guess, coarse_meshes(guess, None), sizes, "auto", {}, Monitor())
+        solver = solver_on(guess, coarse_meshes(guess, None), "auto", {}, Monitor())
         try:
             if frame.has_arcs:
                 return to_tolerance(Passes(solver, tol, None), warm)

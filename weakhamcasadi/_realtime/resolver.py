@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from .._arrays import Floats
 from .._driver.request import positive, whole
-from .._errors import AccuracyWarning, ProblemError
+from .._driver.run import has_doubtful_kinks, has_loose_kinks
+from .._errors import AccuracyWarning, ProblemError, SolveError
 from .._problem.expressions import brief, entries, number
 from .._results.outcome import Outcome
 from .._results.reading import Reading
 from .._results.solution import Solution
 from .compiled import Compiled
-from .frame import Frame, without_arcs
+from .frame import Frame, control_columns, without_arcs
 from .parameters import Parameters
 from .recovery import afresh, arcs_hold
 from .source import exported
@@ -25,6 +27,7 @@ from .tracker import Status, Tracker
 # Without a cap, Newton's method gets this many iterations before the solve starts afresh.
 _PATIENCE = 60
 _MOST_ITERATIONS = 2**31 - 1
+_LOOSE = "a kink in a control, such as fabs(u), no longer holds as a bound here; use Problem.solve"
 _MESSAGES = {
     Status.CONVERGED: "re-solved on the same mesh",
     Status.CAPPED: "the limit on iterations (max_iter) was reached",
@@ -45,6 +48,8 @@ class Resolver:
         iterate, scales = solution._iterate, solution._outcome.scales
         self._parameters = Parameters(iterate.conditions.model)
         self._values = iterate.constants[: self._parameters.count].copy()
+        self._controls = [control_columns(phase) for phase in iterate.conditions.model.phases]
+        self._has_kinks = has_doubtful_kinks(iterate.conditions)
         self._shape, self._iterations = self._values.shape, 0
         with np.errstate(all="ignore"):
             self._follow(without_arcs(iterate, scales) if jit else Frame(iterate, scales))
@@ -89,12 +94,22 @@ class Resolver:
         if self._has_arcs and status == Status.CONVERGED and not self._arcs_hold():
             status = Status.FAILED
         if status == Status.CONVERGED or before is None:
-            return self._snapshot(status)
-        if max_iter is None:
-            return self._afresh(before, shift)
-        if status == Status.CAPPED:
-            return self._snapshot(status)
-        return self._in_slack_form(before, shift, cap)
+            solution = self._snapshot(status)
+        elif max_iter is None:
+            solution = self._afresh(before, shift)
+        elif status == Status.CAPPED:
+            solution = self._snapshot(status)
+        else:
+            solution = self._in_slack_form(before, shift, cap)
+        if (
+            self._has_kinks
+            and solution.status != "unconverged"
+            and has_loose_kinks(solution._outcome)
+        ):
+            solution = Solution(replace(solution._outcome, status="unconverged", message=_LOOSE))
+            if max_iter is None:
+                raise SolveError(f"The re-solve failed: {_LOOSE}.", solution)
+        return solution
 
     def control(self, t: float | None = None) -> Floats:
         """All controls of the latest solution at one time, by default its start.
@@ -109,9 +124,8 @@ class Resolver:
         reading = Reading(tracker.frame.iterate(tracker.pool), tracker.frame.scales)
         times = np.array([reading.spans.min() if t is None else number(t, "The time")])
         k = int(reading._horizon._owners(times, None, "right", None)[0])
-        phase = reading.model.phases[k]
         with np.errstate(all="ignore"):
-            return reading.at(k, times)[0, 2 * phase.nx :][: phase.source._u.numel()]
+            return reading.at(k, times)[0, self._controls[k]]
 
     def export(self, folder: str | os.PathLike[str], name: str = "guidance") -> list[Path]:
         """Write the solver as C that needs only libm, starting from the latest solution.
@@ -142,9 +156,7 @@ class Resolver:
     def _afresh(self, before: Floats, shift: float) -> Solution:
         frame, pool = self._tracker.frame, before.copy()
         self._tracker.load(before)  # where to go on from, should this fail too
-        pool[frame.known] = self._parameters.known(self._values)
-        if shift:
-            frame.shift(pool, before, shift)
+        frame.advance(pool, self._parameters.known(self._values), shift)
         outcome = afresh(frame, pool, self._tol)
         with np.errstate(all="ignore"):
             found = Frame(outcome.iterate, outcome.scales)

@@ -23,7 +23,7 @@ from .._results.outcome import Outcome
 from .._results.reading import Reading
 from .._solvers.band import SingularError
 from .._solvers.condensation import Condensation
-from .frame import Frame
+from .frame import Frame, control_columns
 from .parameters import Parameters
 
 # Balances the truncation and the rounding of a central difference, both near 1e-10.
@@ -135,6 +135,11 @@ class Tangents:
 
     def _gain(self, k: int, element: int, times: Floats, side: str) -> Floats:
         frame, flow = self._frame, self._reading.iterate.flows[k]
+        if (control_columns(flow.h.phase) < flow.h.nx).any():
+            raise ValueError(
+                f"Phase {flow.h.phase.name!r} has a control that is held or has a rate, so it "
+                "cannot answer at once. sensitivity(u, p) gives its answer to an initial state p."
+            )
         part, nx, sizes = frame.form.parts[k], flow.h.nx, frame.scales.primal[k]
         points, responses = part.mesh.element_of_point == element, []
         for state in range(nx):

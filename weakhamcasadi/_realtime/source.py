@@ -13,7 +13,7 @@ from .parameters import Parameters
 from .tables import Tables, array
 
 # Generated names start with the solver's name and an underscore, as these names do already.
-_TAKEN = ("casadi", "kernel", "optimize")
+_TAKEN = ("casadi", "optimize")
 JIT_NAME = "resolver"
 
 

@@ -12,7 +12,7 @@ from .._errors import ProblemError
 from .._kernels import column, function_of
 from .._solvers.roots import LAST_BARRIER
 from . import tracker
-from .frame import Frame, flattened
+from .frame import Frame, control_columns, flattened
 from .fronts import LANES, Plan, by_slopes, places_in
 from .parameters import Parameters
 
@@ -54,6 +54,7 @@ class Tables:
         self._elements()
         self._add("int", "pairs", frame.pairs.ravel())
         self._add("int", "free_times", frame.free_times)
+        self._add("Knot", "knots", [_struct(*knot) for knot in frame.knots or [(0, 0, 0, 0)]])
         known = frame.known.stop - frame.known.start
         constants = {name: getattr(tracker, name) for name in _TUNING} | {
             "LAST_BARRIER": LAST_BARRIER,
@@ -66,6 +67,7 @@ class Tables:
             "PHASES": len(frame.form.parts),
             "ELEMENTS": sum(len(part.mesh) for part in frame.form.parts),
             "PAIRS": frame.pairs.shape[1],
+            "KNOTS": len(frame.knots),
             "FREE_TIMES": len(frame.free_times),
         }
         functions = self._functions.values()
@@ -214,8 +216,9 @@ class Tables:
             lists = (
                 self._add("int", f"block_{k}", block.ravel()),
                 self._add("int", f"frozen_{k}", frozen),
+                self._add("int", f"control_places_{k}", control_columns(h.phase)),
             )
-            structs.append(_struct(ny, nw, controls[-1], count, len(kept), *lists))
+            structs.append(_struct(ny, nw, h.nu, controls[-1], count, len(kept), *lists))
         self._add("Phase", "phases", structs)
         self.dimensions |= {"control_count": max(controls), "matrix_size": widest**2}
         self.dimensions["column_size"] = max(self.dimensions["column_size"], widest)

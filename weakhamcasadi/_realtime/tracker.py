@@ -79,12 +79,9 @@ class Tracker:
         count = frame.known.stop - frame.known.start
         if not (np.isfinite(found).all() and (found[count:] >= 0).all()):
             return Status.REFUSED
-        earlier = pool.copy()
-        pool[frame.known] = found[:count]
         self.iterations = 0
         with np.errstate(all="ignore"):
-            if shift:
-                frame.shift(pool, earlier, shift)
+            frame.advance(pool, found[:count], shift)
             status = self._converge(cap)
         if status == Status.CONVERGED:
             self._root[:] = pool

@@ -143,7 +143,10 @@ int ${name}_solve(Solver *s, double shift, int max_iter) {
   if (!isfinite(shift)) return REFUSED;
   if (shift != 0) memcpy(s->earlier, s->pool, sizeof s->earlier);
   memcpy(s->pool + SIZE, s->results, KNOWN * sizeof(double));
-  if (shift != 0) shift_start(s, shift);
+  if (shift != 0)
+    shift_start(s, shift);
+  else
+    place_knots(s->pool);
   s->iterations = 0;
   int status = converge(s, max_iter);
   if (status == CONVERGED) memcpy(s->root, s->pool, sizeof s->root);

@@ -46,6 +46,11 @@ static void interpolate(const double *pool, const Element *e, double local, int 
   }
 }
 
+static void place_knots(double *pool) {
+  for (const Knot *knot = knots; knot < knots + KNOTS; knot++)
+    pool[knot->place] = pool[knot->start] + knot->fraction * (pool[knot->end] - pool[knot->start]);
+}
+
 /* Lets the unknowns start `time` later along s->earlier, holding its last values. */
 static void shift_start(Solver *s, double time) {
   double *pool = s->pool, local;
@@ -54,6 +59,7 @@ static void shift_start(Solver *s, double time) {
   for (int k = 0; k < FREE_TIMES; k++)
     pool[free_times[k]] = fmax(s->earlier[free_times[k]] - offset, start);
   pool[origin] = start;
+  place_knots(pool);
   for (const Element *first = elements, *end = first; first < elements + ELEMENTS; first = end) {
     int ny = phases[first->phase].ny, width = ny + phases[first->phase].nw;
     while (end < elements + ELEMENTS && end->phase == first->phase) end++;
@@ -109,7 +115,7 @@ static int is_near(const Solver *s, const Element *e, int point) {
   const Phase *phase = phases + e->phase;
   int width = phase->ny + phase->nw, count = terms[e->phase].count;
   int end = e->points_before + e->degree < count ? e->degree + 1 : e->degree;
-  for (int j = phase->ny; j < phase->ny + phase->controls && count > 1; j++) {
+  for (int j = phase->ny; j < phase->ny + phase->nu && count > 1; j++) {
     const double *u = s->pool + e->point + j;
     double spread = 0;
     for (int i = e->points_before ? 0 : 1; i < end; i++)
@@ -132,6 +138,6 @@ int ${name}_control(Solver *s, double t, double *controls) {
   s->arguments[term->inputs - 1] = e->left + local * e->width;
   if (!(optimize_control(s, phase, term, s->sizes + e->point + phase->ny) && is_near(s, e, point)))
     interpolate(s->pool, e, local, width, s->arguments);
-  for (int j = 0; j < phase->controls; j++) controls[j] = s->arguments[phase->ny + j];
+  for (int j = 0; j < phase->controls; j++) controls[j] = s->arguments[phase->control_places[j]];
   return phase->controls;
 }

@@ -12,12 +12,19 @@ typedef struct {
   const double *quadrature;
 } Term;
 
-/* w is [controls, other unknowns, multipliers, slacks]. `block` lists the kernel's derivatives of
- * the algebraic rows by w, as (nonzero, row, column), less those of the `frozen` entries of w. */
+/* w is [nu controls, equalities' multipliers, mu, sigma]. `block` lists the derivatives of the
+ * algebraic rows by w, as (nonzero, row, column), less those of the `frozen` entries of w. The
+ * user's controls lie at `control_places` in [y, w]. */
 typedef struct {
-  int ny, nw, controls, inequalities, block_size;
-  const int *block, *frozen;
+  int ny, nw, nu, controls, inequalities, block_size;
+  const int *block, *frozen, *control_places;
 } Phase;
+
+/* A time that stays at a fraction of the way between two others. */
+typedef struct {
+  int place, start, end;
+  double fraction;
+} Knot;
 
 /* Places in the pool of its left node, its first point, and its segment's start and end times. */
 typedef struct {

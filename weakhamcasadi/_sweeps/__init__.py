@@ -1,0 +1,1 @@
+"""Many solves of one problem: over parameters, or from many guesses."""

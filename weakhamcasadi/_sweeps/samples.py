@@ -1,0 +1,101 @@
+"""What changes from one sample to the next, checked before anything is solved."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from .._api import Problem
+from .._arrays import Floats
+from .._errors import ProblemError
+from .._kernels import column
+from .._problem.expressions import brief, is_symbolic, keys, named, names, numbers
+from .._problem.times import Free
+
+
+class Target(NamedTuple):
+    """Symbols that each sample gives a value, or a guess, to. `phase` is that of a trajectory."""
+
+    name: str
+    symbols: ca.SX
+    is_guess: bool = False
+    phase: int | None = None
+
+    def assign(self, problem: Problem, value: Floats) -> None:
+        if self.phase is not None:
+            problem._phases[self.phase].set_initial(self.symbols, value)
+        else:
+            (problem.set_initial if self.is_guess else problem.set_value)(self.symbols, value)
+
+
+def samples(problem: Problem, parameters: Any, guesses: Any) -> list[tuple[Target, Floats]]:
+    """Each target with its values, whose first axis runs over the samples."""
+    found = []
+    for key, values in _items(parameters, "parameters"):
+        found.append((_parameter(problem, key), values))
+    for key, values in _items(guesses, "guesses"):
+        found += [(target, values) for target in _guessed(problem, key)]
+    counts = {target.name: len(values) for target, values in found}
+    if not found or not all(counts.values()):
+        raise ProblemError("A sweep needs parameters or guesses, with at least one sample.")
+    if len({len(values) for _, values in found}) > 1:
+        raise ProblemError(f"Each name needs the same number of samples, but they have {counts}.")
+    with restored(problem):
+        for target, values in found:
+            target.assign(problem, values[0])
+    return found
+
+
+@contextmanager
+def restored(problem: Problem) -> Iterator[None]:
+    """Undoes what samples change in a problem."""
+    values, last = dict(problem._values), problem._last
+    guesses = [dict(phase._guesses) for phase in problem._phases]
+    try:
+        yield
+    finally:
+        problem._values, problem._last = values, last
+        for phase, own in zip(problem._phases, guesses, strict=True):
+            phase._guesses = own
+
+
+def _items(given: Any, what: str) -> Iterator[tuple[Any, Floats]]:
+    if given is None:
+        return
+    if not hasattr(given, "items") or np.ndim(given) == 1:
+        raise ProblemError(
+            f"{what} must be a dict or a DataFrame from names to samples, not {brief(given)}."
+        )
+    for key, values in given.items():
+        array = numbers(values, f"The samples of {brief(key)}")
+        if not array.ndim:
+            raise ProblemError(f"{brief(key)} needs a list of samples, not the one number {array}.")
+        yield key, array
+
+
+def _among(problem: Problem, key: Any, pool: ca.SX) -> ca.SX | None:
+    if isinstance(key, str):
+        return named(key, pool)
+    symbols = problem._lower.symbols(key, "A key of a sweep") if is_symbolic(key) else None
+    return symbols if symbols is not None and set(keys(symbols)) <= set(keys(pool)) else None
+
+
+def _parameter(problem: Problem, key: Any) -> Target:
+    pool = column(list(problem._parameters.values()))
+    if (symbols := _among(problem, key, pool)) is None:
+        raise ProblemError(f"{brief(key)} is not a parameter. There are {names(pool)}.")
+    return Target(str(key), symbols)
+
+
+def _guessed(problem: Problem, key: Any) -> list[Target]:
+    free = [time.symbol for time in problem._times if isinstance(time.value, Free)]
+    pools: dict[int | None, ca.SX] = {k: own._variables for k, own in enumerate(problem._phases)}
+    pools[None] = column([*(variable.symbol for variable in problem._variables.values()), *free])
+    found = {phase: _among(problem, key, pool) for phase, pool in pools.items()}
+    targets = [Target(f"guess {key}", own, True, k) for k, own in found.items() if own is not None]
+    if not targets:
+        known = sorted({name for pool in pools.values() for name in names(pool)})
+        raise ProblemError(f"{brief(key)} is nothing that can be guessed. Those are {known}.")
+    return targets

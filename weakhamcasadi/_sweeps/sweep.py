@@ -1,0 +1,190 @@
+"""`sweep`: one solve for each sample, gathered into columns."""
+
+import inspect
+import pickle
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._api import Problem
+from .._arrays import Floats
+from .._driver.request import whole
+from .._errors import AccuracyWarning, ProblemError, SolveError
+from .._problem.expressions import brief
+from .._results.solution import Solution
+from .job import Job, Readers, Record, Sample, solve_chunk
+from .progress import Progress
+from .runners import Results, on_cluster, on_processes, usable_cores
+from .samples import restored, samples
+
+_SKIPPED = Record("skipped", "the sweep was interrupted")
+_OWN_COLUMNS = ("status", "objective", "message")
+
+
+class Sweep(dict[str, np.ndarray]):
+    """Columns with a row for each sample, as `pandas.DataFrame` takes them. Made by `sweep`.
+
+    They are the inputs, "status", "objective", the outputs and "message". A vector has a column
+    for each entry, as "x_0" and "x_1". The status is that of the solution, or "failed", or
+    "skipped"; those two have NaN for results.
+    """
+
+    _job: Job
+    _samples: list[Sample]
+
+    @property
+    def best(self) -> int:
+        """The sample with the best objective. An "inaccurate" one counts only if all are."""
+        costs = self._job.problem._sense * self["objective"]
+        for statuses in (("optimal", "discrete"), ("inaccurate",)):
+            if (solved := np.isin(self["status"], statuses)).any():
+                return int(np.where(solved, costs, np.inf).argmin())
+        raise SolveError(f"No sample was solved. The first says: {self['message'][0]}")
+
+    def solution(self, sample: int) -> Solution:
+        """The whole solution of one sample, solved again here."""
+        return self._job.solve(self._samples[sample])
+
+
+def sweep(
+    problem: Problem,
+    parameters: Any = None,
+    *,
+    guesses: Any = None,
+    outputs: Mapping[str, Any] | None = None,
+    workers: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve once for each sample. A failure is recorded, and the problem is left as it was.
+
+    parameters: a dict or DataFrame from parameters' names to values, samples along the first axis.
+        Each solve starts from `guess=`, or else from the solution at the problem's own values.
+    guesses: likewise, what `set_initial` takes for states, controls, variables and free times.
+        This is multistart, so each solve starts from its own guess alone.
+    outputs: by name, expressions that are constant in time, or functions of a solution.
+    workers: a number of processes, by default one for each core; or a Dask `Client`.
+    progress: whether to show a bar. By default it shows in a terminal or a notebook.
+    options: those of `Problem.solve`.
+    """
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"sweep needs a Problem first, not {brief(problem)}.")
+    inspect.signature(problem.solve).bind(**options)
+    if guesses is not None and options.get("guess") is not None:
+        raise ProblemError("guess= would override the guesses. Give one or the other.")
+    if not hasattr(workers, "submit"):
+        workers = usable_cores() if workers is None else whole(workers, "workers")
+    elif not hasattr(workers, "scheduler_info"):
+        raise ProblemError(f"workers is a number or a Dask Client, not {brief(workers)}.")
+    inputs = samples(problem, parameters, guesses)
+    columns: dict[str, Floats] = {}
+    for target, values in inputs:
+        columns |= _split(target.name, values)
+    expressions, readers = _sorted(outputs, problem, {*columns, *_OWN_COLUMNS})
+    job = Job(problem, [target for target, _ in inputs], expressions, dict(options))
+    _prepare(job, readers, warm=guesses is None and options.get("guess") is None)
+
+    result = Sweep(columns)
+    result._samples = list(zip(*(values for _, values in inputs), strict=True))
+    try:
+        pickled = pickle.dumps(job)
+    except pickle.PicklingError as error:
+        if workers != 1:
+            raise ProblemError(f"{error} Or sweep with workers=1.") from None
+        result._job, pickled = job, b""
+    else:
+        # A copy, so that later changes to the problem do not reach `solution`.
+        result._job = pickle.loads(pickled)
+    results = _results(result._job, pickled, readers, result._samples, workers)
+    result |= _columns(_gathered(results, len(result._samples), progress), [*outputs or ()])
+    return result
+
+
+def _sorted(outputs: Any, problem: Problem, taken: set[str]) -> tuple[dict[str, Any], Readers]:
+    """The expressions among the outputs, and the functions."""
+    if not (outputs is None or isinstance(outputs, Mapping)):
+        raise ProblemError(f"outputs must be a dict from names to outputs, not {brief(outputs)}.")
+    expressions, readers = {}, {}
+    for name, output in (outputs or {}).items():
+        if not isinstance(name, str) or name in taken:
+            raise ProblemError(f"Each output needs a string of its own as a name, not {name!r}.")
+        if callable(output):
+            readers[name] = output
+        else:
+            own = isinstance(output, str)
+            expressions[name] = output if own else problem._lower(output, f"The output {name!r}")
+    return expressions, readers
+
+
+def _prepare(job: Job, readers: Readers, *, warm: bool) -> None:
+    """Solves the problem as it stands, which shows a wrong option or output before the long run."""
+    with restored(job.problem), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        try:
+            nominal = job.problem.solve(**job.options)
+        except SolveError:
+            return
+    job.outputs(nominal, readers)
+    if warm:
+        job.options["guess"] = nominal
+
+
+def _results(
+    job: Job, pickled: bytes, readers: Readers, rows: list[Sample], workers: Any
+) -> Results:
+    task = partial(solve_chunk, pickled, readers)
+    if not isinstance(workers, int):
+        return on_cluster(task, rows, workers)
+    if workers == 1:
+        return ((k, job.record(sample, readers)) for k, sample in enumerate(rows))
+    for name, read in readers.items():
+        try:
+            pickle.dumps(read)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            raise ProblemError(
+                f"The output {name!r} cannot be sent to another process. Define it with def at "
+                "the top of a module, or give an expression, or sweep with workers=1."
+            ) from None
+    return on_processes(task, rows, min(workers, len(rows)))
+
+
+def _gathered(results: Results, count: int, shown: bool | None) -> list[Record]:
+    records, bar = [_SKIPPED] * count, Progress(count, shown)
+    try:
+        for k, record in results:
+            records[k] = record
+            bar.count(failed=record.status == "failed")
+    except KeyboardInterrupt:
+        left = sum(record is _SKIPPED for record in records)
+        warnings.warn(f"The sweep was interrupted, and {left} samples are skipped.", stacklevel=3)
+    finally:
+        bar.close()
+    return records
+
+
+def _columns(records: list[Record], names: list[str]) -> dict[str, np.ndarray]:
+    columns = {"objective": np.array([record.objective for record in records])}
+    messages = [record.message for record in records]
+    for name in names:
+        found = {k: own.outputs[name] for k, own in enumerate(records) if own.outputs is not None}
+        shape = Counter(own.shape for own in found.values()).most_common(1)[0][0] if found else ()
+        values = np.full((len(records), *shape), np.nan)
+        for k, value in found.items():
+            if value.shape == shape:
+                values[k] = value
+            else:
+                messages[k] += f"; the output {name!r} has shape {value.shape}, not {shape}"
+        columns |= _split(name, values)
+    statuses = np.array([record.status for record in records])
+    return {"status": statuses, **columns, "message": np.array(messages, dtype=object)}
+
+
+def _split(name: str, values: Floats) -> dict[str, Floats]:
+    """A column for each entry, by columns of a matrix, as CasADi numbers them."""
+    flat = values.reshape(len(values), -1, order="F")
+    if flat.shape[1] == 1:
+        return {name: flat[:, 0]}
+    return {f"{name}_{k}": own for k, own in enumerate(flat.T)}
