@@ -10,6 +10,7 @@ from .._errors import ProblemError
 from .._kernels import column, dependence, take
 from .branches import flagged
 from .expressions import keys, names, symbols_in
+from .index import Reduction
 from .kinks import relaxed
 from .layout import Layout
 from .model import HeldRow, Model, PhaseModel, Rows
@@ -92,8 +93,11 @@ class _Freezer:
                 objective = ca.substitute(objective, symbol, ca.SX(0))
         self._check_unknowns_in(rows, set(self.known))
         self.stated_count = len(rows)
+        values = {key: statement._values[key] for key in statement._parameters}
+        self.reduction, self.path_rows = Reduction(rows, values), dict[Phase, Rows]()
         layouts = [self._layout(p, running[p], tracked[p], samples[p]) for p in statement._phases]
-        constants = self.known | self.unknown
+        self.added += self.reduction.added
+        constants = self.known | self.unknown | symbols_in(column(self.reduction.unknowns))
         places = {key: k for k, key in enumerate(constants)}
         phases = [
             self._phase(own, running[own.phase], tracked[own.phase], places) for own in layouts
@@ -144,6 +148,9 @@ class _Freezer:
             )
         sampled = {sample.when for sample in samples if isinstance(sample.when, float)}
         layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked])
+        algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
+        stated = _stacked(phase._constraints, algebraic)
+        self.path_rows[phase] = self.reduction.reduced(layout, stated)
         self._add_algebraic_samples(layout, samples)
         self.unknown |= symbols_in(column([layout.times, *(own.value for own in layout.restarts)]))
         self.added += layout.definitions()
@@ -159,8 +166,10 @@ class _Freezer:
         if not wanted:
             return
         controls = take(phase._variables, [j for j in range(first_u, first_z) if j not in promoted])
-        free = np.flatnonzero(~dependence(phase._alg, controls).any(axis=1))
-        equations = take(phase._alg, free)
+        rows = self.path_rows[phase]
+        alg = take(rows.g, range(rows.owners.count(None)))
+        free = np.flatnonzero(~dependence(alg, controls).any(axis=1))
+        equations = take(alg, free)
         held = first_z + np.flatnonzero(dependence(equations, phase._z).any(axis=0))
         for sample in wanted:
             if sample.variable not in held or len(held) != len(free):
@@ -184,8 +193,7 @@ class _Freezer:
         places: dict[int, int],
     ) -> PhaseModel:
         phase, x, nx = layout.phase, layout.x, layout.x.numel()
-        algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
-        rows = _stacked(phase._constraints, algebraic)
+        rows = self.path_rows[phase]
         rates = column([phase._ode, phase._quad_rate, *layout.rates, *(own for _, own in tracked)])
         q = self._constants_in(phase, column([rates, running, rows.g]), places)
         self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
