@@ -1,0 +1,221 @@
+"""Solves a transformed model on its own mesh."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint, Objective, minimize
+
+import weakhamcasadi as wh
+
+from . import _optimizers
+from ._answer import Answer, Numbers
+from ._checks import warn
+from ._edge_values import set_edge_values, unresolved
+from ._edges import Edges
+from ._gauss import Floats
+from ._grid import grids
+from ._guesses import CONSTANT_GUESS, Factors, assign, waypoints
+from ._layout import Family
+from ._optimizers import Box, Point
+from ._program import Program, Row
+from ._request import Request
+from ._tape import Kind, kind_of
+from ._ties import Ties, tie
+from ._weak_form import costates
+
+
+def objective_of(model: Any) -> tuple[Any, float]:
+    """The active objective, or a constant one, and 1 to minimize it or -1 to maximize."""
+    for objective in model.component_data_objects(Objective, active=True):
+        return objective, 1.0 if objective.sense == minimize else -1.0
+    return SimpleNamespace(name="the objective", expr=0.0), 1.0
+
+
+class Discrete:
+    """The nonlinear program of a transformed model, as the model stands now."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.factors = model, Factors(model)
+        self.all_edges = [tie(model, grid) for grid in grids(model)]
+        self.place = {key: own for e in self.all_edges for key, own in e.layout.place.items()}
+        objective, self.sense = objective_of(model)
+        scale = self.factors.of(objective) if hasattr(objective, "sense") else None
+        rows = [Row(None, self.sense * objective.expr, None, objective, scale or 1.0)]
+        tied = {key for edges in self.all_edges for key in edges.needed}
+        for component in model.component_objects(Constraint, active=True):
+            if component.is_reference():
+                continue
+            for own in component._data.values():
+                if own.active and (not isinstance(component, Ties) or id(own.expr.args[0]) in tied):
+                    rows.append(Row.of(own, self._factor(own) or 1.0))
+        self.program = Program(rows)
+        for component in {
+            id(c := v.parent_component()): c for v in self.program.variables
+        }.values():
+            check_own(component, model)
+
+    def solve(self, request: Request, warm: Point | None = None) -> Point:
+        variables = self.program.variables
+        real = [kind_of(own) is Kind.VARIABLE for own in variables]
+        bounds = [
+            v.bounds if plain else (None, None) for v, plain in zip(variables, real, strict=True)
+        ]
+        lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T
+        box = Box(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+        self._fill_guesses()
+        start = np.array([own(exception=False) for own in variables], dtype=float)
+        start = np.nan_to_num(start)
+        if warm is not None and tuple(map(len, warm[:2])) != (len(start), len(self.program.lower)):
+            warm = None
+        return _optimizers.minimize(self.program, start, self._sizes(start), box, request, warm)
+
+    def load(self, point: Point, quiet: bool = False) -> Answer:
+        """Puts the values into the model, and the true controls at element ends."""
+        for variable, value in zip(self.program.variables, point.x.tolist(), strict=True):
+            if kind_of(variable) is Kind.VARIABLE:
+                variable.set_value(value, skip_validation=True)
+        answer = Answer("solved on a fixed mesh", warm=point)
+        answer.duals, answer.reduced_costs = self.duals(point)
+        weights = self.program.integral_weights(np.append(1.0, point.on_rows))
+        for edges in self.all_edges:
+            at_edges = self._costates(edges, answer)
+            set_edge_values(edges, at_edges, weights)
+            if not quiet:
+                _warn_of_accuracy(edges)
+        self._multipliers(answer)
+        return answer
+
+    def duals(self, point: Point) -> tuple[Numbers, Numbers]:
+        rows = (row.source for row in self.program.rows[1:])
+        on_rows, on_bounds = (
+            {id(own): (own, value) for own, value in zip(members, values.tolist(), strict=True)}
+            for members, values in (
+                (rows, -self.sense * point.on_rows),
+                (self.program.variables, -self.sense * point.on_bounds),
+            )
+        )
+        return on_rows, on_bounds
+
+    def _factor(self, member: Any) -> float | None:
+        if not self.factors:
+            return None
+        if id(member) not in self.place:
+            return self.factors.of(member)
+        return self.factors.of(member) or self.factors.of_family(self.place[id(member)][0])
+
+    def _fill_guesses(self) -> None:
+        filled: dict[Family, tuple[Floats, Floats]] = {}
+        for variable in self.program.variables:
+            if kind_of(variable) is not Kind.VARIABLE or variable.value is not None:
+                continue
+            if id(variable) not in self.place:
+                assign(variable, CONSTANT_GUESS)
+                continue
+            family, when = self.place[id(variable)]
+            if family not in filled:
+                filled[family] = waypoints(family)
+            times, values = filled[family]
+            assign(variable, np.interp(when, times, values) if len(times) > 1 else values[0])
+
+    def _sizes(self, start: Floats) -> Floats:
+        sizes: dict[Family, float] = {}
+        for edges in self.all_edges:
+            given = {}
+            for family in edges.layout.variables.values():
+                given[family] = factor = self.factors.of_family(family)
+                largest = max(abs(own.value or 0.0) for own in family.at.values())
+                sizes[family] = 1 / factor if factor else max(1.0, largest)
+            for state, (rate, _) in edges.states.items():
+                if not given[rate]:
+                    sizes[rate] = sizes[state] / edges.grid.widths.sum()
+        found = np.maximum(np.abs(start), 1.0)
+        for k, own in enumerate(self.program.variables):
+            if id(own) in self.place:
+                found[k] = sizes[self.place[id(own)][0]]
+            elif factor := self.factors.of(own):
+                found[k] = 1 / factor
+        return found
+
+    def _costates(self, edges: Edges, answer: Answer) -> dict[Family, Floats]:
+        """Keeps them all, and returns those at the edges, for the minimized objective."""
+        grid, found = edges.grid, {}
+        times = [
+            t for own, end in zip(grid.points, grid.edges[1:], strict=True) for t in (*own, end)
+        ]
+        for state, (_, rows) in (edges.states | edges.idle).items():
+            duals = [answer.duals.get(id(rows.at[when]), (None, 0.0))[1] for when in times]
+            at_edges, inside = costates(grid, -np.reshape(duals, (-1, grid.ncp + 1)))
+            values = np.append(at_edges, inside).tolist()
+            for when, value in zip(grid.edges + grid.inner, values, strict=True):
+                answer.costates[id(state.at[when])] = state.at[when], value
+            found[state] = self.sense * at_edges
+        return found
+
+    def _multipliers(self, answer: Answer) -> None:
+        weights = answer.duals | answer.reduced_costs
+        for key, (member, dual) in weights.items():
+            if hasattr(member, "ub") and (sign := sign_of(member)):
+                answer.multipliers[key] = member, -sign * dual
+        for edges in self.all_edges:
+            grid, ours = edges.grid, {rows for _, rows in (edges.states | edges.idle).values()}
+            particular = set(map(id, edges.particular))
+            for family in (*edges.layout.rows.values(), *edges.layout.variables.values()):
+                inner = [family.at.get(when) for when in grid.inner]
+                sign = next((sign_of(own) for own in inner if id(own) in weights), 0)
+                if family in ours or not sign:
+                    continue
+                ends = [family.at.get(when) for when in grid.edges]
+                ends = [None if id(own) in particular else own for own in ends]
+                masses = (
+                    np.array([-sign * weights.get(id(own), (None, 0.0))[1] for own in members])
+                    for members in (inner, ends)
+                )
+                densities = np.concatenate(_densities(*masses, grid.weights)).tolist()
+                for own, density in zip(inner + ends, densities, strict=True):
+                    if own is not None:
+                        answer.multipliers[id(own)] = own, density
+
+
+def sign_of(member: Any) -> int:
+    """1 for a row or variable with an upper limit, -1 with only a lower one, 0 with none."""
+    return 1 if member.ub is not None else -1 if member.lb is not None else 0
+
+
+def check_own(component: Any, model: Any) -> None:
+    if component.model() is not model.model():
+        raise wh.ProblemError(
+            f"The model uses {component.name} of another model. A rule that names its model "
+            "directly still refers to the original after clone(): use the rule's first argument."
+        )
+
+
+def _densities(inner: Floats, ends: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Multipliers per unit time. That of a row at an edge is shared among its two neighbours."""
+    masses, widths = (own.reshape(len(ends) - 1, -1).copy() for own in (inner, weights))
+    shared = ends / 2
+    shared[[0, -1]] *= 2
+    masses[:, 0] += shared[:-1]
+    masses[:, -1] += shared[1:]
+    density = masses / widths
+    before, after = (
+        np.append(density[0, 0], density[:, -1]),
+        np.append(density[:, 0], density[-1, -1]),
+    )
+    return density.ravel(), (before + after) / 2
+
+
+def _warn_of_accuracy(edges: Edges) -> None:
+    advice = "Drop the transformation and solve with tol="
+    if edges.higher_index:
+        warn(
+            f"{', '.join(edges.higher_index)} ties states together, so the model's index is above "
+            f"1 and a fixed mesh converges at second order only. {advice}.",
+            wh.AccuracyWarning,
+        )
+    elif name := unresolved(edges):
+        warn(
+            f"{name} changes too fast for this mesh, and Gauss points do not damp a stiff mode: "
+            f"the solution may be far off. {advice}, or use more elements.",
+            wh.AccuracyWarning,
+        )

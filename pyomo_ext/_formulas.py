@@ -1,0 +1,326 @@
+"""What a model says at all times, read off its rules at numeric times.
+
+A rule may branch on t, look it up in a table or hand it to `math.sin`, so it is never given a
+symbol. It is called at many times instead. Between the times at which it changes form, only its
+numbers vary, and each is fitted to rounding error by a Chebyshev series.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from weakhamcasadi import ProblemError
+
+from ._expansion import expand, integrand
+from ._gauss import Floats, rounded
+from ._layout import Layout
+from ._snapshot import undone
+from ._tape import Operation, is_free, number, record, replay
+from ._weak_form import integrals
+
+# Even, so that none is in the middle: Pyomo drops a term whose factor is exactly 0 or 1.
+_NODES = chebyshev.chebpts1(24)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_ROUNDING = 1e-13
+# Shares of the horizon: a jump is located to the first, and then kept clear of by the second.
+_LOCATED, _CLEARANCE = 1e-11, 1e-10
+# Only a jump or a kink makes a piece this narrow.
+_NARROW = 1e-7
+_MOST_FORMULAS = 150_000
+
+# "row", "variable" or "integral", and a name.
+Key = tuple[str, str]
+
+
+class NoLiftError(Exception):
+    """The model is no optimal control problem in continuous time. The message says why."""
+
+
+class Shape(NamedTuple):
+    """Each leaf is a family's name, or the id of a constant variable."""
+
+    operations: tuple[Operation, ...]
+    leaves: tuple[str | int, ...]
+    # Which limits follow the tape's own numbers: "==", "<=", ">=", both, or none.
+    limits: tuple[str, ...]
+
+
+class Formula(NamedTuple):
+    shape: Shape
+    numbers: list[float]
+
+
+class Piece(NamedTuple):
+    start: float
+    end: float
+    # Chebyshev coefficients, as (degree + 1, numbers).
+    series: dict[Key, tuple[Shape, Floats]]
+
+    def at(self, key: Key, when: float) -> Formula:
+        shape, series = self.series[key]
+        place = (2 * when - self.start - self.end) / (self.end - self.start)
+        return Formula(
+            shape, list(series[0] if len(series) == 1 else chebyshev.chebval(place, series))
+        )
+
+
+def relation(shape: Shape, leaves: Iterable[Any], numbers: list[Any]) -> ca.SX:
+    """The body, with the limits beneath it."""
+    count = len(numbers) - len(shape.limits)
+    return ca.vertcat(replay(shape.operations, list(leaves), numbers[:count]), *numbers[count:])
+
+
+class Formulas:
+    """The rows, bounds and integrands of one ContinuousSet, as functions of its time."""
+
+    def __init__(self, model: Any, time: Any, given: list[float], ours: set[str]) -> None:
+        """`ours` names the families of rows that the transformation wrote."""
+        self._model, self._time, self._given, self._ours = model, time, given, ours
+        self._horizon = given[-1] - given[0]
+        self.constants: dict[int, Any] = {}
+        self._samples: dict[float, dict[Key, Formula]] = {}
+        self._sizes: dict[tuple[Key, Shape], Floats] = {}
+        scattered = given[0] + self._horizon * (np.arange(1, 41) * (5**0.5 - 1) / 2 % 1)
+        self._sample([*scattered.tolist(), *(a + 0.47 * (b - a) for a, b in pairwise(given))])
+        self.pieces = self._cover(given, 1e-15)
+        if breaks := self._breaks():
+            self.pieces = self._cover(sorted({*given, *breaks}), _CLEARANCE)
+        if self._breaks():
+            raise NoLiftError(f"its rules vary too roughly with {time.name}")
+        self.keys = list(self.pieces[0].series)
+        for piece in self.pieces:
+            if changed := piece.series.keys() ^ set(self.keys):
+                raise NoLiftError(f"{min(changed)[1]} exists on only a part of {time.name}")
+
+    def symbolic(self, key: Key, t: ca.SX, symbol: Callable[[Any], ca.SX]) -> tuple[Shape, ca.SX]:
+        """The shape on the first piece, and the `relation` over the whole horizon."""
+        runs = []
+        for shape, group in groupby(self.pieces, lambda piece: piece.series[key][0]):
+            pieces = list(group)
+            count = pieces[0].series[key][1].shape[1]
+            numbers = [_piecewise(pieces, key, k, t) for k in range(count)]
+            runs.append((pieces[0].start, relation(shape, map(symbol, shape.leaves), numbers)))
+        if len({piece.series[key][0].limits for piece in self.pieces}) > 1:
+            raise NoLiftError(f"{key[1]} changes its kind of limit along {self._time.name}")
+        return self.pieces[0].series[key][0], _chosen(runs, t)
+
+    def agrees(self, key: Key, found: Formula | None, when: float) -> bool:
+        """Whether the fit gives this formula at this time, from either side."""
+        starts = [piece.start for piece in self.pieces]
+        near = _CLEARANCE * self._horizon
+        first = max(bisect_left(starts, when - near) - 1, 0)
+        return found is not None and any(
+            key in piece.series and self._same(key, piece.at(key, when), found)
+            for piece in self.pieces[first : bisect_right(starts, when + near)]
+        )
+
+    def verify(self, layout: Layout, times: list[float]) -> None:
+        """Holds the fit against the rules as they were called at these times."""
+        for when, found in self._read(layout, times).items():
+            for key in found.keys() | self.keys:
+                if not self.agrees(key, found.get(key), when):
+                    raise NoLiftError(
+                        f"{key[1]} changes abruptly near {self._time.name} = {when:g}"
+                    )
+
+    def of_row(self, row: Any, layout: Layout, when: float, unknown: Any = is_free) -> Formula:
+        lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+        return self._formula(body, lower, upper, row, layout, when, unknown)
+
+    def of_bounds(self, variable: Any, layout: Layout, when: float) -> Formula:
+        return self._formula(variable, *variable.bounds, variable, layout, when, lambda _: True)
+
+    def _formula(
+        self,
+        body: Any,
+        lower: Any,
+        upper: Any,
+        source: Any,
+        layout: Layout,
+        when: float,
+        unknown: Any,
+    ) -> Formula:
+        try:
+            tape = record(body, unknown)
+        except ProblemError as error:
+            raise ProblemError(f"In {source.name}, {error}.") from None
+        leaves: list[str | int] = []
+        for leaf in tape.leaves:
+            family, there = layout.place.get(id(leaf), (None, when))
+            if there != when or not leaf.is_variable_type():
+                name = source.parent_component().name
+                raise NoLiftError(f"{name} uses {leaf.name} at all times")
+            if family is None:
+                self.constants[id(leaf)] = leaf
+            leaves.append(id(leaf) if family is None else family.name)
+        limits = {"==": lower} if lower == upper else {">=": lower, "<=": upper}
+        limits = {kind: limit for kind, limit in limits.items() if limit is not None}
+        shape = Shape(tape.operations, tuple(leaves), tuple(limits))
+        return Formula(shape, [*tape.numbers, *map(float, limits.values())])
+
+    def _read(self, layout: Layout, times: list[float]) -> dict[float, dict[Key, Formula]]:
+        members = [own for found in integrals(self._model, self._time) for own in found.values()]
+        named = [(own.name, own) for own in members]
+        rows = [family for name, family in layout.rows.items() if name not in self._ours]
+        samples = {}
+        for when in times:
+            found: dict[Key, Formula] = {}
+            for family in rows:
+                if (row := family.at.get(when)) is not None and row.active:
+                    if row.parent_component().active:
+                        found["row", family.name] = self.of_row(row, layout, when)
+            for name, family in layout.variables.items():
+                if (variable := family.at.get(when)) is None:
+                    continue
+                if variable.fixed:
+                    found["fixed", name] = Formula(
+                        Shape((("number",),), (), ()), [number(variable)]
+                    )
+                elif variable.bounds != (None, None):
+                    found["variable", name] = self.of_bounds(variable, layout, when)
+            for name, own in named:
+                body = integrand(own, when)
+                found["integral", name] = self._formula(
+                    body, None, None, own, layout, when, is_free
+                )
+            samples[when] = found
+        return samples
+
+    def _sample(self, times: Iterable[float]) -> None:
+        new = sorted(set(times) - self._samples.keys() - set(self._given))
+        size = len(next(iter(self._samples.values()), ()))
+        count = len(self._samples) + len(new)
+        if count * size > _MOST_FORMULAS and count > 200 + 60 * len(self._given):
+            raise NoLiftError(
+                f"its rules change form at too many times that are not points of {self._time.name}"
+            )
+        with undone(self._model):
+            expand(self._model, self._time, new)
+            found = self._read(Layout(self._model, self._time), new)
+        self._samples |= found
+        for sample in found.values():
+            for key, (shape, numbers) in sample.items():
+                sizes = self._sizes.get((key, shape), 0.0)
+                self._sizes[key, shape] = np.fmax(sizes, np.abs(numbers))
+
+    def _cover(self, favoured: list[float], clearance: float) -> list[Piece]:
+        """Splits the horizon, at favoured times first, until each piece is resolved."""
+        margin = max(clearance * self._horizon, 4 * float(np.spacing(np.abs(favoured).max())))
+        pieces, windows = [], [(favoured[0], favoured[-1])]
+        while windows:
+            self._sample(t for a, b in windows for t in (*_nodes(a, b), a + margin, b - margin))
+            times, unresolved = sorted(self._samples), []
+            for a, b in windows:
+                checks = times[bisect_left(times, a + margin) : bisect_right(times, b - margin)]
+                if (piece := self._fitted(a, b, checks)) is not None:
+                    pieces.append(piece)
+                elif b - a < max(_LOCATED * self._horizon, 1000 * margin * (clearance < _LOCATED)):
+                    pieces.append(Piece(a, b, {}))
+                else:
+                    inside = favoured[bisect_right(favoured, a) : bisect_left(favoured, b)]
+                    cut = inside[len(inside) // 2] if inside else (a + b) / 2
+                    unresolved += [(a, cut), (cut, b)]
+            windows = unresolved
+        return sorted(pieces, key=lambda piece: piece.start)
+
+    def _fitted(self, start: float, end: float, checks: list[float]) -> Piece | None:
+        samples = [self._samples.get(when) for when in _nodes(start, end)]
+        if not (first := samples[0]) or any(
+            not own or own.keys() != first.keys() for own in samples
+        ):
+            return None
+        piece = Piece(start, end, {})
+        for key, (shape, numbers) in first.items():
+            formulas = [own[key] for own in samples if own]
+            if any(own.shape != shape for own in formulas):
+                return None
+            series = np.array([numbers])
+            if any(own.numbers != numbers for own in formulas):
+                values = np.array([own.numbers for own in formulas])
+                series = _FIT @ (values - numbers)
+                series[0] += numbers
+                series[1:] *= np.abs(series[1:]) > _ROUNDING / 10 * self._sizes[key, shape]
+                if not (np.abs(series[-4:]) <= _ROUNDING * self._sizes[key, shape]).all():
+                    return None
+            piece.series[key] = shape, series
+        for when in set(checks).difference(_nodes(start, end)):
+            found = self._samples[when]
+            if found.keys() != first.keys():
+                return None
+            if not all(self._same(key, piece.at(key, when), own) for key, own in found.items()):
+                return None
+        return piece
+
+    def _same(self, key: Key, fitted: Formula, found: Formula) -> bool:
+        if fitted.shape == found.shape:
+            return fitted.numbers == found.numbers or bool(
+                (
+                    np.abs(np.subtract(fitted.numbers, found.numbers))
+                    <= 100 * _ROUNDING * self._sizes[key, fitted.shape]
+                ).all()
+            )
+        # Pyomo simplified one of them, so they are compared at arbitrary values.
+        names = dict.fromkeys(fitted.shape.leaves + found.shape.leaves)
+        values = {name: 0.3 + 0.6 * (0.618 * k % 1) for k, name in enumerate(names, start=1)}
+        ours, theirs = (
+            ca.DM(relation(shape, map(values.get, shape.leaves), numbers)).full().ravel()
+            for shape, numbers in (fitted, found)
+        )
+        if fitted.shape.limits != found.shape.limits:
+            return False
+        gaps = [own[0] - own[1:] if len(own) > 1 else own for own in (ours, theirs)]
+        return bool(np.allclose(*gaps, rtol=0, atol=100 * _ROUNDING * np.abs(ours).max()))
+
+    def _breaks(self) -> list[float]:
+        """The time at which each run of narrow pieces is narrowest."""
+        found, given = [], set(self._given)
+
+        def is_narrow(piece: Piece) -> bool:
+            stated = piece.start in given and piece.end in given
+            return piece.end - piece.start < _NARROW * self._horizon and not stated
+
+        for narrow, run in groupby(self.pieces, is_narrow):
+            if narrow:
+                least = min(run, key=lambda piece: (bool(piece.series), piece.end - piece.start))
+                middle = (least.start + least.end) / 2
+                reach = least.end - least.start + _LOCATED * self._horizon
+                short = (rounded(float(f"{middle:.{n}g}"), self._horizon) for n in range(1, 18))
+                options = (*self._given, *short)
+                found.append(next(own for own in options if abs(own - middle) <= reach))
+        return found
+
+
+def _nodes(start: float, end: float) -> list[float]:
+    return ((start + end) / 2 + (end - start) / 2 * _NODES).tolist()
+
+
+def _piecewise(pieces: list[Piece], key: Key, slot: int, t: ca.SX) -> ca.SX:
+    runs: list[tuple[float, ca.SX]] = []
+    level = None
+    for piece in pieces:
+        series = np.trim_zeros(piece.series[key][1][:, slot], "b").tolist() or [0.0]
+        if len(series) > 1 or series != level:
+            runs.append((piece.start, _clenshaw(series, piece, t)))
+        level = series
+    return _chosen(runs, t)
+
+
+def _clenshaw(series: list[float], piece: Piece, t: ca.SX) -> ca.SX:
+    place = (t - (piece.start + piece.end) / 2) * (2 / (piece.end - piece.start))
+    last, before = ca.SX(0), ca.SX(0)
+    for coefficient in series[:0:-1]:
+        last, before = coefficient + 2 * place * last - before, last
+    return series[0] + place * last - before
+
+
+def _chosen(runs: list[tuple[float, ca.SX]], t: ca.SX) -> ca.SX:
+    """Each expression from its own start to the next one's."""
+    if len(runs) == 1:
+        return runs[0][1]
+    half = len(runs) // 2
+    return ca.if_else(t < runs[half][0], _chosen(runs[:half], t), _chosen(runs[half:], t))

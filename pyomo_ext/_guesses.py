@@ -1,0 +1,53 @@
+"""Starting values and typical sizes, from what the model holds."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import Suffix
+
+from ._gauss import Floats
+from ._layout import Family, owned
+
+# A constant without a value is most often a duration or a rate, for which 0 is degenerate.
+CONSTANT_GUESS = 1.0
+
+# Values at increasing times.
+Waypoints = tuple[Floats, Floats]
+
+
+def waypoints(family: Family) -> Waypoints:
+    """The values that a family has. Without any, it is guessed to be zero."""
+    known = sorted((when, own.value) for when, own in family.at.items() if own.value is not None)
+    times, values = np.array(known or [(0.0, 0.0)], dtype=float).T
+    return times, values
+
+
+def within_bounds(variable: Any, value: float) -> float:
+    lower, upper = variable.bounds
+    value = value if lower is None else max(value, lower)
+    return float(value if upper is None else min(value, upper))
+
+
+def assign(variable: Any, value: float) -> None:
+    if not variable.fixed:
+        variable.set_value(within_bounds(variable, value), skip_validation=True)
+
+
+class Factors:
+    """The `scaling_factor` Suffixes: a variable or row times its factor is of size 1."""
+
+    def __init__(self, model: Any) -> None:
+        self._given: dict[int, float] = {}
+        for suffix in owned(model, Suffix):
+            if suffix.local_name == "scaling_factor" and suffix.active:
+                self._given |= {id(key): abs(float(own)) for key, own in suffix.items() if own}
+
+    def __bool__(self) -> bool:
+        return bool(self._given)
+
+    def of(self, member: Any) -> float | None:
+        return self._given.get(id(member)) or self._given.get(id(member.parent_component()))
+
+    def of_family(self, family: Family) -> float | None:
+        """A factor set before discretizing has reached only the original points."""
+        return next(filter(None, map(self.of, family.at.values())), None) if self else None

@@ -1,0 +1,107 @@
+"""Puts a continuous solution into the user's model, on the mesh that it was found on."""
+
+from bisect import bisect_left
+from typing import Any
+
+import numpy as np
+
+import weakhamcasadi as wh
+
+from ._answer import Answer
+from ._edges import Edges
+from ._elimination import column
+from ._fixed import sign_of
+from ._gauss import Floats, interpolation, rounded, spread
+from ._grid import Grid
+from ._guesses import assign
+from ._lift import Lift
+from ._phase import LiftedPhase
+from ._transformation import transform
+
+# An element end this near another, as a share of the horizon, is the same one.
+_TOGETHER = 1e-9
+# Scripts plot straight lines between the points, so a mesh of one element will not do.
+_LEAST_ELEMENTS, _LEAST_POINTS = 10, 3
+
+
+def load(model: Any, lift: Lift, solution: wh.Solution) -> Answer:
+    """Raises NoLiftError if the rules, called on the final mesh, say what the lift did not."""
+    doubt = None if solution.status == "optimal" else solution.message
+    answer = Answer(solution.message, doubt, solution=solution)
+    all_edges = [transform(model, _grid(phase, solution)) for phase in lift.phases]
+    for phase, edges in zip(lift.phases, all_edges, strict=True):
+        phase.formulas.verify(edges.layout, edges.grid.inner)
+        _load_phase(phase, edges, solution, answer)
+    singles = [own for own in lift.known.values() if own[0].is_variable_type()]
+    if singles:
+        values = np.atleast_1d(solution.value(column(expression for _, expression in singles)))
+        for (variable, _), value in zip(singles, values.tolist(), strict=True):
+            assign(variable, value)
+    for member, handle in lift.handles:
+        if sign := sign_of(member):
+            answer.multipliers[id(member)] = member, sign * float(solution.multiplier(handle))
+    return answer
+
+
+def _grid(phase: LiftedPhase, solution: wh.Solution) -> Grid:
+    found, points = solution.mesh(phase.phase)
+    edges, horizon = list(phase.given), phase.given[-1] - phase.given[0]
+    for edge in (rounded(own, horizon) for own in found.tolist()):
+        k = bisect_left(edges, edge)
+        if 0 < k < len(edges) and min(edge - edges[k - 1], edges[k] - edge) > _TOGETHER * horizon:
+            edges.insert(k, edge)
+    ncp = max(int(points.max()), _LEAST_POINTS)
+    return Grid(phase.time, phase.given, spread(edges, _LEAST_ELEMENTS), ncp)
+
+
+def _load_phase(phase: LiftedPhase, edges: Edges, solution: wh.Solution, answer: Answer) -> None:
+    grid, layout = edges.grid, edges.layout
+    times = grid.edges + grid.inner
+    # Rounding may have put an edge just before its junction, where it would read the left limit.
+    found = solution.mesh(phase.phase)[0]
+    nearest = found[np.abs(found - np.array(grid.edges)[:, None]).argmin(axis=1)]
+    close = np.abs(nearest - grid.edges) <= _TOGETHER * grid.widths.sum()
+    read = np.append(np.where(close, nearest, grid.edges), grid.inner)
+
+    values = solution.value(column(phase.values.values()), read, phase=phase.phase)
+    for name, own in zip(phase.values, np.atleast_2d(values), strict=True):
+        members = layout.variables[name].at
+        for when, value in zip(times, _finite(own, grid).tolist(), strict=True):
+            if when in members:
+                assign(members[when], value)
+    for state, (rate, _) in edges.idle.items():
+        values = np.array([state.at[when].value for when in grid.inner], dtype=float)
+        if np.isfinite(values).all():
+            for when, value in zip(times, _slopes(values, grid).tolist(), strict=True):
+                assign(rate.at[when], value)
+
+    costates = solution.costate(column(phase.states.values()), read, phase=phase.phase)
+    for name, own in zip(phase.states, np.atleast_2d(costates).tolist(), strict=True):
+        members = layout.variables[name].at
+        answer.costates |= {
+            id(members[t]): (members[t], v) for t, v in zip(times, own, strict=True)
+        }
+    for (kind, name), handle in phase.handles.items():
+        members = (layout.rows if kind == "row" else layout.variables)[name].at
+        try:
+            own = sign_of(members[grid.inner[0]]) * solution.multiplier(handle, read)
+        except ValueError:  # an equality between states has none
+            continue
+        for when, value in zip(times, own.tolist(), strict=True):
+            if when in members:
+                answer.multipliers[id(members[when])] = members[when], value
+
+
+def _finite(values: Floats, grid: Grid) -> Floats:
+    """Where a formula has no value at an edge, as 0 / 0, its polynomial's."""
+    at_edges, inner = np.split(values, [len(grid.edges)])
+    starts, ends = interpolation(grid.rule.points, [0, 1]) @ inner.reshape(-1, grid.ncp).T
+    return np.append(np.where(np.isfinite(at_edges), at_edges, np.append(starts, ends[-1])), inner)
+
+
+def _slopes(inner: Floats, grid: Grid) -> Floats:
+    """The rate of each element's polynomial, at the edges and then the Gauss points."""
+    values = inner.reshape(-1, grid.ncp)
+    rises = values - (values @ interpolation(grid.rule.points, [0])[0])[:, None]
+    rates = np.linalg.solve(grid.rule.integration[:-1], rises.T).T / grid.widths[:, None]
+    return _finite(np.append(np.full(len(grid.edges), np.nan), rates), grid)

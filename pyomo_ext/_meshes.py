@@ -1,0 +1,173 @@
+"""Solves a model on one mesh after another: to start a fine one, or to reach a tolerance."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+
+from weakhamcasadi import ProblemError
+
+from ._answer import Answer, kept
+from ._fixed import Discrete, objective_of
+from ._gauss import interpolation, spread
+from ._grid import Grid, grids
+from ._guesses import Waypoints, assign
+from ._layout import Layout
+from ._request import FailureError, Request
+from ._snapshot import Snapshot, undone
+from ._ties import untie
+from ._transformation import transform
+from ._weak_form import undiscretize
+
+COARSE_ELEMENTS, _COARSE_POINTS = 8, 3
+# Up to this many elements a cold start is as likely to work as a coarse one.
+_FINE = 40
+_REFINED_POINTS, _MOST_ELEMENTS, _MOST_VARIABLES = 4, 1024, 200_000
+
+# By the names of a ContinuousSet and of a family.
+Profiles = dict[tuple[str, str], Waypoints]
+
+
+def on_own_mesh(model: Any, request: Request) -> Answer:
+    """From the model's values. A cold start on a fine mesh goes by way of a coarse one."""
+    before, own = kept(model), grids(model)
+    program = Discrete(model)
+    starts = ["values"]
+    if any(len(grid.points) > max(COARSE_ELEMENTS, len(grid.given) - 1) for grid in own):
+        fine = max(len(grid.points) for grid in own) > _FINE
+        cold = before is None and _is_cold(program)
+        starts = ["coarse", "values"] if fine and cold else ["values", "coarse"]
+    original, failure = Snapshot(model), None
+    for start in starts:
+        try:
+            if start == "coarse":
+                _start_coarse(model, own, request)
+            warm = before.warm if before and start == "values" else None
+            return program.load(program.solve(request, warm))
+        except FailureError as error:
+            original.restore_values()
+            if error.at_limit:
+                raise
+            failure = error if start == "values" or failure is None else failure
+    raise failure or FailureError("no start was found")
+
+
+def by_refinement(model: Any, times: list[Any], tol: float, request: Request) -> Answer:
+    """Halves every element until two meshes in a row change the answer by less than `tol`."""
+    meshes = [Grid(t, list(t), spread(list(t), COARSE_ELEMENTS), _REFINED_POINTS) for t in times]
+    profiles: Profiles = {}
+    objectives: list[float] = []
+    while True:
+        for grid in meshes:
+            transform(model, grid)
+        _apply(model, profiles)
+        program = Discrete(model)
+        answer = program.load(program.solve(request), quiet=True)
+        objectives.append(value(objective_of(model)[0].expr))
+        moved = _movement(program, profiles)
+        changes = np.abs(np.diff(objectives[-3:])) / max(abs(objectives[-1]), 1e-6)
+        count = max(len(grid.points) for grid in meshes)
+        request.log(f"{count} elements: objective {objectives[-1]:.12g}, states moved {moved:.0e}")
+        # One small change can be luck, where a junction lies inside an element.
+        if len(changes) == 2 and changes.max() <= tol and moved <= np.sqrt(tol):
+            answer.message = f"refined to {count} elements, until the answer no longer changed"
+            return answer
+        large = 2 * count > _MOST_ELEMENTS or 2 * len(program.program.variables) > _MOST_VARIABLES
+        if large and len(changes):
+            answer.message = f"refined to {count} elements"
+            answer.doubt = (
+                f"on {count} elements the objective still changes by {changes.max():.0e} and the "
+                f"states by {moved:.0e}"
+            )
+            return answer
+        profiles = _profiles(model)
+        for grid in meshes:
+            strip(model, grid)
+        meshes = [Grid(g.time, g.given, _halved(g.edges), g.ncp) for g in meshes]
+
+
+def strip(model: Any, grid: Grid) -> None:
+    untie(grid)
+    undiscretize(model, grid)
+
+
+def _halved(edges: list[float]) -> list[float]:
+    pairs = zip(edges, edges[1:], strict=False)
+    return [*(own for pair in pairs for own in spread(pair, 2)[:2]), edges[-1]]
+
+
+def _is_cold(program: Discrete) -> bool:
+    """Whether no state has a guess that varies between the Gauss points."""
+    return all(
+        len({state.at[when].value for when in edges.grid.inner}) == 1
+        for edges in program.all_edges
+        for state in edges.states
+    )
+
+
+def _start_coarse(model: Any, own: list[Grid], request: Request) -> None:
+    """Gives every variable its value from a coarse mesh."""
+    request.log(f"Starting on {COARSE_ELEMENTS} elements")
+    profiles, constants = _profiles(model), None
+    with undone(model), suppress(ProblemError):
+        if any(grid.stale or _is_fixed_inside(model, grid) for grid in own):
+            raise FailureError("the model exists on its own mesh only")
+        for grid in own:
+            strip(model, grid)
+            edges = spread(grid.given, COARSE_ELEMENTS)
+            transform(model, Grid(grid.time, grid.given, edges, _COARSE_POINTS))
+        _apply(model, profiles)
+        program = Discrete(model)
+        rough = replace(request, options=request.options | {"tol": 1e-7})
+        program.load(program.solve(rough), quiet=True)
+        profiles = _profiles(model)
+        variables = (v for v in program.program.variables if id(v) not in program.place)
+        constants = [(v, v.value) for v in variables if v.is_variable_type()]
+    if constants is None:
+        raise FailureError("the model exists on its own mesh only")
+    _apply(model, profiles)
+    for variable, found in constants:
+        assign(variable, found)
+
+
+def _is_fixed_inside(model: Any, grid: Grid) -> bool:
+    families = Layout(model, grid.time).variables.values()
+    return any(family.at[t].fixed for family in families for t in grid.new if t in family.at)
+
+
+def _profiles(model: Any) -> Profiles:
+    found = {}
+    for grid in grids(model):
+        for name, family in Layout(model, grid.time).variables.items():
+            known = sorted((t, own.value) for t, own in family.at.items() if own.value is not None)
+            if len(known) > len(grid.given):
+                times, values = np.array(known, dtype=float).T
+                found[grid.time.name, name] = times, values
+    return found
+
+
+def _apply(model: Any, profiles: Profiles) -> None:
+    for grid in grids(model) if profiles else ():
+        for name, family in Layout(model, grid.time).variables.items():
+            if (own := profiles.get((grid.time.name, name))) is not None:
+                values = np.interp(list(family.at), *own).tolist()
+                for variable, found in zip(family.at.values(), values, strict=True):
+                    assign(variable, found)
+
+
+def _movement(program: Discrete, earlier: Profiles) -> float:
+    """The largest change in a state at the earlier mesh's points, against the state's size."""
+    moved = 0.0 if earlier else np.inf
+    for edges in program.all_edges if earlier else ():
+        grid = edges.grid
+        for state in edges.states:
+            times, before = earlier[grid.time.name, state.name]
+            element = np.clip(np.searchsorted(grid.edges, times) - 1, 0, len(grid.points) - 1)
+            local = (times - np.array(grid.edges)[element]) / grid.widths[element]
+            nodes = [(start, *own) for start, own in zip(grid.edges, grid.points, strict=False)]
+            values = np.array([[state.at[when].value for when in own] for own in nodes], float)
+            now = (interpolation([0, *grid.rule.points], local) * values[element]).sum(axis=1)
+            moved = max(moved, float(np.abs(now - before).max() / (np.abs(before).max() + 1e-9)))
+    return moved

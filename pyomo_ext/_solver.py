@@ -1,0 +1,201 @@
+"""SolverFactory("weak_hamiltonian")."""
+
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any, Self
+
+from pyomo.common.collections import Bunch
+from pyomo.core import Constraint, Suffix, value
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import (
+    Solution,
+    SolutionStatus,
+    SolverFactory,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
+
+import weakhamcasadi as wh
+
+from ._answer import Answer, keep
+from ._checks import check_model, check_solvable, warn
+from ._fixed import Discrete, objective_of
+from ._grid import grids, undiscretized
+from ._layout import VARIABLES
+from ._meshes import on_own_mesh
+from ._request import FailureError, Request, positive
+from ._snapshot import Snapshot, undone_on_error
+from ._tolerance import to_tolerance
+
+_NAME = "weak_hamiltonian"
+_DEFAULT_TOL = 1e-8
+# These concern the files of an executable, of which there are none.
+_IGNORED = {"executable", "keepfiles", "logfile", "solnfile", "solver_io", "symbolic_solver_labels"}
+_IGNORED |= {"report_timing", "validate", "warmstart"}
+
+
+@SolverFactory.register(_NAME, doc="Weak Hamiltonian finite elements, with no executable needed")
+class WeakHamiltonianSolver:
+    """Solves a transformed model on its mesh, or an undiscretized one to a tolerance."""
+
+    name = _NAME
+
+    def __init__(self, options: Mapping[str, Any] | None = None, **ignored: Any) -> None:
+        _check_ignored(ignored)
+        self.options = Bunch(**(options or {}))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        pass
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        try:
+            parts = metadata.version("weakhamcasadi").split(".")
+        except metadata.PackageNotFoundError:  # run from a checkout
+            return (0, 0, 0)
+        return tuple(int(part) for part in parts if part.isdigit())
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        tol: float | None = None,
+        solver: str = "auto",
+        options: Mapping[str, Any] | None = None,
+        timelimit: float | None = None,
+        tee: bool = False,
+        load_solutions: bool = True,
+        **ignored: Any,
+    ) -> SolverResults:
+        """Solve the model and, unless that fails, leave the answer in it.
+
+        tol: bounds the objective's relative error, for a model that was not transformed.
+        solver: "auto", "ipopt" or "newton".
+        options: IPOPT's options, on top of `self.options`.
+        timelimit: in seconds.
+        """
+        _check_ignored(ignored)
+        check_model(model)
+        check_solvable(model)
+        if not isinstance(options, Mapping | None):
+            raise wh.ProblemError(f"options must be a dict of IPOPT's options, not {options!r}.")
+        given = dict(self.options) | dict(options or {})
+        request = Request(solver, given, given.pop("max_iter", None), timelimit, tee)
+        tol = _tolerance(model, tol)
+        results = SolverResults()
+        results.problem.name, results.solver.name = model.name, _NAME
+        try:
+            with undone_on_error(model) as before:
+                if tol is None:
+                    answer = on_own_mesh(model, request)
+                else:
+                    answer = to_tolerance(model, tol, request)
+                suffixes = _suffix_values(model, answer, request)
+        except FailureError as failure:
+            broken = failure.condition is TerminationCondition.solverFailure
+            status = SolverStatus.error if broken else SolverStatus.warning
+            warn(f"The solve failed, and the model is unchanged: {failure}.")
+            return _reported(results, status, failure.condition, str(failure), request)
+        request.log(f"{answer.message}; objective {value(objective_of(model)[0].expr):.12g}")
+        keep(model, answer)
+        if load_solutions:
+            for name, values in suffixes.items():
+                model.component(name).clear()
+                model.component(name).update(values)
+        else:
+            _store(model, results, suffixes, before)
+        if answer.doubt is None:
+            condition = TerminationCondition.optimal
+            return _reported(results, SolverStatus.ok, condition, answer.message, request)
+        warn(f"The tolerance is not known to hold: {answer.doubt}.", wh.AccuracyWarning)
+        condition = TerminationCondition.feasible
+        return _reported(results, SolverStatus.warning, condition, answer.doubt, request)
+
+
+def _check_ignored(keywords: Mapping[str, Any]) -> None:
+    if unknown := keywords.keys() - _IGNORED:
+        raise wh.ProblemError(
+            f"{min(unknown)}= is no argument of this solver. IPOPT's options go in options=, "
+            "and nfe and ncp to the transformation."
+        )
+
+
+def _tolerance(model: Any, tol: Any) -> float | None:
+    """The tolerance to solve to, or None for the model's own mesh."""
+    own, left = grids(model), undiscretized(model)
+    chosen = [grid.time.name for grid in own if grid.tol is None]
+    if chosen and left:
+        raise wh.ProblemError(
+            f"{chosen[0]} is transformed, but {left[0].name} is not. Transform both, or neither."
+        )
+    if tol is None:
+        return _DEFAULT_TOL if left else own[0].tol if own and not chosen else None
+    if chosen or not (own or left):
+        raise wh.ProblemError(
+            f"tol= chooses the mesh, but {chosen[0] if chosen else model.name} has one already. "
+            "Drop the transformation, or give IPOPT's own tolerance as options={'tol': ...}."
+        )
+    return positive(tol, "tol", below=1)
+
+
+def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, list[Any]]:
+    """What the ipopt executable would put into each Suffix that the model imports."""
+    suffixes = (model.component(name) for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"))
+    wanted = [
+        own.local_name for own in suffixes if isinstance(own, Suffix) and own.import_enabled()
+    ]
+    if wanted and answer.solution is not None:
+        # These belong to the rows on the final mesh, so they come from a solve of those.
+        solved, program = Snapshot(model), Discrete(model)
+        try:
+            answer.duals, answer.reduced_costs = program.duals(program.solve(request))
+        except FailureError as failure:
+            warn(f"The dual Suffixes are left empty: on the final mesh, {failure}.")
+        solved.restore_values()
+    sense = objective_of(model)[1]
+    bounds = [own for own in answer.reduced_costs.values() if own[0].is_variable_type()]
+    found = (
+        {
+            "dual": [own for own in answer.duals.values() if own[0].ctype is Constraint],
+            "ipopt_zL_out": [(v, z * (sense * z > 0)) for v, z in bounds if v.lb is not None],
+            "ipopt_zU_out": [(v, z * (sense * z < 0)) for v, z in bounds if v.ub is not None],
+        }
+        if wanted
+        else {}
+    )
+    return {name: found[name] for name in wanted}
+
+
+def _store(model: Any, results: Any, suffixes: dict[str, list[Any]], before: Snapshot) -> None:
+    """Moves the values from the model into the results, for `model.solutions.load_from`."""
+    solution, symbols = Solution(), SymbolMap()
+    solution.status = SolutionStatus.optimal
+
+    def entry(member: Any) -> dict[str, float]:
+        table = solution.constraint if member.ctype is Constraint else solution.variable
+        return table.setdefault(symbols.getSymbol(member, lambda own: own.name), {})
+
+    for variable in model.component_data_objects(VARIABLES):
+        if not variable.fixed and variable.value is not None:
+            entry(variable)["Value"] = variable.value
+    for name, values in suffixes.items():
+        for member, found in values:
+            entry(member)["Dual" if name == "dual" else name] = found
+    results.solution.insert(solution)
+    results._smap = symbols
+    before.restore_values()
+
+
+def _reported(results: Any, status: Any, condition: Any, message: str, request: Request) -> Any:
+    results.solver.status, results.solver.termination_condition = status, condition
+    results.solver.message, results.solver.time = message, request.seconds
+    return results

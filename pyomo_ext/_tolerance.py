@@ -1,0 +1,131 @@
+"""Solves an undiscretized model to a tolerance, and leaves it on the final mesh."""
+
+import warnings
+from typing import Any
+
+from pyomo.core import Param
+
+import weakhamcasadi as wh
+
+from ._answer import Answer, kept
+from ._checks import check_expandable, staleness, warn_of_unreached_points
+from ._edges import classify
+from ._fixed import objective_of
+from ._formulas import NoLiftError
+from ._gauss import spread
+from ._grid import Grid, grids, undiscretized
+from ._layout import Layout, owned, position, split
+from ._lift import Lift
+from ._loading import load
+from ._meshes import COARSE_ELEMENTS, by_refinement, on_own_mesh, strip
+from ._request import FailureError, Request
+from ._snapshot import undone, undone_on_error
+from ._tape import variables_in
+from ._ties import untie
+from ._transformation import transform
+
+# For a model whose meaning depends on its points, and so cannot be refined.
+_FIXED_ELEMENTS, _FIXED_POINTS = 20, 4
+
+
+def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
+    for grid in grids(model):
+        if reason := _pinned(model, grid):
+            return _kept_fixed(model, reason, request)
+    for grid in grids(model):
+        strip(model, grid)
+    times = undiscretized(model)
+    for time in times:
+        check_expandable(model, time)
+    answer = _solved(model, times, tol, request)
+    for grid in grids(model):
+        grid.tol, grid.data = tol, _data(model, grid)
+    return answer
+
+
+def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answer:
+    try:
+        with undone(model):
+            trials = [Grid(t, list(t), spread(list(t), COARSE_ELEMENTS), 2) for t in times]
+            all_edges = [transform(model, grid) for grid in trials]
+            for edges in all_edges:
+                warn_of_unreached_points(model, edges)
+            stale = next((grid.stale for grid in trials if grid.stale), None)
+            lift = None if stale else Lift(model, all_edges)
+        if lift is not None:
+            solution = _continuous(lift, kept(model), tol, request)
+            with undone_on_error(model):
+                return load(model, lift, solution)
+    except NoLiftError as error:
+        request.log(f"Refining uniformly, since the model has no continuous form: {error}")
+        answer = by_refinement(model, times, tol, request)
+        answer.message += f", since {error}"
+        return answer
+    for time in times:
+        transform(model, Grid(time, list(time), spread(list(time), _FIXED_ELEMENTS), _FIXED_POINTS))
+    return _kept_fixed(model, f"{stale}, and was not rebuilt for the new points", request)
+
+
+def _continuous(lift: Lift, before: Answer | None, tol: float, request: Request) -> wh.Solution:
+    with warnings.catch_warnings():
+        # The plugin gives its own warning, from the user's line.
+        warnings.simplefilter("ignore", wh.AccuracyWarning)
+        try:
+            return lift.ocp.solve(
+                tol=tol,
+                guess=before.solution if before else None,
+                solver=request.solver,
+                options=request.options,
+                max_iter=request.max_iter,
+                max_time=request.seconds_left,
+                verbose=request.verbose,
+            )
+        except wh.SolveError as error:
+            raise FailureError(str(error).removeprefix("The solve failed: ").rstrip(".")) from None
+
+
+def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:
+    answer = on_own_mesh(model, request)
+    answer.doubt = f"the mesh was kept fixed, because {reason}"
+    return answer
+
+
+def _data(model: Any, grid: Grid) -> dict[Any, Any]:
+    """What a user can set at the points that a solve added, and a new mesh would lose."""
+    new, layout = set(grid.new), Layout(model, grid.time)
+    found: dict[Any, Any] = {}
+    for name, family in layout.variables.items():
+        members = [own for when, own in family.at.items() if when in new]
+        found[name] = [
+            (own.fixed and (own.value,), _stated(own._lb), _stated(own._ub)) for own in members
+        ]
+    for name, family in layout.rows.items():
+        rows = [family.at[when] for when in grid.inner if when in family.at]
+        if rows and rows[0].parent_component().active:
+            found[name] = [own.active for own in rows]
+    for own in owned(model, Param):
+        if own.mutable and (place := position(own, grid.time)) is not None:
+            data = own._data.items()
+            found[own.name] = {k: v(exception=False) for k, v in data if split(k, place)[0] in new}
+    return found
+
+
+def _stated(bound: Any) -> Any:
+    """A bound that is a mutable Param may change its value: its rule then gives the new one."""
+    return bound if bound is None or isinstance(bound, int | float) else "expression"
+
+
+def _pinned(model: Any, grid: Grid) -> str | None:
+    """What ties the model to the points that the last solve added, if anything does."""
+    if grid.stale or grid.reduced:
+        return grid.stale or f"{grid.reduced[0].name} is held on its elements"
+    for name, now in _data(model, grid).items():
+        if grid.data.get(name, now) != now:
+            return f"{name} was changed at points that the last solve added to {grid.time.name}"
+    untie(grid)
+    edges = classify(model, grid)
+    new, place = set(grid.new), edges.layout.place
+    for own in [objective_of(model)[0], *edges.layout.others, *edges.particular]:
+        if any(key in place and place[key][1] in new for key in variables_in(own.expr)):
+            return f"{own.name} uses points that the last solve added to {grid.time.name}"
+    return staleness(model, edges)

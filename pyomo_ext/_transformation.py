@@ -1,0 +1,124 @@
+"""TransformationFactory("dae.weak_hamiltonian")."""
+
+from typing import Any
+
+from pyomo.common.config import ConfigDict, ConfigValue, PositiveInt
+from pyomo.core import ConstraintList, Transformation, TransformationFactory, Var
+from pyomo.dae import ContinuousSet
+
+from weakhamcasadi import ProblemError
+
+from ._checks import check_expandable, check_model, staleness, warn, warn_of_unreached_points
+from ._edges import Edges
+from ._expansion import other_indices
+from ._gauss import interpolation, spread
+from ._grid import Grid, grid_of, grids, undiscretized
+from ._layout import joined, position
+from ._snapshot import undone_on_error
+from ._ties import tie
+from ._weak_form import add, discretize, tell_simulator, weighted
+
+# Far above real use. Beyond it the interpolation matrices lose their digits.
+_MOST_POINTS = 40
+
+
+@TransformationFactory.register(
+    "dae.weak_hamiltonian", doc="Discretizes a DAE model by weak Hamiltonian finite elements."
+)
+class WeakHamiltonianTransformation(Transformation):
+    """Turns a model into an NLP whose optimality conditions are the weak Hamiltonian system."""
+
+    CONFIG = ConfigDict("dae.weak_hamiltonian")
+    CONFIG.declare("nfe", ConfigValue(10, PositiveInt, "The number of finite elements"))
+    CONFIG.declare("ncp", ConfigValue(3, PositiveInt, "The number of Gauss points in each"))
+    CONFIG.declare("wrt", ConfigValue(None, description="The ContinuousSet; by default all"))
+    CONFIG.declare("scheme", ConfigValue(None, description="Ignored, with a warning"))
+
+    def _apply_to(self, model: Any, **keywords: Any) -> None:
+        config = self.CONFIG(keywords)
+        check_model(model)
+        if config.ncp > _MOST_POINTS:
+            raise ProblemError(f"ncp is at most {_MOST_POINTS}, not {config.ncp}. Raise nfe.")
+        times = _chosen(model, config.wrt)
+        for time in times:
+            check_expandable(model, time)
+        if config.scheme not in (None, "LAGRANGE-LEGENDRE"):
+            warn(f"scheme={config.scheme!r} is ignored: the weak form has Gauss points only.")
+        with undone_on_error(model):
+            made = []
+            for time in times:
+                given = list(time)
+                if len(given) - 1 > config.nfe and "nfe" in keywords:
+                    warn(f"{time.name} has {len(given) - 1} elements already; it keeps them all.")
+                edges = transform(model, Grid(time, given, spread(given, config.nfe), config.ncp))
+                warn_of_unreached_points(model, edges)
+                if edges.grid.stale:
+                    warn(f"{edges.grid.stale}, and was not rebuilt for the new points.")
+                made.append(edges.grid)
+        for grid in made:
+            tell_simulator(model, grid)
+
+    def reduce_collocation_points(
+        self, instance: Any, var: Any = None, ncp: int | None = None, contset: Any = None
+    ) -> Any:
+        """Make `var` a polynomial with `ncp` coefficients on each element; 1 holds it constant.
+
+        As with Radau points, the value at an element's end belongs to that element.
+        """
+        if getattr(contset, "ctype", None) is not ContinuousSet:
+            raise TypeError("contset= must be a ContinuousSet.")
+        if getattr(var, "ctype", None) is not Var:
+            raise TypeError("var= must be a Var.")
+        grid, place = grid_of(contset), position(var, contset)
+        if grid is None:
+            raise ProblemError(f"Apply dae.weak_hamiltonian to {contset.name} first.")
+        if place is None:
+            raise ProblemError(f"{var.name} is not indexed by {contset.name}.")
+        if ncp not in range(1, grid.ncp + 1):
+            raise ProblemError(f"ncp must be a whole number from 1 to {grid.ncp}, not {ncp!r}.")
+        if any(var is own for own in grid.reduced):
+            raise ProblemError(f"{var.name} has been reduced over {contset.name} already.")
+        if ncp == grid.ncp:
+            return instance
+        tied = grid.ncp - int(ncp or 0) + 1
+        shares = grid.rule.points.tolist()
+        weights = interpolation([*shares[tied:], 1], shares[:tied]).tolist()
+        name = f"{var.local_name}_interpolation_constraints"
+        rows = add(instance, name, ConstraintList(), grid.added)
+        for rest in other_indices(var, contset):
+            for points, end in zip(grid.points, grid.edges[1:], strict=True):
+                values = [var[joined(when, rest, place)] for when in (*points, end)]
+                for target, own in zip(values, weights, strict=False):
+                    rows.add(weighted(target, own, values[tied:]))
+        grid.reduced.append(var)
+        tie(instance, grid)
+        return instance
+
+    def update(self, model: Any) -> None:
+        """Decide anew which rows hold at element ends, after rows were added or variables fixed.
+
+        Only other solvers need this: SolverFactory("weak_hamiltonian") does it at each solve.
+        """
+        for grid in grids(model):
+            tie(model, grid)
+
+
+def transform(model: Any, grid: Grid) -> Edges:
+    discretize(model, grid)
+    edges = tie(model, grid)
+    grid.stale = staleness(model, edges)
+    return edges
+
+
+def _chosen(model: Any, wrt: Any) -> list[Any]:
+    if wrt is None:
+        if not (times := undiscretized(model)):
+            raise ProblemError(f"{model.name} has no ContinuousSet left to discretize.")
+        return times
+    if getattr(wrt, "ctype", None) is not ContinuousSet:
+        raise TypeError(f"wrt= must be a ContinuousSet, not {type(wrt).__name__}.")
+    if scheme := wrt.get_discretization_info().get("scheme"):
+        raise ProblemError(f"{wrt.name} has been discretized already, by {scheme}.")
+    if wrt.model() is not model.model():
+        raise ProblemError(f"{wrt.name} belongs to another model.")
+    return [wrt]

@@ -1,0 +1,171 @@
+"""Writes the state half of the weak form into a model, and takes it out again.
+
+Integrated with the element's Gauss points τ_l, the weak state equation says, for each point
+and for the element's end,
+
+    x(τ_j) = x(t_k) + h Σ_l a_jl x'(τ_l),        x(t_k+1) = x(t_k) + h Σ_l w_l x'(τ_l).
+
+The optimality conditions of these rows are the weak costate equation.
+"""
+
+from typing import Any
+
+import numpy as np
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Constraint, Expression, Param, Suffix, Var
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.expr import (
+    EqualityExpression,
+    LinearExpression,
+    MonomialTermExpression,
+    SumExpression,
+)
+from pyomo.dae import DerivativeVar, Integral
+
+from ._expansion import expand, integrand, other_indices
+from ._gauss import Floats
+from ._grid import KEY, Grid, Link, undiscretized
+from ._layout import joined, owned, position, split
+from ._snapshot import set_points
+from ._tape import SCHEME
+
+# The Simulator passes over constraints with this in their name, and knows rates by this list.
+ROWS_SUFFIX = "_disc_eq"
+_SIMULATOR_LIST = "_pyomo_dae_reclassified_derivativevars"
+
+
+def discretize(model: Any, grid: Grid) -> None:
+    time = grid.time
+    links = first_order(model, time, grid.added)
+    expand(model, time, grid.new)
+    time._fe = list(grid.edges)
+    time.set_changed(True)
+    time.get_discretization_info().update(
+        {"scheme": SCHEME, "nfe": len(grid.points), "ncp": grid.ncp, KEY: grid},
+        tau_points=[0.0, *grid.rule.points.tolist()],
+    )
+    grid.links = [link._replace(rows=_rows(link, grid)) for link in links]
+    for rate in _rates(model, time):
+        _retype(rate, Var, grid)
+    for component in integrals(model, time):
+        for member in component.values():
+            terms = zip(grid.weights.tolist(), grid.inner, strict=True)
+            member.set_value(SumExpression([w * integrand(member, t) for w, t in terms]))
+        _retype(component, Expression, grid)
+    for component in refresh_other_integrals(model):
+        if not undiscretized(model):
+            _retype(component, Expression, grid)
+
+
+def tell_simulator(model: Any, grid: Grid) -> None:
+    known = getattr(model, _SIMULATOR_LIST, [])
+    rates = [own for own, ctype in grid.retyped if ctype is DerivativeVar]
+    setattr(model, _SIMULATOR_LIST, known + [r for r in rates if not any(r is k for k in known)])
+
+
+def undiscretize(model: Any, grid: Grid) -> None:
+    """Back to the user's own points. Components added since then stay."""
+    new, gone = set(grid.new), set()
+    for component in grid.added:
+        gone.update(map(id, component.values()))
+        if component.parent_block() is not None:
+            component.parent_block().del_component(component)
+    for component in list(owned(model)):
+        if (place := position(component, grid.time)) is not None:
+            data = component._data
+            component._data = {k: own for k, own in data.items() if split(k, place)[0] not in new}
+            if component.ctype is not Param:
+                gone.update(id(data[k]) for k in data.keys() - component._data.keys())
+    for suffix in owned(model, Suffix):
+        for key in [key for key in suffix if id(key) in gone]:
+            del suffix[key]
+    for component, ctype in grid.retyped:
+        if component.parent_block() is not None:
+            component.parent_block().reclassify_component_type(component, ctype)
+    set_points(grid.time, grid.given, grid.given)
+    grid.time._discretization_info = {}
+
+
+def first_order(model: Any, time: Any, added: list[Any]) -> list[Link]:
+    """A chain of first derivatives for each DerivativeVar. Missing ones are made, and `added`."""
+    chains: dict[int, dict[int, Any]] = {}
+    for rate in _rates(model, time):
+        state = rate.get_state_var()
+        chains.setdefault(id(state), {0: state})[len(rate.get_continuousset_list())] = rate
+    links = []
+    for chain in chains.values():
+        highest = chain[max(chain)]
+        for order in range(1, max(chain) + 1):
+            if order not in chain:
+                chain[order] = Var(highest.index_set())
+                name = f"{chain[0].local_name}_{order * time.local_name}"
+                add(highest.parent_block(), name, chain[order], added)
+            links.append(Link(chain[order - 1], chain[order]))
+    return links
+
+
+def add(block: Any, name: str, component: Any, added: list[Any]) -> Any:
+    block.add_component(unique_component_name(block, name), component)
+    added.append(component)
+    return component
+
+
+def integrals(model: Any, time: Any) -> list[Any]:
+    found = owned(model, (Integral, Expression))
+    return [own for own in found if isinstance(own, Integral) and own.get_continuousset() is time]
+
+
+def refresh_other_integrals(model: Any) -> list[Any]:
+    """Pyomo's own schemes leave their Integrals to the last transformation. Returns those."""
+    found = []
+    for component in list(owned(model, Integral)):
+        if component.get_continuousset().get_discretization_info().get("scheme", SCHEME) != SCHEME:
+            for index in component.index_set():
+                component[index].set_value(component._rule(component.parent_block(), index))
+            found.append(component)
+    return found
+
+
+def weighted(target: Any, weights: list[float], variables: list[Any], *rest: Any) -> Any:
+    """The row target == Σ weights · variables + rest."""
+    terms = map(MonomialTermExpression, zip(weights, variables, strict=True))
+    return EqualityExpression((target, LinearExpression([*rest, *terms])))
+
+
+def costates(grid: Grid, multipliers: Floats) -> tuple[Floats, Floats]:
+    """λ at the edges and at the Gauss points, from the multipliers of one state's rows.
+
+    `multipliers` is (elements, points + 1). At an edge λ is the right limit, or at the end the left.
+    """
+    rule = grid.rule
+    at_edges = -np.append(multipliers.sum(axis=1), multipliers[-1, -1])
+    return at_edges, -(multipliers @ rule.integration / rule.weights).ravel()
+
+
+def _rates(model: Any, time: Any) -> list[Any]:
+    return [own for own in owned(model, DerivativeVar) if own.get_continuousset_list()[0] is time]
+
+
+def _retype(component: Any, ctype: Any, grid: Grid) -> None:
+    grid.retyped.append((component, component.ctype))
+    component.parent_block().reclassify_component_type(component, ctype)
+
+
+def _rows(link: Link, grid: Grid) -> Any:
+    state, rate = link.state, link.rate
+    rows = Constraint(rate.index_set())
+    add(rate.parent_block(), rate.local_name + ROWS_SUFFIX, rows, grid.added)
+    place = position(rate, grid.time)
+    if place is None:
+        return rows
+    steps = (grid.widths[:, None, None] * grid.rule.integration).tolist()
+    for rest in other_indices(rate, grid.time):
+        for k, points in enumerate(grid.points):
+            start = state[joined(grid.edges[k], rest, place)]
+            indices = [joined(t, rest, place) for t in (*points, grid.edges[k + 1])]
+            slopes = [rate[index] for index in indices[:-1]]
+            for index, weights in zip(indices, steps[k], strict=True):
+                # Going round Constraint.__setitem__ saves validating indices known to be good.
+                row = ConstraintData(weighted(state[index], weights, slopes, start), rows)
+                row._index, rows._data[index] = index, row
+    return rows
