@@ -12,6 +12,7 @@ from ._problem.tables import table
 from ._problem.times import Free
 from ._realtime.resolver import Resolver
 from ._results.solution import Solution
+from ._solvers.general import find_root
 from ._storage.saved import SavedSolution, load
 from ._sweeps.sweep import Sweep, sweep
 from ._uncontrolled.solve import solve_boundary_value, solve_initial_value, solve_motion
@@ -35,6 +36,7 @@ __all__ = [
     "Verification",
     "bounded",
     "compare",
+    "find_root",
     "load",
     "solve_boundary_value",
     "solve_initial_value",
