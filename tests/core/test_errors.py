@@ -39,7 +39,7 @@ DAES = {
 }
 
 STATEMENTS = {
-    "needs a dict": lambda m: m.ocp.phase([m.x, m.u], tf=2),
+    "a dict with the keys": lambda m: m.ocp.phase([m.x, m.u], tf=2),
     "lacks the key 'ode'": lambda m: m.ocp.phase({"x": m.x}, tf=2),
     "either tf or duration": lambda m: m.ocp.phase(m.dae),
     "and not both": lambda m: m.ocp.phase(m.dae, tf=2, duration=1),

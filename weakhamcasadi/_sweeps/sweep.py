@@ -100,7 +100,7 @@ def sweep(
         # A copy, so that later changes to the problem do not reach `solution`.
         result._job = pickle.loads(pickled)
     results = _results(result._job, pickled, readers, result._samples, workers)
-    result |= _columns(_gathered(results, len(result._samples), progress), [*outputs or ()])
+    result |= _columns(_gathered(results, len(result._samples), progress), list(outputs or ()))
     return result
 
 
