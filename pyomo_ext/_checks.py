@@ -22,6 +22,7 @@ from pyomo.core.base.action import BuildAction
 from pyomo.core.base.check import BuildCheck
 from pyomo.core.base.external import ExternalFunction
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.network import Port
 
 from weakhamcasadi import ProblemError
 
@@ -101,13 +102,11 @@ def check_solvable(model: Any) -> None:
             for variable in component.values():
                 if not (variable.fixed or variable.is_continuous()):
                     raise ProblemError(f"{variable.name} is discrete. Fix it or relax its domain.")
-        elif component.ctype not in (*_EXPANDABLE, *_PASSIVE, Objective):
-            # A Port only names variables.
-            if component.ctype.__name__ != "Port":
-                raise ProblemError(
-                    f"{component.name} is a {component.ctype.__name__}, which this solver does "
-                    "not take. Transform it into continuous Constraints first."
-                )
+        elif component.ctype not in (*_EXPANDABLE, *_PASSIVE, Objective, Port):
+            raise ProblemError(
+                f"{component.name} is a {component.ctype.__name__}, which this solver does "
+                "not take. Transform it into continuous Constraints first."
+            )
     objectives = [own.name for own in model.component_data_objects(Objective, active=True)]
     if len(objectives) > 1:
         raise ProblemError(f"More than one objective is active: {', '.join(objectives)}.")

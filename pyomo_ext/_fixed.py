@@ -167,11 +167,11 @@ class Discrete:
                     continue
                 ends = [family.at.get(when) for when in grid.edges]
                 ends = [None if id(own) in particular else own for own in ends]
-                masses = (
+                inside, at_ends = (
                     np.array([-sign * weights.get(id(own), (None, 0.0))[1] for own in members])
                     for members in (inner, ends)
                 )
-                densities = np.concatenate(_densities(*masses, grid.weights)).tolist()
+                densities = np.concatenate(_densities(inside, at_ends, grid.weights)).tolist()
                 for own, density in zip(inner + ends, densities, strict=True):
                     if own is not None:
                         answer.multipliers[id(own)] = own, density

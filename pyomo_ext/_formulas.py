@@ -64,9 +64,8 @@ class Piece(NamedTuple):
     def at(self, key: Key, when: float) -> Formula:
         shape, series = self.series[key]
         place = (2 * when - self.start - self.end) / (self.end - self.start)
-        return Formula(
-            shape, list(series[0] if len(series) == 1 else chebyshev.chebval(place, series))
-        )
+        found = series[0] if len(series) == 1 else chebyshev.chebval(place, series)
+        return Formula(shape, np.asarray(found).tolist())
 
 
 def relation(shape: Shape, leaves: Iterable[Any], numbers: list[Any]) -> ca.SX:
@@ -133,7 +132,8 @@ class Formulas:
         return self._formula(body, lower, upper, row, layout, when, unknown)
 
     def of_bounds(self, variable: Any, layout: Layout, when: float) -> Formula:
-        return self._formula(variable, *variable.bounds, variable, layout, when, lambda _: True)
+        lower, upper = variable.bounds
+        return self._formula(variable, lower, upper, variable, layout, when, lambda _: True)
 
     def _formula(
         self,
@@ -171,9 +171,9 @@ class Formulas:
         for when in times:
             found: dict[Key, Formula] = {}
             for family in rows:
-                if (row := family.at.get(when)) is not None and row.active:
-                    if row.parent_component().active:
-                        found["row", family.name] = self.of_row(row, layout, when)
+                row = family.at.get(when)
+                if row is not None and row.active and row.parent_component().active:
+                    found["row", family.name] = self.of_row(row, layout, when)
             for name, family in layout.variables.items():
                 if (variable := family.at.get(when)) is None:
                     continue
@@ -274,7 +274,9 @@ class Formulas:
         if fitted.shape.limits != found.shape.limits:
             return False
         gaps = [own[0] - own[1:] if len(own) > 1 else own for own in (ours, theirs)]
-        return bool(np.allclose(*gaps, rtol=0, atol=100 * _ROUNDING * np.abs(ours).max()))
+        return bool(
+            np.allclose(gaps[0], gaps[1], rtol=0, atol=100 * _ROUNDING * np.abs(ours).max())
+        )
 
     def _breaks(self) -> list[float]:
         """The time at which each run of narrow pieces is narrowest."""

@@ -169,7 +169,7 @@ class Program:
         one, everywhere = ca.MX(1), np.arange(count)
         constant = _Entries(everywhere, 0 * everywhere, self.scales * self._offsets, 0, one)
         values = [_Entries(rows, 0 * rows, slopes, columns, z), constant]
-        jacobian, hessian = [_Entries(rows, columns, slopes, 0, one)], []
+        jacobian, hessian = [_Entries(rows, columns, slopes, 0, one)], list[_Entries]()
         for (_, operations), terms in self._terms.items():
             own = _term_entries(operations, terms, x, weights, self.scales, sizes)
             for collected, entries in zip((values, jacobian, hessian), own, strict=True):
@@ -243,7 +243,7 @@ def _term_entries(
     left, right = (columns[:, np.array(own, int)] for own in second.sparsity().get_triplet())
     curvature = ca.MX(0, 1)
     if second.nnz():
-        spread = ca.repmat(multipliers[rows.tolist()].T, second.nnz(), 1)
+        spread = ca.repmat(ca.vec(multipliers[rows.tolist()]).T, second.nnz(), 1)
         curvature = mapped(ca.vcat(second.nonzeros())) * spread
     return (
         entries(rows, 0, weights, mapped(ca.densify(term))),

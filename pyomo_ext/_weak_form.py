@@ -65,7 +65,7 @@ def tell_simulator(model: Any, grid: Grid) -> None:
 
 def undiscretize(model: Any, grid: Grid) -> None:
     """Back to the user's own points. Components added since then stay."""
-    new, gone = set(grid.new), set()
+    new, gone = set(grid.new), set[int]()
     for component in grid.added:
         gone.update(map(id, component.values()))
         if component.parent_block() is not None:
@@ -135,7 +135,7 @@ def weighted(target: Any, weights: list[float], variables: list[Any], *rest: Any
 def costates(grid: Grid, multipliers: Floats) -> tuple[Floats, Floats]:
     """λ at the edges and at the Gauss points, from the multipliers of one state's rows.
 
-    `multipliers` is (elements, points + 1). At an edge λ is the right limit, or at the end the left.
+    `multipliers` is (elements, points + 1). At an edge but the last, λ is the right limit.
     """
     rule = grid.rule
     at_edges = -np.append(multipliers.sum(axis=1), multipliers[-1, -1])

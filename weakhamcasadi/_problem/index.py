@@ -22,7 +22,7 @@ from .layout import Layout
 from .model import Rows
 from .relations import Row
 
-# Against the size of its terms, a value this small is zero, and a gradient this near a span is in it.
+# Relative to its terms, a value this small is zero, and a gradient this near a span is in it.
 _ZERO = 1e-8
 # How far end conditions that hold parameters may be from an equality that they imply.
 _BAND = 1e-7
@@ -154,7 +154,7 @@ def _surplus(rows: list[ca.SX], u: ca.SX, x: ca.SX) -> tuple[int, _Condition] | 
     if not rows:
         return None
     g = column(rows)
-    uses, on_states = dependence(g, u), dependence(g, x).any(axis=1)
+    uses, on_states = dependence(g, u), np.asarray(dependence(g, x).any(axis=1))
     partner = np.full(len(rows), -1)
     if u.numel():
         partner = maximum_bipartite_matching(csr_matrix(uses), perm_type="column")
