@@ -71,7 +71,8 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
         start = passes.assessed(slack)
         if passes.best is None or passes.best.iterate.structure.slack:
             passes.best = start
-        passes.record(slack, start.estimate.signed, "read the arcs")
+        # With junctions inside its elements, this solution has no estimate worth computing.
+        passes.record(slack, np.nan, "read the arcs")
         timelines = _timelines(slack, start.scales, as_stated=attempt == 0)
         if (cause := _unsuited(slack, timelines) or "") and attempt >= 2:
             break

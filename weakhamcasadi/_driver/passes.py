@@ -26,8 +26,18 @@ class Assessed:
 
     iterate: Iterate
     scales: Scales
-    estimate: Estimate
-    allowance: Allowance
+    nominal: Scales
+    tol: float
+    # The estimate with what a dense quadrature finds between the points, once that is asked for.
+    close: Estimate | None = None
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return self.close or estimate(self.iterate, self.scales)
+
+    @cached_property
+    def allowance(self) -> Allowance:
+        return Allowance.of(self.iterate, self.scales, self.nominal, self.tol)
 
     @cached_property
     def noise(self) -> float:
@@ -47,7 +57,7 @@ class Assessed:
         return max(self.estimate.bound / self.allowance.objective, min(defect, 1e100) ** 2)
 
     def closely(self) -> "Assessed":
-        return replace(self, estimate=with_unseen(self.iterate, self.estimate))
+        return replace(self, close=with_unseen(self.iterate, self.estimate))
 
     def where(self) -> str:
         """The estimate, and the element that adds most to it, in words."""
@@ -68,14 +78,15 @@ class Passes:
         self.best: Assessed | None = None
 
     def assessed(self, iterate: Iterate) -> Assessed:
-        scales = self.solver.scales(iterate)
-        allowance = Allowance.of(iterate, scales, self.solver.nominal, self.tol)
-        return Assessed(iterate, scales, estimate(iterate, scales), allowance)
+        return Assessed(iterate, self.solver.scales(iterate), self.solver.nominal, self.tol)
 
     def offer(self, candidate: Assessed) -> None:
         """Keeps a candidate that has passed the checks of its arcs, if it is the best so far."""
-        if self.best is None or candidate.estimate.bound <= max(
-            self.best.estimate.bound, candidate.allowance.objective
+        best = self.best
+        if (
+            best is None
+            or best.iterate.structure.slack
+            or candidate.estimate.bound <= max(best.estimate.bound, candidate.allowance.objective)
         ):
             self.best = candidate
 

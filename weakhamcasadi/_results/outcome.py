@@ -1,5 +1,6 @@
 """What a solve hands over, and the record of its passes."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,9 +31,10 @@ class History(tuple[Pass, ...]):
 
 
 def line(number: int, own: Pass) -> str:
+    estimate = "-" if math.isnan(own.estimate) else f"{own.estimate:.1e}"
     return (
         f"{number:4}  {own.elements:8}  {own.points:7}  {own.arcs or '-':>4}"
-        f"  {own.objective:20.13g}  {own.estimate:9.1e}  {own.seconds:7.3f}  {own.verdict}"
+        f"  {own.objective:20.13g}  {estimate:>9}  {own.seconds:7.3f}  {own.verdict}"
     )
 
 
