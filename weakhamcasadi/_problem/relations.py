@@ -36,6 +36,8 @@ class Row(NamedTuple):
     sign: float = 1.0
     # In words, or as the two sides that were compared, which are put into words only if needed.
     label: str | tuple[ca.SX, ca.SX] | None = None
+    # How often index reduction has differentiated the stated equality.
+    order: int = 0
 
     def __str__(self) -> str:
         if isinstance(self.label, str):

@@ -87,6 +87,11 @@ class Multipliers:
             if constraint in rows.owners + held or (constraint in stated and not constraint._rows):
                 entries = np.zeros((constraint._size, len(rows)))
                 for j, (row, owner) in enumerate(zip(rows.stated, rows.owners, strict=True)):
+                    if owner == constraint and row.order:
+                        raise ValueError(
+                            f"{constraint} holds no control, so it is held through its rate and "
+                            "has no multiplier of its own."
+                        )
                     if owner == constraint:
                         entries[row.entry, j] = model.sense * row.sign
                 return phase, entries

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .._accuracy.estimate import Estimate, estimate
-from .._arrays import Floats
+from .._arrays import Floats, Indices
 from .._errors import SolveError
 from .._pickling import Portable
 from .._problem.expressions import brief, keys
@@ -88,6 +88,14 @@ class Solution(Portable, Neighbours):
             mesh = path.mesh.split(np.maximum(even, path.mesh.degree).astype(int))
             parts += [path.time(mesh.segment, mesh.left), path.breaks]
         return np.unique(np.concatenate(parts))
+
+    def mesh(self, phase: Phase | str | None = None) -> tuple[Floats, Indices]:
+        """The times at which a phase's elements end, and the number of Gauss points in each."""
+        paths = self._iterate.paths
+        if phase is None and len(paths) > 1:
+            raise ValueError("Each phase has its own mesh. Choose one with phase=.")
+        path = paths[0 if phase is None else self._reading.phase_index(phase)]
+        return path.edges, path.mesh.degree.copy()
 
     def value(
         self,
