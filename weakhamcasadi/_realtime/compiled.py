@@ -40,6 +40,7 @@ class Compiled:
     def iterations(self) -> int:
         return self._iterations.value
 
+    @property
     def objective(self) -> float:
         return self._objective.value
 

@@ -81,7 +81,7 @@ class Plan:
         self.storage = 0
         # The fronts whose remainder no other has taken yet, with its rows and columns.
         self._open: dict[int, tuple[set[int], set[int]]] = {}
-        stage, self._ready = self._stages(quick)
+        stage, self._ready = _stages(form, entries, quick)
         by_stage, delayed = _Lookup(stage[: form.reduced_size]), _NONE
         for node, (points, ny) in enumerate(self._points_after_nodes()):
             if quick and points.size:
@@ -107,30 +107,6 @@ class Plan:
             )
             for node in range(mesh.node_count):
                 yield starting.get(node, places[:0]), part.block.ny
-
-    def _stages(self, quick: bool) -> tuple[Indices, Indices]:
-        """The node at which each column goes, and that from which each row may give a pivot."""
-        form, rows, columns = self._form, self._rows, self._columns
-        stage, nodes = np.full(form.size, -1), 0
-        for part in form.parts:
-            part.at_nodes(stage)[:] = nodes + np.arange(part.mesh.node_count)[:, None]
-            part.at_points(stage)[:] = nodes + part.mesh.left_node[part.mesh.element_of_point, None]
-            nodes += part.mesh.node_count
-        # A row that integrates over many elements would fill the band, so it waits for the last.
-        ready = np.full(form.size, -1)
-        np.maximum.at(ready, rows, np.where(columns >= form.reduced_size, stage[columns], -1))
-        for _ in range(2):
-            last, unplaced = np.full(form.size, -1), stage[columns] < 0
-            np.maximum.at(last, rows, stage[columns])
-            np.maximum.at(stage, columns[unplaced], last[rows[unplaced]])
-        stage[stage < 0] = nodes - 1
-        # A multiplier may have its only pivot in such a row, as when burnt fuel ends a stage. So
-        # it waits too: in the quick plan only if it belongs to the end of a phase.
-        statics = stage[form.statics]
-        ends = np.cumsum([part.mesh.node_count for part in form.parts]) - 1
-        waiting = np.isin(statics, ends) if quick else statics > 0
-        statics[waiting] = np.maximum(statics[waiting], ready[form.statics].max(initial=0))
-        return stage, ready
 
     def _candidates(self, pivots: Indices, node: int) -> Indices:
         entries, wanted = self._by_column(pivots), set(pivots.tolist())
@@ -172,6 +148,39 @@ class Plan:
             self._open[len(self.fronts)] = left
         self.fronts.append(front)
         self.storage += front.stride * len(front.columns)
+
+
+def elimination_order(form: WeakForm, entries: Entries) -> Indices:
+    """The columns as the quick plan takes them: in each element w, then Y, then the left node."""
+    rank = np.full(form.size, 2)
+    for part in form.parts:
+        part.at_points(rank)[:] = np.arange(part.block.ny + part.block.nw) < part.block.ny
+    return np.lexsort([rank, _stages(form, entries, quick=True)[0]])
+
+
+def _stages(form: WeakForm, entries: Entries, quick: bool) -> tuple[Indices, Indices]:
+    """The node at which each column goes, and that from which each row may give a pivot."""
+    rows, columns = entries.rows, entries.columns
+    stage, nodes = np.full(form.size, -1), 0
+    for part in form.parts:
+        part.at_nodes(stage)[:] = nodes + np.arange(part.mesh.node_count)[:, None]
+        part.at_points(stage)[:] = nodes + part.mesh.left_node[part.mesh.element_of_point, None]
+        nodes += part.mesh.node_count
+    # A row that integrates over many elements would fill the band, so it waits for the last.
+    ready = np.full(form.size, -1)
+    np.maximum.at(ready, rows, np.where(columns >= form.reduced_size, stage[columns], -1))
+    for _ in range(2):
+        last, unplaced = np.full(form.size, -1), stage[columns] < 0
+        np.maximum.at(last, rows, stage[columns])
+        np.maximum.at(stage, columns[unplaced], last[rows[unplaced]])
+    stage[stage < 0] = nodes - 1
+    # A multiplier may have its only pivot in such a row, as when burnt fuel ends a stage. So
+    # it waits too: in the quick plan only if it belongs to the end of a phase.
+    statics = stage[form.statics]
+    ends = np.cumsum([part.mesh.node_count for part in form.parts]) - 1
+    waiting = np.isin(statics, ends) if quick else statics > 0
+    statics[waiting] = np.maximum(statics[waiting], ready[form.statics].max(initial=0))
+    return stage, ready
 
 
 def places_in(labels: Indices, wanted: Indices) -> Indices:

@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._accuracy.curvature import descent
 from .._arcs.checks import checked, checked_ends, disordered
 from .._arrays import Floats
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._driver.adaptive import to_tolerance
+from .._driver.escape import SaddleError, escaped
 from .._driver.fixed import coarse_meshes
 from .._driver.passes import Passes
-from .._driver.run import solver_on
+from .._driver.run import has_loose_kinks, solver_on
 from .._driver.warm import earlier_waypoints
 from .._errors import SolveError
 from .._results.outcome import Outcome
@@ -23,6 +25,10 @@ from .._solvers.roots import Effort
 from .._solvers.solver import HOT, FailureError, Solver
 from .frame import Frame
 
+_LOOSE = "a kink in a control, such as fabs(u), no longer holds as a bound here; use Problem.solve"
+# The share of error on a mesh that nobody has refined. Less curvature than this counts as none.
+_MESH_ERROR = 1e-3
+
 
 def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
     """Whether the signs and constraints that the arcs leave out hold, as a solve to `tol` asks."""
@@ -32,6 +38,8 @@ def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
             disordered(iterate)
             or checked_ends(iterate, scales, noise).faults
             or checked(iterate, scales, noise).faults
+            or has_loose_kinks(Outcome(iterate, scales, "discrete", ""))
+            or descent(iterate, scales, noise)
         )
 
 
@@ -44,19 +52,26 @@ def afresh(frame: Frame, pool: Floats, tol: float) -> Outcome:
         solver = solver_on(guess, coarse_meshes(guess, None), "auto", {}, Monitor())
         try:
             if frame.has_arcs:
-                return to_tolerance(Passes(solver, tol, None), warm)
-            found = _on_its_mesh(solver, warm, frame.scales, tol)
+                outcome = to_tolerance(Passes(solver, tol, None), warm)
+            else:
+                found = _on_its_mesh(solver, warm, frame.scales, tol)
+                outcome = Outcome(found, frame.scales, "discrete", "solved afresh on the same mesh")
+            if has_loose_kinks(outcome):
+                raise FailureError(_LOOSE, outcome.iterate)
         except (FailureError, LimitError) as error:
             last = Outcome(solver.latest, solver.nominal, "unconverged", str(error))
             raise SolveError(f"The re-solve failed: {error}.", Solution(last)) from None
         finally:
             solver.monitor.close()
-    return Outcome(found, frame.scales, "discrete", "solved afresh on the same mesh")
+    return outcome
 
 
 def _on_its_mesh(solver: Solver, warm: Iterate, scales: Scales, tol: float) -> Iterate:
     def solved(start: Iterate) -> Iterate:
         minimum = solver.minimize(start, scales)
+        with contextlib.suppress(SaddleError):
+            if lower := escaped(solver, minimum, scales, _MESH_ERROR):
+                minimum = solver.minimize(lower.on(warm.meshes), scales)
         return solver.root(minimum, scales, tol, HOT, effort=Effort.PERSISTENT)
 
     with contextlib.suppress(FailureError):

@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._driver.request import positive, whole
-from .._driver.run import has_doubtful_kinks, has_loose_kinks
-from .._errors import AccuracyWarning, ProblemError, SolveError
+from .._errors import AccuracyWarning, ProblemError
 from .._problem.expressions import brief, entries, number
 from .._results.outcome import Outcome
 from .._results.reading import Reading
@@ -27,11 +25,10 @@ from .tracker import Status, Tracker
 # Without a cap, Newton's method gets this many iterations before the solve starts afresh.
 _PATIENCE = 60
 _MOST_ITERATIONS = 2**31 - 1
-_LOOSE = "a kink in a control, such as fabs(u), no longer holds as a bound here; use Problem.solve"
 _MESSAGES = {
     Status.CONVERGED: "re-solved on the same mesh",
     Status.CAPPED: "the limit on iterations (max_iter) was reached",
-    Status.FAILED: "Newton's method found no root, so this is the last solution that converged",
+    Status.FAILED: "Newton's method found no minimum, so this is the last one that it found",
 }
 
 
@@ -49,7 +46,6 @@ class Resolver:
         self._parameters = Parameters(iterate.conditions.model)
         self._values = iterate.constants[: self._parameters.count].copy()
         self._controls = [control_columns(phase) for phase in iterate.conditions.model.phases]
-        self._has_kinks = has_doubtful_kinks(iterate.conditions)
         self._shape, self._iterations = self._values.shape, 0
         with np.errstate(all="ignore"):
             self._follow(without_arcs(iterate, scales) if jit else Frame(iterate, scales))
@@ -94,22 +90,12 @@ class Resolver:
         if self._has_arcs and status == Status.CONVERGED and not self._arcs_hold():
             status = Status.FAILED
         if status == Status.CONVERGED or before is None:
-            solution = self._snapshot(status)
-        elif max_iter is None:
-            solution = self._afresh(before, shift)
-        elif status == Status.CAPPED:
-            solution = self._snapshot(status)
-        else:
-            solution = self._in_slack_form(before, shift, cap)
-        if (
-            self._has_kinks
-            and solution.status != "unconverged"
-            and has_loose_kinks(solution._outcome)
-        ):
-            solution = Solution(replace(solution._outcome, status="unconverged", message=_LOOSE))
-            if max_iter is None:
-                raise SolveError(f"The re-solve failed: {_LOOSE}.", solution)
-        return solution
+            return self._snapshot(status)
+        if max_iter is None:
+            return self._afresh(before, shift)
+        if status == Status.CAPPED:
+            return self._snapshot(status)
+        return self._in_slack_form(before, shift, cap)
 
     def control(self, t: float | None = None) -> Floats:
         """All controls of the latest solution at one time, by default its start.
@@ -151,7 +137,7 @@ class Resolver:
 
     def _snapshot(self, status: int) -> Solution:
         tracker = self._tracker
-        return _Snapshot(tracker.frame, tracker.pool.copy(), status, tracker.objective())
+        return _Snapshot(tracker.frame, tracker.pool.copy(), status, tracker.objective)
 
     def _afresh(self, before: Floats, shift: float) -> Solution:
         frame, pool = self._tracker.frame, before.copy()
@@ -182,7 +168,7 @@ class Resolver:
 class _Snapshot(Solution):
     """A solution that is unpacked only if more than its status and objective is read."""
 
-    def __init__(self, frame: Frame, pool: Floats, status: int, objective: float | None) -> None:
+    def __init__(self, frame: Frame, pool: Floats, status: int, objective: float) -> None:
         self._packed = frame, pool, status, objective
 
     @property
@@ -191,7 +177,7 @@ class _Snapshot(Solution):
 
     @property
     def objective(self) -> float:
-        return super().objective if self._packed[3] is None else self._packed[3]
+        return self._packed[3]
 
     def __getattr__(self, name: str) -> Any:
         if "_outcome" not in self.__dict__ and "_packed" in self.__dict__:

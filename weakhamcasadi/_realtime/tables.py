@@ -9,12 +9,12 @@ import numpy as np
 
 from .._elements.assembly import Entries
 from .._errors import ProblemError
-from .._kernels import column, function_of
 from .._solvers.roots import LAST_BARRIER
 from . import tracker
 from .frame import Frame, control_columns, flattened
 from .fronts import LANES, Plan, by_slopes, places_in
 from .parameters import Parameters
+from .verdict import verdicts
 
 _TUNING = (
     "KEEP_FACTORS", "CAUTION", "LEAST_SHRINKING", "LEAST_DAMPING", "ROUNDING", "MOST_SWITCHES",
@@ -171,17 +171,14 @@ class Tables:
         )
 
     def _terms(self) -> None:
-        iterate, structs = self._frame.origin, []
-        model = iterate.conditions.model
-        for k, (kernel, inputs, _) in enumerate(self._assembly.terms):
-            if k < len(iterate.flows):
-                cost, weights = self._running_cost(k), iterate.paths[k].mesh.weights
-            else:
-                cost, weights = model.objective, np.ones(1)
+        structs, parts = [], self._frame.form.parts
+        quadratures = [*(part.mesh.weights for part in parts), np.ones(1)]
+        terms = zip(self._assembly.terms, verdicts(self._frame), quadratures, strict=True)
+        for k, ((kernel, inputs, _), verdict, weights) in enumerate(terms):
             functions = {
                 f"kernel_value_{k}": kernel.value,
                 f"kernel_jacobian_{k}": kernel.jacobian.function,
-                f"kernel_cost_{k}": function_of(kernel.inputs, model.sense * cost),
+                f"kernel_verdict_{k}": verdict,
             }
             self._functions |= functions
             counts = *inputs.shape, kernel.output_count, len(kernel.jacobian.rows)
@@ -189,15 +186,6 @@ class Tables:
             quadrature = self._add("double", f"quadrature_{k}", weights)
             structs.append(_struct(*functions, *counts, places, quadrature))
         self._add("Term", "terms", structs)
-
-    def _running_cost(self, k: int) -> ca.SX:
-        """In slack form the action's kernel has the same inputs, less costates and multipliers."""
-        block, h = self._frame.form.parts[k].block, self._frame.origin.flows[k].h
-        own = block.kernel.inputs
-        x, _, u, _, rest = ca.vertsplit(
-            own, [0, h.nx, block.ny, block.ny + h.nu, block.ny + block.nw, own.numel()]
-        )
-        return h.action().value(column([x, u, rest]))[0]
 
     def _phases(self) -> None:
         structs, controls, widest = [], [], LANES

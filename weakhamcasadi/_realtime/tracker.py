@@ -10,18 +10,14 @@ constraints, τ is raised and followed down again as in an interior-point method
 """
 
 from enum import IntEnum
-from functools import cached_property
 
-import casadi as ca
 import numpy as np
-from scipy import sparse
 
-from .._arrays import Floats, Indices, largest
+from .._arrays import Floats, largest
 from .._kernels import Batch
-from .._solvers.band import SingularError, Solve
-from .._solvers.condensation import Condensation
 from .._solvers.roots import LAST_BARRIER
-from .frame import Frame, flattened
+from .equations import Equations
+from .frame import Frame
 from .parameters import Parameters
 
 # Factors cost some ten steps, so they are kept while each step shrinks at least this much.
@@ -46,7 +42,7 @@ class Status(IntEnum):
     CONVERGED = 0
     # Stopped by the cap. The next solve goes on from here.
     CAPPED = 1
-    # The pool is back at the last root.
+    # No root was found that can be a minimum. The pool is back at the last one.
     FAILED = 2
     # The parameters were not taken, and nothing has changed.
     REFUSED = 3
@@ -56,40 +52,48 @@ class Tracker:
     def __init__(self, frame: Frame, parameters: Parameters, tol: float) -> None:
         self.frame, self.tol, self.iterations = frame, tol, 0
         self._known = Batch(parameters.function, 1)
-        self._residual = _Residual(frame)
-        self.pool, self._z = self._residual.pool, self._residual.pool[: frame.size]
-        self._condensation = Condensation(frame.form, frame.sizes)
-        self._weights, self._pair_sizes = 1 / frame.sizes, frame.sizes[frame.pairs]
+        self._equations = Equations(frame)
+        self.pool, self._z = self._equations.pool, self._equations.pool[: frame.size]
+        self._pair_sizes = frame.sizes[frame.pairs]
         self.load(frame.start)
-        self._factor()
 
     def load(self, pool: Floats) -> None:
         """Goes on from this root."""
-        self.pool[:] = pool
         self._root = pool.copy()
-        self._solve: Solve | None = None
-        self._interior = False
-        self._set_barrier(LAST_BARRIER)
-
-    def objective(self) -> None:
-        """Left to the solution, which computes it if asked."""
+        # The time that has passed since the root, and how much of it the pool has not moved by.
+        self._since_root = self._behind = 0.0
+        self._return_to_root()
+        with np.errstate(all="ignore"):
+            self.objective, _, concave = self._equations.verdict()
+            self._factor()
+        # On a coarse mesh, even a minimum can fail the test of each point alone.
+        self._watches_curvature = not concave
 
     def run(self, values: Floats, shift: float, cap: int) -> int:
-        found, frame, pool = self._known(values)[0], self.frame, self.pool
+        found, frame = self._known(values)[0], self.frame
         count = frame.known.stop - frame.known.start
-        if not (np.isfinite(found).all() and (found[count:] >= 0).all()):
+        if not (np.isfinite(found).all() and min(found[count:], default=0) >= 0):
             return Status.REFUSED
         self.iterations = 0
+        self._since_root += shift
         with np.errstate(all="ignore"):
-            frame.advance(pool, found[:count], shift)
-            status = self._converge(cap)
-        if status == Status.CONVERGED:
-            self._root[:] = pool
-        elif status == Status.FAILED:
-            self.load(self._root)
-        else:
-            self._solve = None
+            frame.advance(self.pool, found[:count], shift + self._behind)
+            status, self._behind = self._converge(cap), 0.0
+            self.objective, loose, concave = self._equations.verdict()
+            if status == Status.CAPPED:
+                self._factored = False
+            elif status == Status.FAILED or loose or (concave and self._watches_curvature):
+                status, self._behind = Status.FAILED, self._since_root
+                self._return_to_root()
+                self.objective = self._equations.verdict()[0]
+            else:
+                self._root[:], self._since_root = self.pool, 0.0
         return status
+
+    def _return_to_root(self) -> None:
+        self.pool[:] = self._root
+        self._factored = self._interior = False
+        self._set_barrier(LAST_BARRIER)
 
     def _converge(self, cap: int) -> Status:
         if not self._interior:
@@ -109,20 +113,19 @@ class Tracker:
         base, step, length, fresh = z, z, np.inf, False
         while self.iterations < cap:
             self.iterations += 1
-            residual = self._residual()
-            switched = self._solve is not None and self._has_switched()
-            renewed = (switched or self._solve is None) and bool(np.isfinite(residual).all())
+            residual = self._equations.residual()
+            switched = self._factored and self._has_switched()
+            renewed = (switched or not self._factored) and bool(np.isfinite(residual).all())
             switches += switched
-            if switches > MOST_SWITCHES or (renewed and not self._factor()) or self._solve is None:
+            if switches > MOST_SWITCHES or (renewed and not self._factor()) or not self._factored:
                 return Status.FAILED
-            correction = self._solve(residual)
-            size = self._length(correction)
+            correction, size = self._correction(residual)
             # Steps on different active sets cannot be compared.
             if not size < (WILD if switched else (1 - damping / 4) * length):
                 if length == np.inf or switched:
                     return Status.FAILED
                 if not fresh:
-                    z[:], self._solve, length = base, None, np.inf
+                    z[:], self._factored, length = base, False, np.inf
                     continue
                 if length < ROUNDING:
                     return Status.CONVERGED
@@ -139,8 +142,7 @@ class Tracker:
                 if not renewed and size > KEEP_FACTORS * length:
                     if not self._factor():
                         return Status.FAILED
-                    correction, renewed = self._solve(residual), True
-                    size = self._length(correction)
+                    (correction, size), renewed = self._correction(residual), True
                 base, step, length, fresh = z.copy(), correction, size, renewed
                 damping = min(1.0, 4 * damping)
             np.subtract(base, step if damping == 1 else damping * step, out=z)
@@ -152,37 +154,30 @@ class Tracker:
         z, pairs = self._z, self.frame.pairs
         while self.iterations < cap:
             self.iterations += 1
-            error = largest(self._residual() / self._row_sizes)
+            residual = self._equations.residual()
+            if not self._factor():
+                return Status.FAILED
+            error = largest(residual * self._equations.row_scales)
             if error <= max(NEAR * self._barrier, SOLVED * self.tol):
                 if self._barrier == LAST_BARRIER:
                     self._interior = False
                     return Status.CONVERGED
                 self._set_barrier(max(BARRIER_CUT * self._barrier, LAST_BARRIER))
-            if not self._factor() or self._solve is None:
-                return Status.FAILED
-            step = self._solve(self._residual())
-            if not np.isfinite(step).all():
+                residual = self._equations.residual()
+            step, size = self._correction(residual)
+            if not size < np.inf:
                 return Status.FAILED
             z -= TO_BOUNDARY / max(float((step[pairs] / z[pairs]).max()), TO_BOUNDARY) * step
         return Status.CAPPED
 
-    @cached_property
-    def _row_sizes(self) -> Floats:
-        frame = self.frame
-        sizes = abs(frame.form.assembly.jacobian(frame.start)) @ frame.sizes
-        return np.where(sizes > 0, sizes, 1.0)
-
-    def _length(self, step: Floats) -> float:
-        return largest(step * self._weights)
+    def _correction(self, residual: Floats) -> tuple[Floats, float]:
+        """Newton's, and its largest share of a size."""
+        shares = self._equations.correction(residual)
+        return shares * self.frame.sizes, np.abs(shares).max()
 
     def _factor(self) -> bool:
-        self.frame.form.data[:] = self.pool[self.frame.size :]
-        self._factored_on = self._active()
-        try:
-            self._solve = self._condensation.factor(self._z)
-        except SingularError:
-            self._solve = None
-        return self._solve is not None
+        self._factored_on, self._factored = self._active(), self._equations.factor()
+        return self._factored
 
     def _active(self) -> bytes:
         mu, sigma = self._z[self.frame.pairs] / self._pair_sizes
@@ -203,41 +198,3 @@ class Tracker:
             larger = np.abs(half) + np.sqrt(half * half + self._barrier)
             both = np.array([larger, self._barrier / larger])
             self._z[self.frame.pairs] = np.where(half > 0, both, both[::-1]) * self._pair_sizes
-
-
-class _Residual:
-    """The weak form's rows at `pool`, as one sparse product with the kernels' outputs."""
-
-    def __init__(self, frame: Frame) -> None:
-        assembly = frame.form.assembly
-        (rows, sources, weights), ends = flattened(assembly, len(frame.start))
-        self._values = np.zeros(ends[-1])
-        self.pool, *outputs = np.split(self._values, ends[:-1])
-        self._kernels = [
-            _Bound(term.kernel.value, term.inputs, own)
-            for term, own in zip(assembly.terms, outputs, strict=True)
-        ]
-        self._matrix = sparse.csr_matrix((weights, (rows, sources)), (frame.size, ends[-1]))
-
-    def __call__(self) -> Floats:
-        for kernel in self._kernels:
-            kernel(self.pool)
-        residual: Floats = self._matrix @ self._values
-        return residual
-
-
-class _Bound:
-    """A kernel whose buffers are set once: from places in a pool, into `result`."""
-
-    def __init__(self, function: ca.Function, places: Indices, result: Floats) -> None:
-        self._places, self._result = places.ravel(), result
-        self._arguments, self._mapped = np.empty(places.size), function.map(len(places))
-        self._buffer, self._evaluate = self._mapped.buffer()
-        self._buffer.set_arg(0, self._arguments.data)
-        self._buffer.set_res(0, result.data)
-
-    def __call__(self, pool: Floats) -> None:
-        pool.take(self._places, out=self._arguments, mode="clip")  # "raise" would copy
-        self._evaluate()
-        if self._buffer.ret():
-            self._result.fill(np.nan)

@@ -1,4 +1,4 @@
-"""Spreads samples over processes or a cluster, so that a worker's death loses none of the others."""
+"""Spreads samples over processes or a cluster, so that a worker's death costs no other sample."""
 
 import os
 from collections import deque

@@ -1,4 +1,4 @@
-/* The rows of the weak form, their Jacobian and the objective, at s->pool. */
+/* The rows of the weak form, their Jacobian and the verdict on a root, at s->pool. */
 
 static void call(Solver *s, Function function, const double *input, double *output, int count) {
   const double *inputs[MOST_POINTERS] = {input};
@@ -30,13 +30,26 @@ static int evaluate_rows(Solver *s) {
   return finite;
 }
 
-static void evaluate_objective(Solver *s) {
-  s->objective = 0;
-  for (const Term *term = terms; term <= terms + PHASES; term++)
-    for (int point = 0; point < term->count; point++) {
-      call(s, term->cost, gathered(s, term, point), s->results, 1);
-      s->objective += term->quadrature[point] * s->results[0];
+/* The objective, and whether a relaxed kink is loose or H is concave at any point. */
+static void evaluate_verdict(Solver *s) {
+  double objective = 0, loose = 0, concave = 0;
+  for (int k = 0; k <= PHASES; k++) {
+    const Term *term = terms + k;
+    if (k < PHASES) {
+      double *sizes = s->arguments + term->inputs;
+      for (int j = 0; j < phases[k].nw; j++) sizes[j] = s->sizes[term->places[phases[k].ny + j]];
+      sizes[phases[k].nw] = s->barrier_units[k];
     }
+    for (int point = 0; point < term->count; point++) {
+      call(s, term->verdict, gathered(s, term, point), s->results, 3);
+      objective += term->quadrature[point] * s->results[0];
+      loose += s->results[1];
+      concave += s->results[2];
+    }
+  }
+  s->objective = objective;
+  s->loose = loose != 0;
+  s->concave = concave != 0;
   s->start_time = s->pool[elements[0].start];
   s->final_time = s->pool[elements[ELEMENTS - 1].end];
 }

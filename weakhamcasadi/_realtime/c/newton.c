@@ -130,7 +130,10 @@ static void load(Solver *s, const double *pool, const double *sizes, const doubl
   memcpy(s->sizes, sizes, sizeof s->sizes);
   memcpy(s->barrier_units, units, sizeof s->barrier_units);
   return_to_root(s);
-  evaluate_objective(s);
+  s->since_root = s->behind = 0;
+  evaluate_verdict(s);
+  /* On a coarse mesh, even a minimum can fail the test of each point alone. */
+  s->watches_curvature = !s->concave;
   has_switched(s);
   factor(s);
 }
@@ -141,6 +144,10 @@ int ${name}_solve(Solver *s, double shift, int max_iter) {
   for (int k = 0; k < KNOWN + GAPS; k++)
     if (!isfinite(s->results[k]) || (k >= KNOWN && s->results[k] < 0)) return REFUSED;
   if (!isfinite(shift)) return REFUSED;
+  /* After a failure, the last root is behind by all the time that has passed since. */
+  s->since_root += shift;
+  shift += s->behind;
+  s->behind = 0;
   if (shift != 0) memcpy(s->earlier, s->pool, sizeof s->earlier);
   memcpy(s->pool + SIZE, s->results, KNOWN * sizeof(double));
   if (shift != 0)
@@ -149,9 +156,17 @@ int ${name}_solve(Solver *s, double shift, int max_iter) {
     place_knots(s->pool);
   s->iterations = 0;
   int status = converge(s, max_iter);
-  if (status == CONVERGED) memcpy(s->root, s->pool, sizeof s->root);
-  if (status == CAPPED) s->plan = -1;
-  if (status == FAILED) return_to_root(s);
-  evaluate_objective(s);
+  evaluate_verdict(s);
+  if (status == CAPPED) {
+    s->plan = -1;
+  } else if (status == FAILED || s->loose || (s->concave && s->watches_curvature)) {
+    status = FAILED;
+    s->behind = s->since_root;
+    return_to_root(s);
+    evaluate_verdict(s);
+  } else {
+    memcpy(s->root, s->pool, sizeof s->root);
+    s->since_root = 0;
+  }
   return status;
 }

@@ -19,7 +19,7 @@ $parameter_places
 enum {
   ${NAME}_CONVERGED = 0,
   ${NAME}_CAPPED = 1, /* max_iter was reached; the next solve goes on from here */
-  ${NAME}_FAILED = 2, /* no root was found; the solver is back at the last one */
+  ${NAME}_FAILED = 2, /* no minimum was found; the solver is back at the last one */
   ${NAME}_REFUSED = 3 /* an argument is not finite, or times are out of order; nothing changed */
 };
 
@@ -31,7 +31,8 @@ typedef struct {
   double objective, start_time, final_time;
   int iterations;
   /* The rest is private. */
-  int plan, interior;
+  int plan, interior, loose, concave, watches_curvature;
+  double since_root, behind;
   double barrier, barrier_units[$phase_count + 1];
   double pool[$value_count], root[$pool_size], earlier[$pool_size];
   double sizes[$size], scaled[$size], row_scales[$size];

@@ -6,7 +6,7 @@ typedef int (*Function)(const double **, double **, long long *, double *, int);
 
 /* A kernel at `count` points, whose inputs lie at `places` in the pool. */
 typedef struct {
-  Function value, jacobian, cost;
+  Function value, jacobian, verdict;
   int count, inputs, outputs, nonzeros;
   const int *places;
   const double *quadrature;
