@@ -4,9 +4,9 @@ A front eliminates its first `pivots` columns, choosing pivots among its first `
 and hands what remains to a later front:
 
                  pivots | rest
-    candidates [  L \\ U |  U   ]
-               [    L   | Schur]      -> added into the front that next needs any of it
-         other [    L   | Schur]
+    candidates [inverse |      ]
+               [        | Schur]      -> added into the front that next needs any of it
+         other [        | Schur]
 
 The quick plan takes w at each point, then Y in each element, then the band, node by node. The
 safe plan takes each element whole with its left node, so it can pivot across them, which
@@ -25,6 +25,10 @@ from .._elements.weak_form import WeakForm
 # Columns are padded to a multiple of this, which c/fronts.c takes in one vector instruction.
 LANES = 4
 _NONE = np.zeros(0, dtype=int)
+
+
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES
 
 
 def by_slopes(form: WeakForm) -> Assembly:
@@ -67,7 +71,7 @@ class Front(NamedTuple):
 
     @property
     def stride(self) -> int:
-        return -(-len(self.rows) // LANES) * LANES
+        return padded(len(self.rows))
 
 
 class Plan:

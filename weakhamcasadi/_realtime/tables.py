@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from .._elements.assembly import Entries
 from .._errors import ProblemError
 from .._solvers.roots import LAST_BARRIER
 from . import tracker
 from .frame import Frame, control_columns, flattened
-from .fronts import LANES, Plan, by_slopes, places_in
+from .fronts import LANES, Plan, by_slopes, padded, places_in
 from .parameters import Parameters
 from .verdict import verdicts
 
@@ -47,7 +49,7 @@ class Tables:
         self._functions = {"kernel_known": parameters.function}
         self._tables: list[str] = []
         self.dimensions: dict[str, int] = {}
-        self._rows()
+        runs = self._rows()
         self._plans(self._entries())
         self._terms()
         self._phases()
@@ -60,6 +62,8 @@ class Tables:
             "LAST_BARRIER": LAST_BARRIER,
             "LANES": LANES,
             "SIZE": frame.size,
+            "PADDED": padded(frame.size),
+            "RUNS": runs,
             "POOL_SIZE": len(frame.start),
             "KNOWN": known,
             "GAPS": parameters.function.nnz_out(0) - known,
@@ -74,6 +78,7 @@ class Tables:
         constants["MOST_POINTERS"] = max(max(f.sz_arg(), f.sz_res()) for f in functions)
         self.dimensions |= {
             "size": frame.size,
+            "room": frame.size + LANES,
             "pool_size": len(frame.start),
             "pair_count": frame.pairs.shape[1],
             "phase_count": len(frame.form.parts),
@@ -108,41 +113,52 @@ class Tables:
         self._tables.append(array(kind, name, values))
         return name
 
-    def _by_rows(self, name: str, rows: np.ndarray, **fields: np.ndarray) -> np.ndarray:
-        order = np.argsort(rows, kind="stable")
-        starts = np.searchsorted(rows[order], np.arange(self._frame.size + 1))
-        self._add("int", f"{name}_starts", starts)
-        for field, values in fields.items():
-            self._add("double" if field == "weights" else "int", f"{name}_{field}", values[order])
-        return order
-
-    def _rows(self) -> None:
+    def _rows(self) -> int:
+        """Tables the rows in runs of up to LANES, and returns the number of those."""
         (rows, sources, weights), ends = flattened(self._assembly, len(self._frame.start))
-        self._by_rows("row", rows, sources=sources, weights=weights)
-        self.dimensions["value_count"] = ends[-1]
+        matrix = sparse.csr_matrix((weights, (rows, sources)), (self._frame.size, ends[-1]))
+        firsts: list[int] = []
+        pattern = None
+        for row, (start, end) in enumerate(pairwise(matrix.indptr)):
+            own = (matrix.indices[start:end] - row).tobytes(), matrix.data[start:end].tobytes()
+            if own != pattern or row == firsts[-1] + LANES:
+                firsts.append(row)
+            pattern = own
+        runs = matrix[firsts]
+        self._add("int", "run_rows", firsts)
+        self._add("int", "run_starts", runs.indptr)
+        self._add("int", "run_sources", runs.indices)
+        self._add("double", "run_weights", runs.data)
+        self.dimensions["value_count"] = ends[-1] + LANES
+        return len(firsts)
 
     def _entries(self) -> Entries:
-        rows, columns, sources, weights = entries = self._assembly.jacobian_entries
-        order = self._by_rows("entry", rows, columns=columns, sources=sources, weights=weights)
+        entries = self._assembly.jacobian_entries
+        entries = entries.where(np.argsort(entries.rows, kind="stable"))
+        starts = np.searchsorted(entries.rows, np.arange(self._frame.size + 1))
+        self._add("int", "entry_starts", starts)
+        self._add("int", "entry_columns", entries.columns)
+        self._add("int", "entry_sources", entries.sources)
+        self._add("double", "entry_weights", entries.weights)
         counts = [
             len(term.inputs) * len(term.kernel.jacobian.rows) for term in self._assembly.terms
         ]
         self.dimensions["nonzero_count"] = 1 + sum(counts)
-        return entries.where(order)
+        return entries
 
     def _plans(self, entries: Entries) -> None:
         plans = [Plan(self._frame.form, entries, quick=quick) for quick in (True, False)]
         self._add("Plan", "plans", [self._plan(k, plan) for k, plan in enumerate(plans)])
         self.dimensions |= {
             "front_storage": max(plan.storage for plan in plans),
-            "extent_count": max(sum(len(f.columns) for f in plan.fronts) for plan in plans),
-            "column_size": max(front.stride for plan in plans for front in plan.fronts),
+            "order_count": max(sum(len(f.rows) for f in plan.fronts) for plan in plans),
+            "column_size": max(max(f.stride, len(f.columns)) for p in plans for f in p.fronts),
         }
 
     def _plan(self, number: int, plan: Plan) -> str:
         parents = {child: k for k, front in enumerate(plan.fronts) for child in front.children}
         labels: list[int] = []
-        structs, pivots, columns = [], 0, 0
+        structs, rows = [], 0
 
         def stored(values: np.ndarray) -> int:
             labels.extend(values.tolist())
@@ -159,9 +175,9 @@ class Tables:
                 ]
             shape = len(front.rows), len(front.columns), front.stride, front.pivots
             pivoting = front.candidates, int(front.guarded)
-            places = front.offset, pivots, columns, stored(front.rows), stored(front.columns)
+            places = front.offset, rows, stored(front.rows), stored(front.columns)
             structs.append(_struct(*shape, *pivoting, *places, *handed))
-            pivots, columns = pivots + front.pivots, columns + len(front.columns)
+            rows += len(front.rows)
         return _struct(
             len(structs) if plan.complete else 0,
             plan.storage,
@@ -200,7 +216,7 @@ class Tables:
             kept = np.flatnonzero(np.isin(pattern.rows, free) & np.isin(pattern.columns, free))
             block = np.column_stack([kept, pattern.rows[kept] - ny, pattern.columns[kept] - ny])
             controls.append(h.phase.source._u.numel())
-            widest = max(widest, -(-nw // LANES) * LANES)
+            widest = max(widest, padded(nw))
             lists = (
                 self._add("int", f"block_{k}", block.ravel()),
                 self._add("int", f"frozen_{k}", frozen),
@@ -208,7 +224,7 @@ class Tables:
             )
             structs.append(_struct(ny, nw, h.nu, controls[-1], count, len(kept), *lists))
         self._add("Phase", "phases", structs)
-        self.dimensions |= {"control_count": max(controls), "matrix_size": widest**2}
+        self.dimensions |= {"control_count": max(controls), "matrix_size": widest * (widest + 1)}
         self.dimensions["column_size"] = max(self.dimensions["column_size"], widest)
 
     def _elements(self) -> None:

@@ -13,21 +13,39 @@ static const double *gathered(Solver *s, const Term *term, int point) {
   return s->arguments;
 }
 
+/* The largest magnitude among PADDED values, or NaN if any is not finite. */
+static double largest(const double *values) {
+  double most[LANES] = {0}, sums[LANES] = {0};
+  for (int i = 0; i < PADDED; i += LANES)
+    for (int lane = 0; lane < LANES; lane++) {
+      double size = fabs(values[i + lane]);
+      most[lane] = size > most[lane] ? size : most[lane];
+      sums[lane] += size;
+    }
+  for (int lane = 1; lane < LANES; lane++) {
+    most[0] = most[lane] > most[0] ? most[lane] : most[0];
+    sums[0] += sums[lane];
+  }
+  return isfinite(sums[0]) ? most[0] : NAN;
+}
+
 /* Returns whether all rows are finite. The kernels' outputs follow the pool in its array. */
 static int evaluate_rows(Solver *s) {
   double *output = s->pool + POOL_SIZE;
-  int finite = 1;
   for (const Term *term = terms; term <= terms + PHASES; term++)
     for (int point = 0; point < term->count; point++, output += term->outputs)
       call(s, term->value, gathered(s, term, point), output, term->outputs);
-  for (int row = 0; row < SIZE; row++) {
-    double sum = 0;
-    for (int k = row_starts[row]; k < row_starts[row + 1]; k++)
-      sum += row_weights[k] * s->pool[row_sources[k]];
-    s->residual[row] = sum;
-    finite &= isfinite(sum) != 0;
+  /* A run of rows has the same weights on neighbouring sources. Lanes past it are overwritten. */
+  for (int run = 0; run < RUNS; run++) {
+    double sums[LANES] = {0};
+    for (int k = run_starts[run]; k < run_starts[run + 1]; k++) {
+      const double *sources = s->pool + run_sources[k];
+      for (int lane = 0; lane < LANES; lane++) sums[lane] += run_weights[k] * sources[lane];
+    }
+    memcpy(s->residual + run_rows[run], sums, sizeof sums);
   }
-  return finite;
+  memset(s->residual + SIZE, 0, LANES * sizeof(double));
+  return isfinite(largest(s->residual)) != 0;
 }
 
 /* The objective, and whether a relaxed kink is loose or H is concave at any point. */
@@ -85,16 +103,11 @@ static int factor(Solver *s) {
 
 /* Newton's correction for s->residual. Returns its largest share of a size, or NaN. */
 static double correct(Solver *s) {
-  double total = 0, length = 0, *scaled = s->scaled;
-  for (int i = 0; i < SIZE; i++) scaled[i] = s->residual[i] * s->row_scales[i];
-  solve_fronts(s, plans + s->plan, scaled, s->correction);
-  for (int i = 0; i < SIZE; i++) {
-    double share = fabs(s->correction[i]);
-    length = share > length ? share : length;
-    total += share;
-    s->correction[i] *= s->sizes[i];
-  }
-  return isfinite(total) ? length : NAN;
+  for (int i = 0; i < PADDED; i++) s->scaled[i] = s->residual[i] * s->row_scales[i];
+  solve_fronts(s, plans + s->plan, s->scaled, s->correction);
+  double length = largest(s->correction);
+  for (int i = 0; i < PADDED; i++) s->correction[i] *= s->sizes[i];
+  return length;
 }
 
 /* Restores mu sigma = barrier, in units of their sizes, and keeps mu - sigma. */

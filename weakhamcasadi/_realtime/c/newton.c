@@ -7,6 +7,11 @@
 
 enum { CONVERGED, CAPPED, FAILED, REFUSED };
 
+static void add_step(Solver *s, double share, const double *step) {
+  add_column(s->pool, step, share, 0, SIZE - SIZE % LANES);
+  for (int i = SIZE - SIZE % LANES; i < SIZE; i++) s->pool[i] += share * step[i];
+}
+
 static void centre(Solver *s) {
   for (int k = 0; k < PAIRS; k++) {
     int mu = pairs[k], sigma = pairs[PAIRS + k];
@@ -59,7 +64,7 @@ static int by_active_sets(Solver *s, int max_iter) {
       int measured = length < INFINITY && damping == 1 && !switched;
       double shrinking = measured ? fmax(CAUTION * size / length, LEAST_SHRINKING) : 1;
       if (size * fmin(shrinking, 1) <= s->tol) {
-        for (int i = 0; i < SIZE; i++) s->pool[i] -= s->correction[i];
+        add_step(s, -1, s->correction);
         centre(s);
         return CONVERGED;
       }
@@ -74,7 +79,8 @@ static int by_active_sets(Solver *s, int max_iter) {
       fresh = renewed;
       damping = fmin(1, 4 * damping);
     }
-    for (int i = 0; i < SIZE; i++) s->pool[i] = s->base[i] - damping * s->step[i];
+    memcpy(s->pool, s->base, sizeof s->base);
+    add_step(s, -damping, s->step);
     centre(s);
   }
   return CAPPED;
@@ -99,7 +105,7 @@ static int by_barriers(Solver *s, int max_iter) {
     if (!isfinite(correct(s))) return FAILED;
     for (int k = 0; k < 2 * PAIRS; k++)
       reach = fmax(reach, s->correction[pairs[k]] / s->pool[pairs[k]]);
-    for (int i = 0; i < SIZE; i++) s->pool[i] -= TO_BOUNDARY / reach * s->correction[i];
+    add_step(s, -TO_BOUNDARY / reach, s->correction);
   }
   return CAPPED;
 }
@@ -127,7 +133,7 @@ static void return_to_root(Solver *s) {
 
 static void load(Solver *s, const double *pool, const double *sizes, const double *units) {
   memcpy(s->root, pool, sizeof s->root);
-  memcpy(s->sizes, sizes, sizeof s->sizes);
+  memcpy(s->sizes, sizes, SIZE * sizeof(double));
   memcpy(s->barrier_units, units, sizeof s->barrier_units);
   return_to_root(s);
   s->since_root = s->behind = 0;

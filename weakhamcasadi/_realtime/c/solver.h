@@ -35,13 +35,12 @@ typedef struct {
   double since_root, behind;
   double barrier, barrier_units[$phase_count + 1];
   double pool[$value_count], root[$pool_size], earlier[$pool_size];
-  double sizes[$size], scaled[$size], row_scales[$size];
-  double start[$size], base[$size], step[$size], correction[$size], residual[$size];
+  double sizes[$room], scaled[$room], row_scales[$room], correction[$room], residual[$room];
+  double start[$size], base[$size], step[$size];
   double nonzeros[$nonzero_count], arguments[$argument_count], results[$result_count];
-  double column[$column_size], matrix[$matrix_size], work[$work_size];
+  double row[$column_size], column[$column_size], matrix[$matrix_size], work[$work_size];
   double fronts[$front_storage];
-  int swaps[$size], extents[2 * $extent_count];
-  int matrix_swaps[$column_size], matrix_extents[2 * $column_size];
+  int orders[$order_count], matrix_order[$column_size];
   long long integer_work[$integer_work_size];
   char active[$pair_count + 1];
 } ${name}_solver;

@@ -79,15 +79,15 @@ static void shift_start(Solver *s, double time) {
 /* Newton's method on the algebraic rows, for the w in s->arguments. */
 static int optimize_control(Solver *s, const Phase *phase, const Term *term, const double *sizes) {
   int nw = phase->nw, pairs = phase->inequalities, stride = (nw + LANES - 1) / LANES * LANES;
-  Front f = {nw, nw, stride, nw, nw, 0, 0, 0, 0, 0, 0, -1, 0, 0};
-  double *w = s->arguments + phase->ny, *step = s->column;
+  /* The rows are one more column, which the elimination turns into the step. */
+  Front f = {nw, nw + 1, stride, nw, nw, 0, 0, 0, 0, 0, -1, 0, 0};
+  double *w = s->arguments + phase->ny, *step = s->matrix + nw * stride;
   for (int steps = 0; steps < MOST_CONTROL_STEPS; steps++) {
     memset(s->matrix, 0, sizeof s->matrix);
     call(s, term->jacobian, s->arguments, s->nonzeros, term->nonzeros);
     call(s, term->value, s->arguments, s->results, term->outputs);
     for (const int *k = phase->block; k < phase->block + 3 * phase->block_size; k += 3)
       s->matrix[k[2] * stride + k[1]] = s->nonzeros[k[0]] * sizes[k[2]];
-    for (int i = 0; i < stride; i++) step[i] = 0;
     for (int i = 0; i < nw; i++) {
       double sum = 0;
       s->matrix[i * stride + i] += phase->frozen[i];
@@ -95,9 +95,7 @@ static int optimize_control(Solver *s, const Phase *phase, const Term *term, con
       for (int j = 0; j < nw; j++) s->matrix[j * stride + i] /= sum;
       if (!phase->frozen[i]) step[i] = s->results[phase->ny + i] / sum;
     }
-    if (!eliminate(&f, s->matrix, s->matrix_swaps, s->matrix_extents)) return 0;
-    forward(&f, s->matrix, s->matrix_swaps, s->matrix_extents, nw, step);
-    backward(&f, s->matrix, s->matrix_extents, step);
+    if (!eliminate(&f, s->matrix, s->matrix_order, s->column)) return 0;
     int settled = 1;
     for (int i = 0; i < nw; i++) {
       w[i] -= step[i] * sizes[i];

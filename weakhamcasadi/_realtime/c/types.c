@@ -36,7 +36,7 @@ typedef struct {
 /* `rows` and `columns` start in the plan's labels. So do `parent_rows` and `parent_columns`,
  * the places in the parent front of what remains here. */
 typedef struct {
-  int height, width, stride, pivots, candidates, guarded, offset, first_pivot, first_column;
+  int height, width, stride, pivots, candidates, guarded, offset, first_row;
   int rows, columns, parent, parent_rows, parent_columns;
 } Front;
 
