@@ -8,6 +8,10 @@ import numpy as np
 
 from ._arrays import Floats, Indices
 
+# CasADi lays out every entry of a mapped function, which takes longer than evaluating it. So more
+# entries than this are evaluated in pieces.
+_MOST_ENTRIES = 2**16
+
 
 def column(parts: Sequence[ca.SX]) -> ca.SX:
     """The parts stacked into one dense column, which may be empty."""
@@ -39,13 +43,24 @@ class Batch:
         self._shape = (count, function.nnz_out(0))
         self._empty = not (count and self._shape[1])
         if not self._empty:
-            self._mapped = function.map(count)
+            self._piece = min(count, 1 + _MOST_ENTRIES // (function.nnz_in() + self._shape[1]))
+            self._mapped = function.map(self._piece)
             self._buffer, self._evaluate = self._mapped.buffer()
 
     def __call__(self, *arguments: Floats) -> Floats:
         result = np.empty(self._shape)
         if self._empty:
             return result
+        if self._piece == len(result):
+            return self._fill(result, arguments)
+        rows = [np.reshape(argument, (len(result), -1)) for argument in arguments]
+        # The last piece overlaps the one before it.
+        for end in [*range(self._piece, len(result), self._piece), len(result)]:
+            piece = slice(end - self._piece, end)
+            self._fill(result[piece], [own[piece] for own in rows])
+        return result
+
+    def _fill(self, result: Floats, arguments: Sequence[Floats]) -> Floats:
         # The buffer keeps no reference, so the flat views must outlive the evaluation.
         flat = [np.ascontiguousarray(argument, dtype=float).ravel() for argument in arguments]
         for index, argument in enumerate(flat):

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._arcs.detection import active_ends, active_points
-from .._arrays import Floats, Mask, largest
+from .._arrays import Floats, Mask, largest, summed
 from .._conditions.action import Action
 from .._conditions.boundary import Role
 from .._conditions.iterate import Iterate
@@ -38,6 +38,8 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
     action = Action(iterate, scales, path_rows, end_rows)
     assembly, pool, sizes = action.assembly, np.append(action.start, action.data), action.sizes
     hessian = assembly.hessian(pool, action.multipliers())
+    if _is_convex(hessian):
+        return None
     jacobian = assembly.jacobian(pool)
     columns = np.repeat(sizes, np.diff(jacobian.indptr))
     jacobian.data *= columns * (jacobian.indices > 0)  # row 0 is the objective
@@ -64,6 +66,16 @@ def moved(action: Action, direction: Floats) -> Iterate:
     """The action's iterate, after a step in its scaled unknowns."""
     return replace(
         action.unpack(action.start + direction * action.sizes, action.multipliers()), enforced=None
+    )
+
+
+def _is_convex(hessian: sparse.csc_matrix) -> bool:
+    """Whether no direction at all has negative curvature, by Gershgorin's discs."""
+    return bool(
+        (
+            2 * hessian.diagonal()
+            >= summed(hessian.indices, np.abs(hessian.data), hessian.shape[0])
+        ).all()
     )
 
 

@@ -16,15 +16,19 @@ from .._elements.mesh import Group
 from .._elements.weak_form import Part, WeakForm
 from .._kernels import Batch
 from .band import Pattern, SingularError, Solve, sparse_lu
+from .interior import Inverse, batches, inverse_of, is_large, reach, twins
 
-# Matrix entries per batch of elements: few enough to stay in cache and keep the peak memory low.
-_BATCH_ENTRIES = 2**17
+# From here on, it pays to leave an element's structural zeros out of the reduced system.
+_MANY_STATES = 24
 # Elimination without pivoting across blocks loses about as many digits as these inverses grow.
 _MOST_GROWTH = 1e9
 
 
 class _Batch(NamedTuple):
-    """The factors of some elements with s points. o counts the outputs [F, I]."""
+    """The factors of some elements with s points. o counts the outputs [F, I].
+
+    Large elements of one batch are twins, and the arrays hold only the first of them.
+    """
 
     group: Group
     # (elements, s, nw, nw), and (elements, s, nw, y and c): δw = inverse r - coupling [δY, δc].
@@ -32,8 +36,8 @@ class _Batch(NamedTuple):
     coupling_w: Floats
     # (elements, s, o, nw)
     output_w: Floats
-    # (elements, s ny, s ny), and (elements, s ny, y and c): δY = inverse r + response [δy, δc].
-    inverse_y: Floats
+    # δY = inverse(r) + response [δy, δc], with the response as (elements, s ny, y and c).
+    inverse_y: Inverse
     response_y: Floats
     # (elements, o - ny, s ny): the element's integrals of I from δY.
     integral_y: Floats
@@ -155,20 +159,14 @@ class _PartPlan:
         row_sizes[:ny], column_sizes[: ny + nw] = self.y_sizes, point_sizes
         self.scaling = column_sizes[columns] / row_sizes[rows]
 
-        self.groups = []
-        for rule, elements, points in mesh.groups:
-            step = max(1, _BATCH_ENTRIES // (len(rule.points) * ny) ** 2)
-            starts = range(0, len(elements), step)
-            self.groups += [
-                Group(rule, elements[k : k + step], points[k : k + step]) for k in starts
-            ]
-
         node_rows = np.arange(part.node_rows.start, part.node_rows.stop).reshape(-1, ny)
         left = part.nodes.start + ny * mesh.left_node[:, None] + y
         self.rows: Indices = np.hstack([node_rows, part.integral_rows[:, used_i][mesh.segment]])
         self.columns: Indices = np.hstack([left, self.c_columns])
         unknown = np.hstack([np.ones_like(left, dtype=bool), self.c_unknown])
         self.present = (self.rows >= 0)[:, :, None] & unknown[:, None, :]
+        if ny >= _MANY_STATES:
+            self.present &= reach(self.cells, ny, self.no, self.nc, nw)
         # Node rows subtract their integral, in the units of y; boundary rows add theirs.
         self.row_factors = np.append(-self.y_sizes, np.ones(len(used_i)))
 
@@ -185,15 +183,22 @@ class _PartPlan:
         """The factors, and the values of this block's entries in the reduced system."""
         ny, mesh = self.ny, self.part.mesh
         condensed = np.empty(self.present.shape)
-        batches = [self._eliminate(group, nonzeros, condensed) for group in self.groups]
+        factors = []
+        for group in mesh.groups:
+            if is_large(group.rule, ny):
+                groups = twins(group, mesh.width, nonzeros[:, self.kept])
+            else:
+                groups = batches(group, ny)
+            factors += [self._eliminate(own, nonzeros, condensed) for own in groups]
         condensed[:, :ny, :ny] += np.eye(ny)
         condensed[:, :, ny:] *= self.c_sizes[:, None]
         condensed *= self.row_factors[:, None]
-        return batches, np.append(condensed[self.present], np.tile(self.y_sizes, len(mesh)))
+        return factors, np.append(condensed[self.present], np.tile(self.y_sizes, len(mesh)))
 
     def _eliminate(self, group: Group, nonzeros: Floats, condensed: Floats) -> _Batch:
         ny, nw, no, kept = self.ny, self.nw, self.no, self.ny + self.nc
-        rule, elements, points = group
+        rule, distinct = group.rule, slice(1 if is_large(group.rule, ny) else None)
+        elements, points = group.elements[distinct], group.points[distinct]
         count, s = points.shape
         dense = np.zeros((count * s, (no + nw) * (kept + nw)))
         dense[:, self.cells] = nonzeros[points.ravel()][:, self.kept] * self.scaling
@@ -212,21 +217,18 @@ class _PartPlan:
         by_y = np.ascontiguousarray(rates[..., :ny].transpose(0, 2, 1, 3)).reshape(
             count, no, s * ny
         )
-        matrix = by_y[:, None, :ny] * np.repeat(-rule.integration, ny, axis=1)[:, None]
-        matrix = matrix.reshape(count, s * ny, s * ny)
-        matrix.reshape(count, -1)[:, :: s * ny + 1] += 1
-        inverse_y = np.linalg.inv(matrix).astype(float, copy=False)
+        inverse_y = inverse_of(rule, by_y[:, :ny])
         loads = np.empty((count, s, ny, kept))
         loads[..., :ny] = np.eye(ny)
         by_c = rates[..., ny:].reshape(count, s, -1)
         loads[..., ny:] = (rule.integration @ by_c).reshape(count, s, no, self.nc)[:, :, :ny]
-        response_y = inverse_y @ loads.reshape(count, s * ny, kept)
+        response_y = inverse_y(loads.reshape(count, s * ny, kept))
         if not np.abs(response_y[..., :ny]).max() < _MOST_GROWTH:
             raise SingularError
         integral_y = by_y[:, ny:] * np.repeat(rule.weights, ny)
         total = _integrals(rule, integral_y, response_y, loads)
         total[..., ny:] += (rule.weights @ by_c).reshape(count, no, self.nc)
-        condensed[elements] = total
+        condensed[group.elements] = total
         return _Batch(group, inverse_w, coupling_w, output_w, inverse_y, response_y, integral_y)
 
     def reduce(
@@ -241,7 +243,7 @@ class _PartPlan:
             w = batch.inverse_w @ own[..., ny:, None]
             rates = (batch.output_w @ w)[..., 0] * mesh.width[elements, None, None]
             loads = own[..., :ny] / self.y_sizes + rule.integration @ rates[..., :ny]
-            y = batch.inverse_y @ loads.reshape(len(elements), -1, 1)
+            y = batch.inverse_y(loads.reshape(len(elements), -1, 1))
             from_y = _integrals(rule, batch.integral_y, y, loads)
             integrals[elements] = from_y[..., 0] + rule.weights @ rates
             particular.append((w, y))
