@@ -10,10 +10,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from .._arrays import Floats
+from .._problem.expressions import names
+from .._problem.model import PhaseModel
 from .arcs import Arc, junctions_of
 
 if TYPE_CHECKING:
@@ -59,18 +62,22 @@ def drawn(curves: dict[str, Curves], sizes: dict[tuple[str, str], float], marks:
     columns = [_panels(kind, curves[kind]) for kind in ("state", "costate", "control")]
     columns[2].append(("hamiltonian", "$H$", ["H"]))
     titles = "States", "Costates", "Controls and Hamiltonian"
-    figure = plt.figure(figsize=(10, 1.0 + 1.35 * max(map(len, columns))), layout="constrained")
-    outer, shared = figure.add_gridspec(1, 3, wspace=0.05), None
-    for j, (title, panels) in enumerate(zip(titles, columns, strict=True)):
-        cells = outer[j].subgridspec(len(panels), 1)
-        for k, (kind, label, names) in enumerate(panels):
-            axes = figure.add_subplot(cells[k], sharex=shared)
-            shared, width = shared or axes, 1.5 if len(names) == 1 else 0.7
-            for name in names:
+    height = 1.0 + 1.35 * max(map(len, columns))
+    figure = plt.figure(figsize=(10, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
+    outer, shared = figure.add_gridspec(1, 2, width_ratios=(2, 1)), None
+    # One grid for states and costates keeps each pair level.
+    pairs = outer[0].subgridspec(max(map(len, columns[:2])), 2)
+    places = (pairs, 0), (pairs, 1), (outer[1].subgridspec(len(columns[2]), 1), 0)
+    for title, panels, (cells, j) in zip(titles, columns, places, strict=True):
+        for k, (kind, label, shown) in enumerate(panels):
+            axes = figure.add_subplot(cells[k, j], sharex=shared)
+            shared, width = shared or axes, 1.5 if len(shown) == 1 else 0.7
+            for name in shown:
                 for times, values in curves[kind][name]:
                     axes.plot(times, values, color=_COLOURS[kind], lw=width, solid_capstyle="butt")
             flat = _FLAT_HAMILTONIAN if kind == "hamiltonian" else _FLAT
-            _flatten_noise(axes, flat * max(sizes[kind, name] for name in names))
+            _flatten_noise(axes, flat * max(sizes[kind, name] for name in shown))
+            axes.locator_params(axis="y", nbins=4)
             _decorate(axes, marks, label, last=k == len(panels) - 1)
             axes.set_title(title if k == 0 else "", fontsize="medium")
         figure.align_ylabels(figure.axes[-len(panels) :])
@@ -120,13 +127,7 @@ def _curves(solution: "Solution") -> tuple[dict[str, Curves], dict[tuple[str, st
     scales, reading = solution._outcome.scales, solution._reading
     for k, flow in enumerate(solution._iterate.flows):
         phase, nx, grid = flow.h.phase, flow.h.nx, solution.grid(flow.h.phase.name)
-        stated = phase.source._x.numel() + phase.source._quad.numel()
-        columns = [("state", name, j) for j, name in enumerate(phase.state_names[:stated])]
-        columns += [
-            ("costate", name, nx + j)
-            for j, name in enumerate(phase.state_names[: phase.source._x.numel()])
-        ]
-        columns += [("control", name, 2 * nx + j) for j, name in enumerate(phase.control_names)]
+        columns = _columns(phase)
         sizes |= {(kind, name): float(scales.point(k, nx)[j]) for kind, name, j in columns}
         sizes["hamiltonian", "H"] = scales.cost / scales.durations[k]
         # Each piece ends on its left limit, and NaN parts it from the next.
@@ -154,6 +155,20 @@ def _curves(solution: "Solution") -> tuple[dict[str, Curves], dict[tuple[str, st
     return curves, sizes
 
 
+def _columns(phase: PhaseModel) -> list[tuple[str, str, int]]:
+    """The kind, name and place in [x, λ, u] of each variable that the user stated.
+
+    A control that is held, or whose rate is used, has its place among the states.
+    """
+    source, nx = phase.source, phase.nx
+    states = source._x.numel() + source._quad.numel()
+    columns = [("costate", name, nx + j) for j, name in enumerate(names(source._x))]
+    for j, name in enumerate(names(source._variables)):
+        place = phase.column_of(j)
+        columns.append(("state" if j < states else "control", name, place + nx * (place >= nx)))
+    return columns
+
+
 def _panels(kind: str, curves: Curves) -> list[tuple[str, str, list[str]]]:
     if len(curves) > _MOST_PANELS:
         return [(kind, f"{len(curves)} {kind}s", list(curves))]
@@ -174,8 +189,8 @@ def _label(name: str, *, costate: bool) -> str:
 def _flatten_noise(axes: Axes, noise: float) -> None:
     low, high = axes.get_ylim()
     middle = (low + high) / 2
-    # Narrower than this, the ticks need more digits than fit.
-    least = max(noise, 1e-3 * abs(middle))
+    # Any narrower, the ticks need more digits than fit; a constant needs fewer still.
+    least = max(noise, (0.1 if high - low < 0.1 * noise else 1e-3) * abs(middle))
     if high - low < least:
         axes.set_ylim(middle - least / 2, middle + least / 2)
 
@@ -192,7 +207,8 @@ def _decorate(axes: Axes, marks: Marks, label: str, *, last: bool) -> None:
         axes.axvline(time, color="0.5", linewidth=0.6, linestyle=":")
     axes.set_ylabel(label, fontsize="large" if label.endswith("$") else "medium")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.margins(x=0)
+    # A thin layer at the start would hide behind the axis.
+    axes.margins(x=0.015)
     axes.tick_params(labelbottom=last, labelsize="small")
     if isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter):
         # An added offset makes a constant of -1 read as zero.
