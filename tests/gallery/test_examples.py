@@ -18,6 +18,7 @@ GALLERY = {
     "brachistochrone_ramp": (1e-9, [FREE, STATE, FREE]),
     "bryson_denham": (1e-9, [FREE, STATE, FREE]),
     "advanced_launcher": (1e-9, [FREE, CONTROL, FREE, FREE]),
+    "growing_gain": (1e-9, [FREE]),
     "launcher_in_vacuum": (1e-9, [FREE, FREE]),
     "third_order_touch": (1e-9, [FREE, "touch", FREE]),
     "three_phase_flight": (1e-9, [CONTROL, FREE, FREE, FREE]),
