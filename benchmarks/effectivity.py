@@ -1,4 +1,4 @@
-"""The objective's error estimate over its true error, on the gallery's problems without arcs."""
+"""The objective's error estimate over its true error, on the gallery's problems."""
 
 import importlib
 import sys
@@ -6,7 +6,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 
-# How far each script's REFERENCE can be trusted, relatively.
+# How far each script's REFERENCE can be trusted, relatively. Problems that the first mesh solves
+# to rounding are left out.
 SHARPNESS = {
     "particle_fixed_time": 1e-15,
     "particle_free_time": 1e-15,
@@ -16,6 +17,12 @@ SHARPNESS = {
     "launcher_in_vacuum": 3e-11,
     "saturn_one_stage": 2e-7,
     "launcher": 2e-7,
+    "brachistochrone_ramp": 1e-15,
+    "goddard": 1e-12,
+    "shuttle_reentry": 1e-11,
+    "advanced_launcher": 1e-10,
+    "time_to_climb": 1e-9,
+    "three_phase_flight": 1e-9,
 }
 SOLVES = {
     "`tol=1e-4`": {"tol": 1e-4},

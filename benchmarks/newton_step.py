@@ -6,6 +6,7 @@ while the particle's Jacobian is about as sparse as one can be, which suits splu
 
 import resource
 import sys
+import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -28,7 +29,7 @@ COARSE, POINTS = 10, 3
 
 
 def least_seconds(work: Callable[[], object], repeats: int) -> float:
-    return min(timeit.repeat(work, number=1, repeat=repeats))
+    return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=repeats))
 
 
 def peak_megabytes() -> float:

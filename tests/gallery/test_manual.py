@@ -1,7 +1,8 @@
-"""The Python blocks of each page run in order, and print what the `output` block after them says."""
+"""Each page's Python blocks run in order, and print what the `output` block after them says."""
 
 import contextlib
 import io
+import os
 import re
 import sys
 import types
@@ -12,8 +13,22 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
-EXTRAS = ("pyomo", "rockit", "dask", "distributed")
+EXTRAS = {"pyomo", "rockit", "dask", "distributed", "cyipopt"}
 FIRST = {"README.md", "index.md"}
+
+
+@contextlib.contextmanager
+def skipped_without_extra():
+    """The page is skipped from the block that lacks an extra, except where CI has installed all."""
+    try:
+        yield
+    except Exception as error:
+        cause = error
+        while cause and not isinstance(cause, ModuleNotFoundError):
+            cause = cause.__context__
+        if cause and str(cause.name).split(".")[0] in EXTRAS and "ALL_EXTRAS" not in os.environ:
+            pytest.skip(f"needs {cause.name}")
+        raise
 
 
 @pytest.mark.parametrize(
@@ -31,11 +46,8 @@ def test_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "page", module)
     for block in BLOCK.finditer(text):
         code, expected = block.groups()
-        for extra in EXTRAS:
-            if re.search(rf"^(import|from) {extra}", code, re.MULTILINE):
-                pytest.importorskip(extra)
         # Blank lines in front make a traceback point into the page.
         source = "\n" * text.count("\n", 0, block.start(1)) + code
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
+        with skipped_without_extra(), contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(source, str(page), "exec"), vars(module))
         assert expected in (None, printed.getvalue()), f"{code}printed\n{printed.getvalue()}"
