@@ -176,7 +176,9 @@ def staleness(model: Any, edges: Edges) -> str | None:
             times.setdefault(family, set()).add(when)
     for name, times in times_by_component.items():
         for family, own in times.items():
-            if own >= set(grid.given) and (len(own) > 2 or family not in rates):
+            # Sums often leave out the first point or the last.
+            most = len(own) > 2 and len(set(grid.given) - own) <= 1
+            if most or (own >= set(grid.given) and family not in rates):
                 return f"{name} takes {family.name} at each original point of {grid.time.name}"
     return None
 
@@ -185,7 +187,7 @@ def _grows(own: Any, variables: dict[int, Any], layout: Layout) -> bool:
     """Whether a rule, called again, would use points that it did not before."""
     component = own.parent_component()
     rule = component._rule
-    if rule is None or rule.constant() or rule.contains_indices():
+    if rule is None or rule.contains_indices():
         return False
     if not any(key in layout.place for key in variables):
         return False

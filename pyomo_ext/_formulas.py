@@ -19,6 +19,7 @@ from weakhamcasadi import ProblemError
 from ._expansion import expand, integrand
 from ._gauss import Floats, rounded
 from ._layout import Layout
+from ._program import Row
 from ._snapshot import undone
 from ._tape import Operation, is_free, number, record, replay
 from ._weak_form import integrals
@@ -128,7 +129,7 @@ class Formulas:
                     )
 
     def of_row(self, row: Any, layout: Layout, when: float, unknown: Any = is_free) -> Formula:
-        lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+        lower, body, upper = Row.of(row)[:3]
         return self._formula(body, lower, upper, row, layout, when, unknown)
 
     def of_bounds(self, variable: Any, layout: Layout, when: float) -> Formula:

@@ -21,6 +21,9 @@ _IPOPT = {
     "acceptable_iter": 8,
     "bound_relax_factor": 0.0,
     "max_iter": 1000,
+    # With its own choice of ordering, MUMPS is slower on a long horizon and miscounts the inertia.
+    "mumps_pivot_order": 6,
+    "mumps_permuting_scaling": 0,
 }
 _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {
     f"warm_start_{name}": 1e-8
@@ -61,6 +64,7 @@ def minimize(
         raise FailureError(f"the model is infeasible: the bounds of {name} cross")
     if not len(start):
         return Point(start, np.zeros(0), start)
+    program.scale_up(sizes)
     functions, scales = program.functions(sizes), program.scales[1:]
     boost = _boost(functions, start / sizes)
     units = Point(

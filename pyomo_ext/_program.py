@@ -84,7 +84,7 @@ class Program:
             self._add(Row(0, integral, 0, integral), keep=True)
         self.lower = np.array([-np.inf if r.lower is None else r.lower for r in self.rows[1:]])
         self.upper = np.array([np.inf if r.upper is None else r.upper for r in self.rows[1:]])
-        self.scales = np.array([row.scale for row in self.rows])
+        self.scales = np.array([row.scale for row in self.rows], dtype=float)
 
     def _add(self, row: Row, keep: bool = False) -> None:
         try:
@@ -159,6 +159,14 @@ class Program:
         for integral, row, coefficient in self.integrals:
             weights.setdefault(id(integral), [integral, 0.0])[1] += coefficient * multipliers[row]
         return [(integral, float(weight)) for integral, weight in weights.values()]
+
+    def scale_up(self, sizes: Floats) -> None:
+        """Brings small linear rows to size 1, since a solver's tolerance on them is absolute."""
+        rows, columns = (np.array(own, dtype=int) for own in self._linear[:2])
+        largest = np.zeros(len(self.rows))
+        np.maximum.at(largest, rows, np.abs(self._linear[2]) * sizes[columns] * self.scales[rows])
+        largest[[0, *(row for terms in self._terms.values() for row in terms.rows)]] = 1
+        self.scales /= np.where((largest > 0) & (largest < 1), largest, 1)
 
     def functions(self, sizes: Floats) -> "Functions":
         """Of the variables divided by their sizes, with each row times its scale."""
