@@ -16,6 +16,13 @@ _SOLVED = (
     "Feasible_Point_Found",
     "Search_Direction_Becomes_Too_Small",
 )
+_ALWAYS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "bound_relax_factor": 0.0,
+    # With its weighted matching, MUMPS takes minutes to factor a fit of constants to 600 samples.
+    "mumps_permuting_scaling": 0,
+}
 _CAUSES = {
     "Infeasible_Problem_Detected": "the constraints appear to be infeasible",
     "Restoration_Failed": "no feasible point was found",
@@ -55,9 +62,7 @@ def _settings(
     defaults: dict[str, Any], options: dict[str, Any], monitor: Monitor
 ) -> dict[str, Any]:
     monitor.check()
-    settings: dict[str, Any] = (
-        {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0} | defaults | options
-    )
+    settings = _ALWAYS | defaults | options
     settings["max_iter"] = int(min(settings.get("max_iter", 3000), monitor.iterations_left))
     if monitor.seconds_left < np.inf:
         settings["max_wall_time"] = max(monitor.seconds_left, 1e-6)
