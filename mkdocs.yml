@@ -39,15 +39,14 @@ plugins:
             heading_level: 3
             inherited_members: true
             filters: ["!^_"]
+            show_attribute_values: false
             members_order: source
-            merge_init_into_class: true
             show_bases: false
             show_if_no_docstring: true
             show_labels: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            separate_signature: true
 
 nav:
   - index.md

@@ -47,11 +47,13 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 def on_page_content(content: str, **_: Any) -> str:
     def mathml(match: re.Match[str]) -> str:
         display = "block" if match[1] == "div" else "inline"
-        markup = convert(html.unescape(match[2]), display=display)
-        # The converter passes a command that it does not know through as text.
-        if unknown := re.search(r"\\[A-Za-z]+", markup):
-            raise PluginError(f"Unknown command {unknown[0]} in the equation {match[2]}")
-        return markup
+        latex = html.unescape(match[2]).replace(r"\begin{aligned}", r"\begin{array}{rl}")
+        markup = convert(latex.replace(r"\end{aligned}", r"\end{array}"), display=display)
+        # The converter passes what it does not know through as text.
+        if unknown := re.search(r"\\[A-Za-z]+|&(?=<)", markup):
+            raise PluginError(f"Cannot set {unknown[0]} in the equation {match[2]}")
+        # Otherwise dots and bars shrink as superscripts do, until they look alike.
+        return markup.replace("<mover>", '<mover accent="true">')
 
     return EQUATION.sub(mathml, content)
 
@@ -79,7 +81,7 @@ def _notebook_files(stem: str, file: File) -> Iterator[tuple[str, str | bytes]]:
         if "solution" in cell.metadata.get("tags", ()):
             text = '??? success "Solution"\n\n' + re.sub(r"(?m)^(?=.)", "    ", text)
         parts.append(text)
-    parts.insert(1, f"[Download this notebook]({name}.ipynb){{ download }}")
+    parts.append(f"[Download this notebook]({name}.ipynb){{ download }}")
     yield f"{stem}.md", "\n\n".join(parts)
 
 

@@ -66,7 +66,7 @@ def drawn(curves: dict[str, Curves], sizes: dict[tuple[str, str], float], marks:
     figure = plt.figure(figsize=(10, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
     outer, shared = figure.add_gridspec(1, 2, width_ratios=(2, 1)), None
     # One grid for states and costates keeps each pair level.
-    pairs = outer[0].subgridspec(max(map(len, columns[:2])), 2)
+    pairs = outer[0].subgridspec(max(map(len, columns[:2])), 2, wspace=0.05)
     places = (pairs, 0), (pairs, 1), (outer[1].subgridspec(len(columns[2]), 1), 0)
     for title, panels, (cells, j) in zip(titles, columns, places, strict=True):
         for k, (kind, label, shown) in enumerate(panels):
@@ -77,7 +77,7 @@ def drawn(curves: dict[str, Curves], sizes: dict[tuple[str, str], float], marks:
                     axes.plot(times, values, color=_COLOURS[kind], lw=width, solid_capstyle="butt")
             flat = _FLAT_HAMILTONIAN if kind == "hamiltonian" else _FLAT
             _flatten_noise(axes, flat * max(sizes[kind, name] for name in shown))
-            axes.locator_params(axis="y", nbins=4)
+            axes.locator_params(axis="y", nbins=4, min_n_ticks=3)
             _decorate(axes, marks, label, last=k == len(panels) - 1)
             axes.set_title(title if k == 0 else "", fontsize="medium")
         figure.align_ylabels(figure.axes[-len(panels) :])
