@@ -22,6 +22,13 @@ from nbclient.exceptions import CellExecutionError
 ROOT = Path(__file__).resolve().parents[2]
 SCRIPTS = re.compile(r"\]\(\.\./((?:examples|benchmarks)/[\w/]+)\.py\)")
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# Accents of full size, since small dots and bars look alike, and spaces around functions' names.
+TYPOGRAPHY = {
+    "<mover>": '<mover accent="true">',
+    "&#x0005E;</mo></mover>": "ˆ</mo></mover>",
+    "&#x0007E;</mo></mover>": "˜</mo></mover>",
+    r"<mi>((?:sin|cos|tan)h?|exp|ln)</mi>": r'<mo lspace="0.1em" rspace="0.1em">\1</mo>',
+}
 # By a notebook's text, so that `mkdocs serve` runs each only when it has changed.
 _executed: dict[str, Any] = {}
 
@@ -52,8 +59,9 @@ def on_page_content(content: str, **_: Any) -> str:
         # The converter passes what it does not know through as text.
         if unknown := re.search(r"\\[A-Za-z]+|&(?=<)", markup):
             raise PluginError(f"Cannot set {unknown[0]} in the equation {match[2]}")
-        # Otherwise dots and bars shrink as superscripts do, until they look alike.
-        return markup.replace("<mover>", '<mover accent="true">')
+        for pattern, replacement in TYPOGRAPHY.items():
+            markup = re.sub(pattern, replacement, markup)
+        return markup
 
     return EQUATION.sub(mathml, content)
 
