@@ -1,0 +1,1 @@
+from ..gallery.conftest import example  # noqa: F401
