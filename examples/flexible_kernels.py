@@ -132,7 +132,7 @@ if __name__ == "__main__":
         finite, infinite = kernels(weights, [0.5], y)[:, 0], infinite_kernels(weights, y - 0.5)
         print(
             f"r = {weights.control:g}: gains within {error:.0e} of eq. 6.74; k₁ and k₂ at the "
-            f"middle {finite[:, 100].round(2)}, and on the infinite beam {infinite[:, 100].round(2)}"
+            f"middle {finite[:, 100].round(2)}, on the infinite beam {infinite[:, 100].round(2)}"
         )
         for own, ours, theirs in zip(axes, finite, infinite, strict=True):
             own.plot(y, ours, color, label=f"r = {weights.control:g}")
