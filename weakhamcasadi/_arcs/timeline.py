@@ -226,7 +226,7 @@ def _balanced(spans: list[Span], h: Hamiltonian, group: frozenset[int]) -> list[
     ):
         for _ in group:
             now = [k for k, span in enumerate(own) if span.start <= time < span.end]
-            if len(now) < least:
+            if sum(_determined(own[k], h) for k in now) < least:
                 ended = [k for k, span in enumerate(own) if span.end == time]
                 later = [k for k, span in enumerate(own) if span.start > time]
                 _meet(own, h, ended, sorted(later, key=lambda k: own[k].start), now)
@@ -242,6 +242,11 @@ def _balanced(spans: list[Span], h: Hamiltonian, group: frozenset[int]) -> list[
                     )
                     own[spare] = own[spare]._replace(end=time)
     return rest + [span for span in own if span.start < span.end]
+
+
+def _determined(span: Span, h: Hamiltonian) -> int:
+    """How many affine controls the span fixes. On a round limit, H has a minimum in them all."""
+    return len(span.controls(h)) if span.kind is Kind.ACTIVE and h.rounded[span.which] else 1
 
 
 def _meet(

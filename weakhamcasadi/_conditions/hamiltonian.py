@@ -143,6 +143,14 @@ class Hamiltonian:
         return self.affine & ~tied & ~self._curvature.any(axis=1)
 
     @cached_property
+    def rounded(self) -> Mask:
+        """The path constraints that are curved in the controls, as a limit on their norm is."""
+        g, u = self.phase.g, self.phase.u
+        if not (self.nu and self.ng):
+            return np.zeros(self.ng, dtype=bool)
+        return np.array(ca.which_depends(g, u, 2, True), dtype=bool)
+
+    @cached_property
     def _curvature(self) -> Mask:
         u, equalities = self.phase.u, np.flatnonzero(self.phase.rows.equality)
         if not self.nu:
