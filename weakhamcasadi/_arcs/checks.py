@@ -63,8 +63,13 @@ def checked_ends(iterate: Iterate, scales: Scales, noise: float) -> Findings:
     return findings
 
 
-def checked(iterate: Iterate, scales: Scales, noise: float) -> Findings:
-    """Everything but the end inequalities. Below `noise`, against its size, a value counts as 0."""
+def checked(
+    iterate: Iterate, scales: Scales, noise: float, *, second_choice: bool = False
+) -> Findings:
+    """Everything but the end inequalities. Below `noise`, against its size, a value counts as 0.
+
+    Where a fault has two cures, `second_choice` proposes the less likely one.
+    """
     findings = Findings(timelines_of(iterate), iterate.structure.ends or frozenset())
     boundary = iterate.boundary
     multipliers, masses = boundary_multipliers(iterate, scales)
@@ -73,7 +78,7 @@ def checked(iterate: Iterate, scales: Scales, noise: float) -> Findings:
             findings.timelines[k] = with_crossings(findings.timelines[k], flow)
             findings.faults.append(f"phase {flow.h.phase.name!r} crosses a kink of the model")
         elif flow.h.inequalities.size or iterate.structure.sequences[k].singular:
-            inspector = _Inspector(iterate, scales, k, noise, findings)
+            inspector = _Inspector(iterate, scales, k, noise, findings, second_choice)
             inspector.inspect([mass for mass in masses if mass.phase == k], multipliers)
     if (
         iterate.enforced is not None
@@ -85,19 +90,18 @@ def checked(iterate: Iterate, scales: Scales, noise: float) -> Findings:
     return findings
 
 
+@dataclass
 class _Inspector:
-    def __init__(
-        self, iterate: Iterate, scales: Scales, phase: int, noise: float, findings: Findings
-    ) -> None:
-        self.iterate, self.scales, self.phase, self.noise, self.findings = (
-            iterate,
-            scales,
-            phase,
-            noise,
-            findings,
-        )
-        self.flow, self.h = iterate.flows[phase], iterate.flows[phase].h
-        self.spans = list(findings.timelines[phase].spans)
+    iterate: Iterate
+    scales: Scales
+    phase: int
+    noise: float
+    findings: Findings
+    second_choice: bool
+
+    def __post_init__(self) -> None:
+        self.flow = self.iterate.flows[self.phase]
+        self.h, self.spans = self.flow.h, list(self.findings.timelines[self.phase].spans)
 
     def inspect(self, masses: list[Mass], multipliers: Floats) -> None:
         if not self.flow.path.duration > 0:
@@ -195,7 +199,9 @@ class _Inspector:
                         for t in s[2:]
                         if start <= t <= end and math.isfinite(t)
                     ]
-                if h.affine[controls].any() and (other := self._opposite(row, own)) is not None:
+                if self._turns_singular(controls, start, end):
+                    self.spans.append(Span(Kind.SINGULAR, controls[0], start, end))
+                elif h.affine[controls].any() and (other := self._opposite(row, own)) is not None:
                     self.spans.append(Span(Kind.ACTIVE, other, start, end))
             if h.affine[controls].any() and not h.on_states[row]:
                 wrong = np.where(scan.on[:, row], np.maximum(pulls[:, row] - EXACT, 0), 0)
@@ -204,6 +210,15 @@ class _Inspector:
                     * float(np.trapezoid(wrong, scan.times))
                     / self.flow.path.duration
                 )
+
+    def _turns_singular(self, controls: list[int], start: float, end: float) -> bool:
+        """Whether a control that must leave its bound here does not just go to the other."""
+        if len(controls) != 1 or not self.h.linear[controls[0]]:
+            return False
+        singular = [span for span in self.spans if span[:2] == (Kind.SINGULAR, controls[0])]
+        return (
+            any(span.end == start or span.start == end for span in singular) != self.second_choice
+        )
 
     def _opposite(self, row: int, samples: slice) -> int | None:
         """The constraint that a control meets when it leaves this one."""
@@ -235,7 +250,9 @@ class _Inspector:
     def _span_for(self, row: int, start: float, end: float, peak: float) -> Span:
         """What stops a violation from `start` to `end`."""
         order, breaks = self.h.order(row), self.flow.path.breaks
-        if order < 0:
+        marks = np.array(self.findings.timelines[self.phase].marks(self.flow))
+        at_corner = (np.abs(marks - peak) <= EMPTY * self.flow.path.duration).any()
+        if order < 0 or (order > 0 and at_corner and not self.second_choice):
             return Span.touch(row, peak)
         if order < 2:
             return Span(Kind.ACTIVE, row, start, end)
@@ -244,7 +261,8 @@ class _Inspector:
             first, last = np.clip([first, last], breaks[0], breaks[-1]).tolist()
             # A violation that sets in right beside a touch means that the touch is an arc.
             beside = start - reach <= last and first <= end + reach
-            if beside and order == 2 and which == row and kind is not Kind.SINGULAR:
+            beside &= order == 2 and not self.second_choice
+            if beside and which == row and kind is not Kind.SINGULAR:
                 return Span(Kind.ACTIVE, row, min(first, peak), max(last, peak))
         for side, time in enumerate((breaks[0], breaks[-1])):
             limit = self.phase, row, side

@@ -1,6 +1,9 @@
 """Reads the arcs off a solution in slack form."""
 
 import math
+from collections.abc import Iterator
+from enum import Enum, auto
+from itertools import combinations
 
 import numpy as np
 
@@ -15,6 +18,24 @@ _SWITCH_POINTS = 2
 # Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
 _SHALLOW = 3e-3
 _AT_LIMIT, _FLAT = 1e-6, 1e-7
+
+
+class Doubt(Enum):
+    """What a few points cannot tell, and the first reading decides the other way."""
+
+    NONE = auto()
+    # A state constraint is met only where the model or the costate jumps.
+    CORNER = auto()
+    # A singular arc is reached by a bang too brief for any point to show.
+    BRIEF_BANG = auto()
+    # A control jumps between its bounds although H is not linear in it.
+    JUMP = auto()
+    # A state constraint is left wherever a point is off it, however little.
+    SHALLOW_GAP = auto()
+    # A state constraint of order 2 is only touched.
+    TOUCH = auto()
+    # A point between the bounds is a singular arc, and not a switch.
+    BRIEF_SINGULAR = auto()
 
 
 def active_points(iterate: Iterate, scales: Scales, phase: int) -> Mask:
@@ -35,18 +56,29 @@ def active_ends(iterate: Iterate, scales: Scales) -> frozenset[int]:
     return frozenset(below[active].tolist())
 
 
-def detected(iterate: Iterate, scales: Scales, phase: int, timeline: Timeline) -> Timeline:
+def detected(
+    iterate: Iterate, scales: Scales, phase: int, timeline: Timeline, doubt: Doubt = Doubt.NONE
+) -> Timeline:
     """The timeline, which has the phase's crossings, with the spans that the points suggest."""
     h = iterate.flows[phase].h
     if not (h.inequalities.size or h.linear.any()):
         return timeline
-    return timeline.with_spans(
-        _Reader(iterate, scales, phase, timeline.marks(iterate.flows[phase])).spans()
-    )
+    marks = timeline.marks(iterate.flows[phase])
+    return timeline.with_spans(_Reader(iterate, scales, phase, marks, doubt).spans())
+
+
+def other_readings(
+    iterate: Iterate, scales: Scales, timelines: list[Timeline]
+) -> Iterator[list[Timeline]]:
+    for doubt in list(Doubt)[1:]:
+        yield [detected(iterate, scales, k, own, doubt) for k, own in enumerate(timelines)]
 
 
 class _Reader:
-    def __init__(self, iterate: Iterate, scales: Scales, phase: int, marks: list[float]) -> None:
+    def __init__(
+        self, iterate: Iterate, scales: Scales, phase: int, marks: list[float], doubt: Doubt
+    ) -> None:
+        self.doubt = doubt
         self.iterate, self.phase, self.flow = iterate, phase, iterate.flows[phase]
         self.h, path = self.flow.h, self.flow.path
         self.sizes, self.marks = scales.g[phase], np.array(marks)
@@ -65,7 +97,40 @@ class _Reader:
             spans += self._singular(control)
         for row in np.flatnonzero(self.active.any(axis=0) & ~h.on_states).tolist():
             spans += [self._span(Kind.ACTIVE, row, *run) for run in runs(self.active[:, row])]
+        if self.doubt is Doubt.BRIEF_BANG:
+            spans = [part for span in spans for part in self._with_bangs(span)]
+        return self._with_jumps(spans) if self.doubt is Doubt.JUMP else spans
+
+    def _with_bangs(self, span: Span) -> list[Span]:
+        """A singular span that reaches an end of the phase, after the bound it leans to there."""
+        if span.kind is not Kind.SINGULAR:
+            return [span]
+        rows, bangs = self._bounds_of(frozenset([span.which])), []
+        for end in (0, 1) if rows and len(self.times) > 3 else ():
+            if math.isinf(span[2 + end]):
+                g = self.flow.g[:: -1 if end else 1][:3, rows] / self.sizes[rows]
+                row, time = rows[int((g[0] - 2 * g[1] + g[2]).argmax())], float(self.times[-end])
+                bangs.append(Span(Kind.ACTIVE, row, *sorted([span[2 + end], time])))
+                span = span._replace(end=time) if end else span._replace(start=time)
+        return [span, *bangs]
+
+    def _with_jumps(self, spans: list[Span]) -> list[Span]:
+        """With the brief gaps closed that lie between two different constraints on a control."""
+        spans = sorted(spans, key=lambda span: span[2:])
+        for i, j in combinations(range(len(spans)), 2):
+            a, b = spans[i], spans[j]
+            inside = np.count_nonzero((self.times > a.end) & (self.times < b.start))
+            rivals = a.which != b.which and a.controls(self.h) == b.controls(self.h)
+            if a.kind is b.kind is Kind.ACTIVE and rivals and 0 < inside <= _SWITCH_POINTS:
+                middle = (a.end + b.start) / 2
+                spans[i], spans[j] = a._replace(end=middle), b._replace(start=middle)
         return spans
+
+    def _bounds_of(self, controls: frozenset[int]) -> list[int]:
+        """The control and mixed constraints that hold just these controls."""
+        h = self.h
+        rows = h.inequalities[~h.on_states[h.inequalities]].tolist()
+        return [row for row in rows if h.controls_of(row) == controls]
 
     def _span(self, kind: Kind, which: int, first: int, last: int) -> Span:
         span = Span(kind, which, self._border(first), self._border(last + 1))
@@ -91,14 +156,26 @@ class _Reader:
         if order < 0:
             return self._touches(row)
         depth = -self.flow.g[:, row] / self.sizes[row]
-        for first, last in runs(~on):
+        for first, last in runs(~on) if self.doubt is not Doubt.SHALLOW_GAP else ():
             if first > 0 and last < len(on) - 1 and order <= 2:
                 on[first : last + 1] = depth[first : last + 1].max() < _SHALLOW
         spans = []
         for first, last in runs(on):
             span, own = self._span(Kind.ACTIVE, row, first, last), slice(first, last + 1)
-            brief = order > 2 or (order == 2 and last - first < _SWITCH_POINTS)
+            brief = last - first < _SWITCH_POINTS or self.doubt is Doubt.TOUCH
+            brief = order > 2 or (order == 2 and brief)
             reached = [end for end in (0, 1) if math.isinf(span[2 + end])]
+            corners = self.marks[(self.marks >= span.start) & (self.marks <= span.end)]
+            if self.doubt is Doubt.CORNER and len(corners) == 1 and not reached:
+                # Controls ring beside it, since nothing holds the state between the points.
+                self.active[max(first - _SWITCH_POINTS, 0) : last + 1 + _SWITCH_POINTS] = False
+                spans.append(Span.touch(row, float(corners[0])))
+                continue
+            if (bound := self._holding_instead(row, own)) is not None:
+                if reached:
+                    on[own] = False
+                    continue
+                self.active[own, bound] = brief = order > 1
             for end in reached:
                 if not self._at_limit(row, end):
                     inside = float(self.times[-end] + self.borders[-end]) / 2
@@ -113,6 +190,19 @@ class _Reader:
                 on[own] = False
             spans.append(span)
         return spans
+
+    def _holding_instead(self, row: int, points: slice) -> int | None:
+        """A bound that holds this state constraint's one control at all but one of these points.
+
+        Then the state merely stays near its limit, as a rocket does on its pad, or on it, as the
+        mass does after burnout.
+        """
+        controls = self.h.controls_of(row)
+        for bound in self._bounds_of(controls) if len(controls) == 1 else ():
+            on = self.active[points, bound]
+            if on.all() or np.count_nonzero(on) >= max(2, len(on) - 1):
+                return bound
+        return None
 
     def _touches(self, row: int) -> list[Span]:
         """No control acts at once on this constraint, so it holds at single times only."""
@@ -155,7 +245,7 @@ class _Reader:
         free, spans = self.active[:, rows].sum(axis=1) == 0, []
         for first, last in runs(loose):
             between = first + np.flatnonzero(free[first : last + 1])
-            if len(between) > _SWITCH_POINTS:
+            if len(between) > (0 if self.doubt is Doubt.BRIEF_SINGULAR else _SWITCH_POINTS):
                 self.active[between[0] : between[-1] + 1, rows] = False
                 spans.append(self._span(Kind.SINGULAR, control, between[0], between[-1]))
         return spans

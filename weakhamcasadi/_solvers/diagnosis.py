@@ -18,7 +18,6 @@ _RUNAWAY, _NEARLY_FEASIBLE, _INFEASIBLE = 1e7, 1e-3, 1e-5
 # A constraint takes part in a conflict if it pulls this share as hard as the hardest.
 _PART = 1e-3
 _MOST_NAMED = 12
-_LEAST_DURATION = 0.1
 # Keeps the point of least infeasibility unique, without moving it noticeably.
 _ANCHOR = 1e-9
 
@@ -61,7 +60,7 @@ def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:
 
 
 def least_infeasible(
-    start: Iterate, scales: Scales, monitor: Monitor
+    start: Iterate, scales: Scales, monitor: Monitor, least_duration: float
 ) -> tuple[Iterate, str | None]:
     """The trajectory that violates the constraints least and, if it still does, which conflict."""
     action = bounded_action(start, scales)
@@ -71,7 +70,7 @@ def least_infeasible(
     soft, count = soft[soft > 0] - 1, len(action.start)
     guess = np.append(action.start / action.sizes, np.zeros(len(soft)))
     elastic = _elastic(
-        with_least_durations(program_of(action), action, _LEAST_DURATION), soft.tolist(), guess
+        with_least_durations(program_of(action), action, least_duration), soft.tolist(), guess
     )
     outcome = by_casadi(elastic, guess, {"tol": 1e-10, "max_iter": 300}, {}, monitor)
     pulls = np.append(1, outcome.multipliers)

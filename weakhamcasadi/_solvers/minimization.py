@@ -18,6 +18,8 @@ from .monitor import Monitor
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
 _COST_WEIGHT = 10.0
+# Of a control's size. States, whose guess is usually better, are shaken by its square.
+_SHAKE = 0.2
 _OPTIONS = {"tol": 1e-8, "acceptable_iter": 5, "acceptable_tol": 1e-5}
 
 
@@ -38,7 +40,7 @@ CAUTIOUS = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adapti
 LASTING = Style(QUICK.options | {"max_iter": 300}, 5.0, least_duration=0.9)
 PLAIN = Style({"max_iter": 500})
 # From a solution on another mesh.
-NEARBY = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-3, "bound_push": 1e-3}, 5.0)
+NEARBY = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-4, "bound_push": 1e-3}, 5.0)
 
 SHARP = Style(NEARBY.options | {"tol": 1e-13, "acceptable_tol": 1e-11, "max_iter": 150}, 5.0)
 
@@ -80,7 +82,22 @@ def with_least_durations(program: Program, action: Action, share: float) -> Prog
         elif phase.t0_index >= known:
             place = action.constants[phase.t0_index - known]
             upper[place] = min(upper[place], (end - share * (end - start)) / action.sizes[place])
+    # The user's own bounds come first.
+    lower, upper = np.minimum(lower, program.upper), np.maximum(upper, program.lower)
     return replace(program, lower=lower, upper=upper)
+
+
+def shaken(iterate: Iterate, scales: Scales) -> Iterate:
+    """With a smooth wave on each state and control, which breaks any symmetry of the guess."""
+    random, paths = np.random.default_rng(0), []
+    for flow, sizes in zip(iterate.flows, scales.primal, strict=True):
+        path, nx, points = flow.path, flow.h.nx, flow.path.points.copy()
+        angles = np.linspace(0, 4, len(points))[:, None] + random.uniform(0, 2 * np.pi, len(sizes))
+        wave = _SHAKE * sizes * np.sin(angles)
+        points[:, :nx] += _SHAKE * wave[:, :nx]
+        points[:, 2 * nx : nx + len(sizes)] += wave[:, nx:]
+        paths.append(replace(path, points=points))
+    return replace(iterate, paths=paths)
 
 
 def _damped(program: Program, action: Action, style: Style) -> Program:

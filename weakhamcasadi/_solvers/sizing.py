@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, largest
+from .._arrays import Floats, Mask, largest
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.gauss import gauss
@@ -18,6 +19,7 @@ _PROBES = gauss(9).points
 _NUDGE = 1e-3
 # A guess this far below what the dynamics suggest counts as zero.
 _TINY_STATE, _TINY_CONTROL = 1e-6, 1e-3
+_MOST_CUTS = 20
 
 
 class _Probe(NamedTuple):
@@ -77,10 +79,12 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
         widest = np.abs(guess.limits(phase)).max(axis=0)
         widest[widest == 0] = np.inf
 
-    def needed() -> Floats:
-        """How large each variable must be to move a state by that state's size."""
+    def needed(wanted: Mask) -> Floats:
+        """How large these variables must be to move a state by that state's size."""
         ratios = np.maximum(sizes[:nx], rates)[:, None] / slopes
-        return np.where((sizes[:nx] == 0)[:, None] | (slopes == 0), np.inf, ratios).min(axis=0)
+        found = np.where((sizes[:nx] == 0)[:, None] | (slopes == 0), np.inf, ratios).min(axis=0)
+        moves = np.where(sizes[:nx] > 0, np.maximum(sizes[:nx], rates), np.inf)
+        return _within_reach(h.action().value, probe, np.where(wanted, found, np.inf), moves)
 
     def driven() -> Floats:
         """How far the others can move each state, against its own restoring force."""
@@ -88,13 +92,17 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
 
     # Rounding, or a small number that was guessed only to avoid zero, is no size.
     hints = np.minimum(
-        np.append(_TINY_STATE * driven(), _TINY_CONTROL * needed()[nx:]), _TINY_CONTROL * widest
+        np.append(
+            _TINY_STATE * driven(),
+            _TINY_CONTROL * needed((np.arange(count) >= nx) & (sizes > 0))[nx:],
+        ),
+        _TINY_CONTROL * widest,
     )
     sizes[(sizes < hints) & np.isfinite(hints)] = 0
     for variable, size in h.phase.source._nominals.items():
         sizes[h.phase.column_of(variable)] = size
     while not sizes.all():
-        found, pushed = needed(), driven()
+        found, pushed = needed(sizes == 0), driven()
         # A state that hardly acts on the others is sized by what acts on it.
         found[:nx] = np.where((pushed > 0) & (found[:nx] > 10 * pushed), pushed, found[:nx])
         new = (sizes == 0) & np.isfinite(found)
@@ -108,6 +116,28 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
             found[first], new[first] = 1.0, True
         sizes[new] = np.minimum(found, widest)[new]
     return sizes
+
+
+def _within_reach(rates: ca.Function, probe: _Probe, steps: Floats, moves: Floats) -> Floats:
+    """The steps of [x, u], cut until a small part of each moves no state by much of `moves`.
+
+    A slope says little where it is nearly zero, as that of cos(u) is at a guess of π.
+    """
+    given, steps = steps, steps.copy()
+    own = np.flatnonzero(np.isfinite(steps) & (steps > 0))
+    for _ in range(_MOST_CUTS if own.size else 0):
+        # Each probe takes another part of the step, so that no period can hide them all.
+        arguments = np.tile(probe.arguments, (len(own), 1, 1))
+        arguments[np.arange(len(own)), :, own] += steps[own, None] * _PROBES / 100
+        values = evaluate(rates, arguments.reshape(-1, arguments.shape[2]))
+        change = values.reshape(len(own), *probe.values.shape) - probe.values
+        own = own[(np.abs(change[..., 1 : 1 + len(moves)]) > moves / 20).any(axis=(1, 2))]
+        if not own.size:
+            break
+        steps[own] /= 10
+    # What no cut makes small is a step in the model.
+    steps[own] = given[own]
+    return steps
 
 
 def _finite(values: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The steps that a solve is made of, under the user's choice of solver: start, minimize, root."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from .minimization import (
     QUICK,
     Style,
     minimized,
+    shaken,
     with_fitted_costates,
 )
 from .monitor import Monitor
@@ -33,6 +35,8 @@ _FINE = 1000
 # Pieces of each coarse element, and a style. A mesh too coarse for the dynamics can make a
 # feasible problem infeasible.
 _LADDER = ((1, QUICK), (2, CAUTIOUS), (3, LASTING), (4, PLAIN), (8, QUICK))
+# Least durations, as multiples of the guess, before a problem is called infeasible.
+_LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0)
 # The barrier to start from: at a guess, at a solution from another mesh, and at one on this mesh.
 COLD, WARM, HOT = 1e-1, 1e-4, 1e-9
 
@@ -97,13 +101,19 @@ class Solver:
                 failures.append(failure)
             if cause := runaway(failures[-1].last, self.nominal) if len(failures) > 1 else None:
                 raise FailureError(cause, failures[-1].last)
-        closest, conflict = least_infeasible(
-            self._guess_on_split_mesh(3), self.nominal, self.monitor
-        )
-        if conflict is not None:
-            raise FailureError(conflict, closest)
-        with contextlib.suppress(FailureError):
-            return self.minimize(closest, self.nominal, CAUTIOUS)
+        conflicts = []
+        for start, share in self._starts_elsewhere():
+            closest, conflict = least_infeasible(start, self.nominal, self.monitor, share)
+            if conflict is not None:
+                conflicts.append(FailureError(conflict, closest))
+                continue
+            with contextlib.suppress(FailureError):
+                return self.minimize(closest, self.nominal, CAUTIOUS)
+            if closest is not start:
+                conflicts.clear()
+                break
+        if conflicts:
+            raise conflicts[0]
         with contextlib.suppress(FailureError):
             return self._by_newton_alone(self.first, self.nominal)
         first = failures[0]
@@ -124,6 +134,14 @@ class Solver:
                 raise FailureError(failure, self.latest)
         return found
 
+    def minimize_finer(self, iterate: Iterate, scales: Scales) -> Iterate:
+        """From a coarser mesh's solution or, as that may be an artefact, from the guess."""
+        with contextlib.suppress(FailureError):
+            return self.minimize(iterate, scales)
+        with contextlib.suppress(FailureError):
+            return self.minimize(iterate, scales, CAUTIOUS)
+        return self.minimize(self.guess.on(iterate.meshes), self.nominal, CAUTIOUS)
+
     def root(
         self,
         iterate: Iterate,
@@ -139,6 +157,18 @@ class Solver:
         find = finder(system, self.name, effort, self.options, self.monitor)
         self.latest = _root(system, find, barrier, last_barrier, tol)
         return self.latest
+
+    def _starts_elsewhere(self) -> Iterator[tuple[Iterate, float]]:
+        """Starts for the search for a feasible point, and the least share of their durations.
+
+        Infeasibility has local minima too: at a symmetric guess, or in too short a phase.
+        """
+        start, model = self._guess_on_split_mesh(3), self.conditions.model
+        yield start, _LEAST_DURATION
+        start = shaken(start, self.nominal)
+        yield start, _LEAST_DURATION
+        if any(max(p.t0_index, p.tf_index) >= model.known_count for p in model.phases):
+            yield from ((start, share) for share in _LONGER)
 
     def _by_newton_alone(self, iterate: Iterate, scales: Scales) -> Iterate:
         has_costates = any(flow.path.nodes[:, flow.h.nx :].any() for flow in iterate.flows)

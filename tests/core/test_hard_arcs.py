@@ -1,0 +1,74 @@
+"""Sequences of arcs that the coarse start shows wrongly, or not at all."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import weakhamcasadi as wh
+
+
+def kinds(sol):
+    return [arc.kind for arc in sol.arcs]
+
+
+def rocket():
+    h, v, m, thrust = (ca.SX.sym(name) for name in ("h", "v", "m", "thrust"))
+    drag = 310 * v**2 * ca.exp(-500 * (h - 1))
+    ode = ca.vertcat(v, (thrust - drag) / m - 1 / h**2, -2 * thrust)
+    ocp, x = wh.Problem(), ca.vertcat(h, v, m)
+    climb = ocp.phase({"x": x, "u": thrust, "ode": ode}, t0=0, tf=wh.Free(0.2))
+    ocp.subject_to([climb.at_t0(x) == [1, 0, 1], climb.at_tf(m) == 0.6])
+    ocp.maximize(climb.at_tf(h))
+    climb.subject_to(wh.bounded(0, thrust, 3.5))
+    for symbol, guess in ((h, [1, 1.01]), (v, 0.05), (thrust, 1.75)):
+        climb.set_initial(symbol, guess)
+    return ocp, climb, h, v, m, drag
+
+
+def test_state_bounds_that_are_met_but_never_bind_change_nothing():
+    ocp, climb, h, v, m, _ = rocket()
+    plain = ocp.solve()
+    climb.subject_to([h >= 1, v >= 0, wh.bounded(0.6, m, 1)])
+    bounded = ocp.solve()
+    assert bounded.status == "optimal"
+    assert kinds(bounded) == ["control", "singular", "control"]
+    np.testing.assert_allclose(bounded.junctions, plain.junctions, rtol=1e-6)
+
+
+def test_brief_singular_arc_after_a_state_constraint():
+    ocp, climb, *_, drag = rocket()
+    climb.subject_to(drag <= 0.6)
+    sol = ocp.solve()
+    assert sol.status == "optimal"
+    assert kinds(sol) == ["control", "state", "singular", "control"]
+    assert sol.objective == pytest.approx(ocp.solve(elements=100, points=2).objective, rel=1e-7)
+
+
+def test_store_that_fills_and_empties_as_the_price_steps():
+    charge, power, t = (ca.SX.sym(name) for name in ("charge", "power", "t"))
+    ocp = wh.Problem()
+    day = ocp.phase({"x": charge, "u": power, "t": t, "ode": power}, t0=0, tf=24)
+    price = ca.if_else(t < 7, 1, ca.if_else(t < 17, 3, 2))
+    ocp.minimize(day.integral(price * power + power**2 / 20))
+    ocp.subject_to([day.at_t0(charge) == 2, day.at_tf(charge) == 2])
+    day.subject_to([wh.bounded(-1, power, 1), wh.bounded(0, charge, 4)])
+    sol = ocp.solve()
+    # The power is constant in each tariff, and takes the store from limit to limit.
+    energies, hours = np.array([2, -4, 2]), np.array([7, 10, 7])
+    assert sol.status == "optimal"
+    assert sol.objective == pytest.approx(energies @ ([1, 3, 2] + energies / hours / 20), rel=1e-9)
+    np.testing.assert_allclose(sol.junctions, [7, 17])
+
+
+@pytest.mark.slow
+def test_too_short_a_guess_of_the_time_is_not_infeasibility():
+    x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
+    ocp = wh.Problem()
+    swing = ocp.phase({"x": x, "u": u, "ode": ca.vertcat(x[1], u - x[0])}, t0=0, tf=wh.Free(10))
+    ocp.subject_to([swing.at_t0(x) == [7, 1], swing.at_tf(x) == 0])
+    swing.subject_to(wh.bounded(-1, u, 1))
+    ocp.minimize(swing.tf)
+    sol = ocp.solve()
+    assert sol.status == "optimal"
+    # The costate is a sine of period 2π.
+    np.testing.assert_allclose(np.diff(sol.junctions), [np.pi] * 3, rtol=1e-7)
