@@ -74,7 +74,7 @@ def opti_for(problem):
 
 
 def finish(opti, problem, nodes, duration, cost):
-    """What a user writes around either loop, or around a OptiPhase."""
+    """What a user writes around either loop, or around an OptiPhase."""
     opti.set_initial(nodes, ca.repmat(ca.DM(problem.guess), 1, nodes.size2()))
     opti.subject_to(nodes[:, 0] == problem.start)
     for relation in problem.ends(nodes[:, -1]):

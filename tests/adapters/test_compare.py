@@ -101,6 +101,25 @@ def test_baselines_and_replay_take_held_controls_over_a_free_time(order):
     assert max(found.violation, found.drift) < 1e-9
 
 
+@pytest.mark.parametrize("order", [0, 1])
+def test_baselines_and_replay_keep_limits_on_controls_held_between_uneven_knots(order):
+    # The limit binds throughout. Held constant, u = 1/2, so x = t/2; if linear, u = 1/2 + t/4.
+    ocp = wh.Problem()
+    main = ocp.phase({"x": x, "u": u, "ode": u}, tf=2)
+    main.hold(u, [0, 0.3, 0.45, 1.3, 2], order=order)
+    ocp.subject_to(main.at_t0(x) == 0)
+    main.subject_to(main.der(u) <= 0.25 if order else u <= 0.5)
+    if order:
+        ocp.subject_to(main.at_t0(u) == 0.5)
+    ocp.maximize(main.integral(x) + main.at(0.7, u))
+    exact = 1.5 + order * (1 / 3 + 0.175)
+    for run in wh.compare(ocp, ["radau", "rk4"], elements=3, objective=exact).runs:
+        assert max(run.objective_error, run.state_error, run.costate_error) < 1e-8
+    found = wh.verify(ocp.solve())
+    assert found.objective == pytest.approx(exact, rel=1e-9)
+    assert max(found.violation, found.drift) < 1e-9
+
+
 def test_table_and_plot():
     ocp, exact = regulator(), -math.tanh(2) / 2
     result = wh.compare(ocp, elements=[4, 8], points=2, tolerances=[1e-10])

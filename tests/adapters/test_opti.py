@@ -1,4 +1,4 @@
-"""A OptiPhase inside the user's Opti."""
+"""An OptiPhase inside the user's Opti."""
 
 import casadi as ca
 import numpy as np

@@ -1,0 +1,3 @@
+from ..gallery.conftest import example
+
+__all__ = ["example"]
