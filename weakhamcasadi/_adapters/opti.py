@@ -44,7 +44,7 @@ class OptiPhase:
         hold: bool = False,
     ) -> None:
         if not isinstance(opti, ca.Opti):
-            raise ProblemError(f"A OptiPhase needs a casadi.Opti first, not {brief(opti)}.")
+            raise ProblemError(f"An OptiPhase needs a casadi.Opti first, not {brief(opti)}.")
         count, points = whole(elements, "elements"), whole(points, "points")
         if points > MOST_POINTS:
             raise ProblemError(f"points is at most {MOST_POINTS}, not {points}. Use more elements.")

@@ -19,6 +19,8 @@ _IPOPT = {
     # IPOPT widens bounds by 1e-8 unless told not to, which would cap every scheme's accuracy.
     "bound_relax_factor": 0,
     "nlp_scaling_method": "none",
+    # With its weighted matching, MUMPS can take minutes on a long mesh with unknown constants.
+    "mumps_permuting_scaling": 0,
 }
 # Expanding the whole program to SX halves IPOPT's time, but costs more than that to build.
 _PLUGIN = {"print_time": False, "show_eval_warnings": False, "detect_simple_bounds": True}
@@ -41,8 +43,8 @@ def solve_directly(
     # The barrier's error grows with the number of inequalities, unless the cost's weight does too.
     # A heavy cost can pull a free time to zero, though, from where IPOPT does not recover.
     attempts: list[tuple[int, dict[str, Any]]] = [
-        (elements, {}),
-        (1, {"compl_inf_tol": 1e-10 / elements}),
+        (elements, {"max_iter": 500}),
+        (1, {"compl_inf_tol": 1e-10 / elements, "max_iter": 500}),
         (elements, {"mu_strategy": "adaptive"}),
     ]
     for weight, settings in attempts:

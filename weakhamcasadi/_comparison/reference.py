@@ -14,7 +14,7 @@ from .transcription import Trace
 # Evenly spread, and off the round numbers at which junctions tend to lie.
 _SPREAD = (np.arange(100) + (math.sqrt(5) - 1) / 2) / 100
 # A node this close to a jump of the costates, as a share of its phase, may take any value between.
-_BESIDE = (0, -1e-7, 1e-7)
+_BESIDE = (-1e-7, -1e-13, 0, 1e-13, 1e-7)
 
 
 def traces_of(solution: Solution) -> list[Trace]:
@@ -64,9 +64,10 @@ class Reference:
         states, costates = [], []
         for k, trace in enumerate(traces):
             found = np.hstack([trace.states, trace.costates])
-            at, *sides = (_read(self._reading, k, trace.fractions + d) for d in _BESIDE)
-            jumped = np.abs(sides[1] - sides[0]) > 1e-3 * self._sizes[k]
-            exact = np.where(jumped, np.clip(found, np.minimum(*sides), np.maximum(*sides)), at)
+            near = np.array([_read(self._reading, k, trace.fractions + d) for d in _BESIDE])
+            low, high = near.min(axis=0), near.max(axis=0)
+            jumped = high - low > 1e-3 * self._sizes[k]
+            exact = np.where(jumped, np.clip(found, low, high), near[_BESIDE.index(0)])
             gap = (found - exact) / self._sizes[k]
             own = np.split(np.sqrt(np.mean(gap**2, axis=0)), 2)
             states.append(own[0].max())
