@@ -6,8 +6,11 @@ the PATH (conda-forge has it), its rows are left out.
 
 import gc
 import os
+import subprocess
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
@@ -17,6 +20,8 @@ import pyomo_ext  # noqa: F401
 
 MASSES, ELEMENTS, POINTS = 25, 200, 3
 OURS, STOCK = "dae.weak_hamiltonian", "dae.collocation"
+# What our own solver tells MUMPS. The executable is timed with and without it.
+ORDERING = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
 
 
 def chain() -> Any:
@@ -65,7 +70,7 @@ def transform(m: Any, name: str, elements: int) -> None:
 
 def apply_to_row(elements: int, repeats: int) -> str:
     ours, stock = (
-        min(seconds(lambda m=chain(), n=name: transform(m, n, elements)) for _ in range(repeats))  # noqa: B008
+        min(seconds(partial(transform, chain(), name, elements)) for _ in range(repeats))
         for name in (OURS, STOCK)
     )
     return (
@@ -74,35 +79,39 @@ def apply_to_row(elements: int, repeats: int) -> str:
     )
 
 
-def solved(name: str | None, solver: str, **settings: Any) -> tuple[float, float]:
+def solved(name: str | None, solver: str, **settings: Any) -> tuple[float, float | None]:
     """The seconds from the undiscretized model to the loaded answer, and the objective."""
-    m = chain()
+    m, found = chain(), []
 
     def work() -> None:
         if name:
             transform(m, name, ELEMENTS)
-        pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(m, **settings))
+        with suppress(subprocess.TimeoutExpired):
+            if pyo.check_optimal_termination(pyo.SolverFactory(solver).solve(m, **settings)):
+                found.append(pyo.value(m.objective))
 
-    return seconds(work), pyo.value(m.objective)
+    return seconds(work), next(iter(found), None)
 
 
 if __name__ == "__main__":
     print(f"| Elements | `{OURS}`, s | ms per element | `{STOCK}`, s | Ratio |")
     print("| ---: | ---: | ---: | ---: | ---: |")
-    for elements, repeats in ((ELEMENTS, 3), (3 * ELEMENTS, 1), (10 * ELEMENTS, 1)):
-        print(apply_to_row(elements, repeats), flush=True)
+    print(apply_to_row(ELEMENTS, 3), apply_to_row(10 * ELEMENTS, 1), sep="\n", flush=True)
 
+    routes = [
+        (STOCK, "ipopt", "as it comes", {"timelimit": 30}),
+        (STOCK, "ipopt", "QAMD ordering", {"options": ORDERING}),
+        (OURS, "ipopt", "QAMD ordering", {"options": ORDERING}),
+        (OURS, "weak_hamiltonian", "as it comes", {}),
+        (None, "weak_hamiltonian", "`tol=1e-9`", {"tol": 1e-9}),
+    ]
     reference = solved(None, "weak_hamiltonian", tol=1e-12)[1]
-    routes = [(STOCK, "ipopt", {}), (OURS, "ipopt", {})]
-    if not pyo.SolverFactory("ipopt").available(exception_flag=False):
-        routes = []
-    routes += [(OURS, "weak_hamiltonian", {}), (None, "weak_hamiltonian", {"tol": 1e-9})]
     print("\n| Transformation | Solver | Whole solve, s | Objective's error |")
     print("| --- | --- | ---: | ---: |")
-    for name, solver, settings in routes:
-        took, objective = solved(name, solver, **settings)
-        way = f"`{name}`" if name else f"none, `tol={settings['tol']:g}`"
-        print(
-            f"| {way} | `{solver}` | {took:.1f} | {abs(objective / reference - 1):.0e} |",
-            flush=True,
-        )
+    for name, solver, how, settings in routes:
+        if pyo.SolverFactory(solver).available(exception_flag=False):
+            took, objective = solved(name, solver, **settings)
+            error = "stopped" if objective is None else f"{abs(objective / reference - 1):.0e}"
+            print(
+                f"| {f'`{name}`' if name else 'none'} | `{solver}`, {how} | {took:.1f} | {error} |"
+            )

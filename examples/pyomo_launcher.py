@@ -3,6 +3,7 @@
 Each stage is a Block on its own time from 0 to 1, scaled by a free duration.
 """
 
+from functools import cache
 from typing import Any
 
 import launcher
@@ -16,11 +17,16 @@ import pyomo_ext
 STATES = ["m", "h", "E", "gamma"]
 
 
+@cache
+def fitted(points: tuple[float, ...], values: tuple[float, ...]) -> list[float]:
+    return np.polyfit(points, values, 2).tolist()
+
+
 def coefficients(mach: Any) -> tuple[Any, Any]:
     """C_D0 and C_Nα, a parabola in each range of Mach numbers."""
 
     def parabola(points: list[float], values: list[float]) -> Any:
-        a, b, c = np.polyfit(points, values, 2).tolist()
+        a, b, c = fitted(tuple(points), tuple(values))
         return (a * mach + b) * mach + c
 
     def by_range(*pieces: Any) -> Any:

@@ -27,7 +27,8 @@ from pyomo.network import Port
 from weakhamcasadi import ProblemError
 
 from ._edges import Edges
-from ._layout import VARIABLES, Layout, owned, position, time_sets
+from ._grid import Grid
+from ._layout import VARIABLES, Layout, owned, position, split, time_sets
 from ._tape import SCHEME, variables_in
 
 _EXPANDABLE = (*VARIABLES, Block, Constraint, Expression, Integral, Param)
@@ -114,7 +115,7 @@ def check_solvable(model: Any) -> None:
 
 def warn_of_unreached_points(model: Any, edges: Edges) -> None:
     """Of what the user did at every original point, which the new points have missed."""
-    grid, missed = edges.grid, {}
+    grid, missed, dropped = edges.grid, {}, set(map(id, edges.dropped))
     for family in edges.layout.variables.values():
         if not family.at.keys() >= {*grid.given, grid.inner[0]}:
             continue
@@ -125,6 +126,13 @@ def warn_of_unreached_points(model: Any, edges: Edges) -> None:
             missed[name] = "fixed"
         elif len(bounds) == 1 and new.bounds not in bounds and _has_plain_bounds(new):
             missed[name] = "bounded"
+    for family in edges.layout.rows.values():
+        new = family.at.get(grid.inner[0])
+        if new is not None and new.active and family.at.keys() >= set(grid.given):
+            off = (family.at[t] for t in grid.given if not family.at[t].active)
+            if sum(id(row) not in dropped for row in off) == len(grid.given):
+                missed[new.parent_component().name] = "deactivated"
+    missed |= {own.name: "set" for own in owned(model, Param) if _was_set(own, grid)}
     for component in owned(model, (Constraint, Block)):
         rule = getattr(component, "_rule", None)
         by_hand = rule is None and not any(component is own for own in grid.added)
@@ -133,13 +141,22 @@ def warn_of_unreached_points(model: Any, edges: Edges) -> None:
     for name, how in missed.items():
         warn(
             f"{name} was {how} at each of the {len(grid.given)} original points of "
-            f"{grid.time.name}, but is not at the new ones. Use a rule, or do it after "
-            "the transformation."
+            f"{grid.time.name}, but is not at the new ones. Say it in a rule or a Constraint, or "
+            "after the transformation."
         )
     for state in edges.idle:
         rate = edges.idle[state][0]
         if any(_mentions(row, rate.at[grid.given[-1]]) for row in edges.particular):
             warn(f"{rate.name} has an equation only at the original points of {grid.time.name}.")
+
+
+def _was_set(param: Any, grid: Grid) -> bool:
+    """Whether a mutable Param has left its constant default at every original point."""
+    default, place = param.default(), position(param, grid.time)
+    if place is None or not param.mutable or not isinstance(default, int | float):
+        return False
+    changed = (k for k, own in param._data.items() if own(exception=False) != default)
+    return {split(index, place)[0] for index in changed} >= set(grid.given)
 
 
 def _has_plain_bounds(variable: Any) -> bool:

@@ -24,7 +24,10 @@ def expand(model: Any, time: Any, points: Sequence[float]) -> None:
         for kinds in (VARIABLES, (Block,), (Expression, Integral), (Constraint,)):
             for component, place in indexed:
                 if component.ctype in kinds:
+                    active = component.active
                     _fill(component, time, place, points)
+                    if not active:  # new members are born active
+                        component.deactivate()
 
 
 def other_indices(component: Any, time: Any) -> list[tuple[Any, ...]]:

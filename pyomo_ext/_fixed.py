@@ -19,10 +19,12 @@ from ._guesses import CONSTANT_GUESS, Factors, assign, waypoints
 from ._layout import Family
 from ._optimizers import Box, Point
 from ._program import Program, Row
-from ._request import Request
+from ._request import FailureError, Request
 from ._tape import Kind, kind_of
 from ._ties import Ties, tie
 from ._weak_form import costates
+
+_OUTGROWN = 1e3
 
 
 def objective_of(model: Any) -> tuple[Any, float]:
@@ -68,7 +70,15 @@ class Discrete:
         start = np.nan_to_num(start)
         if warm is not None and tuple(map(len, warm[:2])) != (len(start), len(self.program.lower)):
             warm = None
-        return _optimizers.minimize(self.program, start, self._sizes(start), box, request, warm)
+        sizes = self._sizes(start)
+        try:
+            return _optimizers.minimize(self.program, start, sizes, box, request, warm)
+        except FailureError as failure:
+            if failure.last is None or not _OUTGROWN < np.abs(failure.last).max() < np.inf:
+                raise
+            start = failure.last * sizes
+        # Values far above their guesses cannot meet an absolute tolerance.
+        return _optimizers.minimize(self.program, start, self._sizes(start), box, request)
 
     def load(self, point: Point, quiet: bool = False) -> Answer:
         """Puts the values into the model, and the true controls at element ends."""
@@ -120,11 +130,12 @@ class Discrete:
 
     def _sizes(self, start: Floats) -> Floats:
         sizes: dict[Family, float] = {}
+        starts = dict(zip(map(id, self.program.variables), start.tolist(), strict=True))
         for edges in self.all_edges:
             given = {}
             for family in edges.layout.variables.values():
                 given[family] = factor = self.factors.of_family(family)
-                largest = max(abs(own.value or 0.0) for own in family.at.values())
+                largest = max(abs(starts.get(id(v)) or v.value or 0) for v in family.at.values())
                 sizes[family] = 1 / factor if factor else max(1.0, largest)
             for state, (rate, _) in edges.states.items():
                 if not given[rate]:

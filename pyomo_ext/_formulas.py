@@ -18,6 +18,7 @@ from weakhamcasadi import ProblemError
 
 from ._expansion import expand, integrand
 from ._gauss import Floats, rounded
+from ._grid import Grid
 from ._layout import Layout
 from ._program import Row
 from ._snapshot import undone
@@ -33,6 +34,8 @@ _LOCATED, _CLEARANCE = 1e-11, 1e-10
 # Only a jump or a kink makes a piece this narrow.
 _NARROW = 1e-7
 _MOST_FORMULAS = 150_000
+# Samples scattered over the horizon look for short pulses: more of them where they are cheap.
+_SCATTERED_FORMULAS, _SCATTERED_TIMES = 1000, (40, 200)
 
 # "row", "variable" or "integral", and a name.
 Key = tuple[str, str]
@@ -78,18 +81,23 @@ def relation(shape: Shape, leaves: Iterable[Any], numbers: list[Any]) -> ca.SX:
 class Formulas:
     """The rows, bounds and integrands of one ContinuousSet, as functions of its time."""
 
-    def __init__(self, model: Any, time: Any, given: list[float], ours: set[str]) -> None:
+    def __init__(self, model: Any, grid: Grid, ours: set[str]) -> None:
         """`ours` names the families of rows that the transformation wrote."""
+        time, given = grid.time, grid.given
         self._model, self._time, self._given, self._ours = model, time, given, ours
         self._horizon = given[-1] - given[0]
         self.constants: dict[int, Any] = {}
         self._samples: dict[float, dict[Key, Formula]] = {}
         self._sizes: dict[tuple[Key, Shape], Floats] = {}
-        scattered = given[0] + self._horizon * (np.arange(1, 41) * (5**0.5 - 1) / 2 % 1)
-        self._sample([*scattered.tolist(), *(a + 0.47 * (b - a) for a, b in pairwise(given))])
-        self.pieces = self._cover(given, 1e-15)
+        self._stated = stated = grid.marks
+        self._sample(a + 0.47 * (b - a) for a, b in pairwise(stated))
+        size = len(next(iter(self._samples.values())))
+        count = np.clip(_SCATTERED_FORMULAS // max(size, 1), *_SCATTERED_TIMES)
+        scattered = given[0] + self._horizon * (np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1)
+        self._sample(scattered.tolist())
+        self.pieces = self._cover(stated, 1e-15)
         if breaks := self._breaks():
-            self.pieces = self._cover(sorted({*given, *breaks}), _CLEARANCE)
+            self.pieces = self._cover(sorted({*stated, *breaks}), _CLEARANCE)
         if self._breaks():
             raise NoLiftError(f"its rules vary too roughly with {time.name}")
         self.keys = list(self.pieces[0].series)
@@ -196,7 +204,7 @@ class Formulas:
         new = sorted(set(times) - self._samples.keys() - set(self._given))
         size = len(next(iter(self._samples.values()), ()))
         count = len(self._samples) + len(new)
-        if count * size > _MOST_FORMULAS and count > 200 + 60 * len(self._given):
+        if count * size > _MOST_FORMULAS and count > 200 + 60 * len(self._stated):
             raise NoLiftError(
                 f"its rules change form at too many times that are not points of {self._time.name}"
             )
@@ -281,7 +289,7 @@ class Formulas:
 
     def _breaks(self) -> list[float]:
         """The time at which each run of narrow pieces is narrowest."""
-        found, given = [], set(self._given)
+        found, given = [], set(self._stated)
 
         def is_narrow(piece: Piece) -> bool:
             stated = piece.start in given and piece.end in given
@@ -293,7 +301,7 @@ class Formulas:
                 middle = (least.start + least.end) / 2
                 reach = least.end - least.start + _LOCATED * self._horizon
                 short = (rounded(float(f"{middle:.{n}g}"), self._horizon) for n in range(1, 18))
-                options = (*self._given, *short)
+                options = (*self._stated, *short)
                 found.append(next(own for own in options if abs(own - middle) <= reach))
         return found
 

@@ -6,10 +6,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.dae import ContinuousSet
+from pyomo.dae import ContinuousSet, Integral
 
 from ._gauss import Floats, Rule, gauss
-from ._layout import owned
+from ._layout import owned, time_sets
 
 # The key in the set's discretization info. Kept there, a grid follows the model through clone().
 KEY = "weak_form"
@@ -30,6 +30,8 @@ class Grid:
     given: list[float]
     edges: list[float]
     ncp: int
+    # The user's points, and the times at which their rules are known to branch.
+    marks: list[float] = field(default_factory=list)
     links: list[Link] = field(default_factory=list)
     # Components added to the model, and others with the type that they had before.
     added: list[Any] = field(default_factory=list)
@@ -88,3 +90,13 @@ def grids(model: Any) -> list[Grid]:
 def undiscretized(model: Any) -> list[Any]:
     sets = owned(model, ContinuousSet)
     return [time for time in sets if "scheme" not in time.get_discretization_info()]
+
+
+def in_use(model: Any, times: list[Any]) -> list[Any]:
+    """Without the sets that only deactivated Blocks know of."""
+    used: set[int] = set()
+    for own in model.component_objects(active=True):
+        used.update(map(id, [own, *time_sets(own)]))
+        if isinstance(own, Integral):
+            used.add(id(own.get_continuousset()))
+    return [time for time in times if id(time) in used]

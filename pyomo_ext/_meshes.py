@@ -24,7 +24,7 @@ from ._weak_form import undiscretize
 COARSE_ELEMENTS, _COARSE_POINTS = 8, 3
 # Up to this many elements a cold start is as likely to work as a coarse one.
 _FINE = 40
-_REFINED_POINTS, _MOST_ELEMENTS, _MOST_VARIABLES = 4, 1024, 200_000
+_MOST_ELEMENTS, _MOST_VARIABLES = 1024, 200_000
 
 # By the names of a ContinuousSet and of a family.
 Profiles = dict[tuple[str, str], Waypoints]
@@ -54,9 +54,8 @@ def on_own_mesh(model: Any, request: Request) -> Answer:
     raise failure or FailureError("no start was found")
 
 
-def by_refinement(model: Any, times: list[Any], tol: float, request: Request) -> Answer:
+def by_refinement(model: Any, meshes: list[Grid], tol: float, request: Request) -> Answer:
     """Halves every element until two meshes in a row change the answer by less than `tol`."""
-    meshes = [Grid(t, list(t), spread(list(t), COARSE_ELEMENTS), _REFINED_POINTS) for t in times]
     profiles: Profiles = {}
     objectives: list[float] = []
     while True:

@@ -30,6 +30,7 @@ _WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {
     for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 }
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+_STALLED = ("Search_Direction_Becomes_Too_Small", "Restoration_Failed")
 # The first and last value of μ σ on Newton's way to the solution.
 _COLD_BARRIER, _WARM_BARRIER, _LAST_BARRIER = 1e-2, 1e-6, 1e-13
 
@@ -64,7 +65,7 @@ def minimize(
         raise FailureError(f"the model is infeasible: the bounds of {name} cross")
     if not len(start):
         return Point(start, np.zeros(0), start)
-    program.scale_up(sizes)
+    program.scale_linear_rows(sizes)
     functions, scales = program.functions(sizes), program.scales[1:]
     boost = _boost(functions, start / sizes)
     units = Point(
@@ -86,10 +87,10 @@ def minimize(
 
 
 def _boost(functions: Functions, z: Floats) -> float:
-    """IPOPT's tolerance is absolute, and it scales only down: this scales a small objective up."""
+    """IPOPT's tolerance is absolute, and it scales only down, by 1e8 at most."""
     gradient = ca.Function("gradient", [functions.z], [ca.norm_1(functions.gradient)])
     size = float(np.fmax(float(gradient(z)), float(gradient(z + 0.1 * np.cos(np.arange(len(z)))))))
-    return 1 / size if 0 < size < 1 else 1.0
+    return float(np.clip(size, 1, 1e6)) / size if 0 < size < np.inf else 1.0
 
 
 class _Scaled:
@@ -142,7 +143,10 @@ def _by_ipopt(problem: _Scaled, first: Point, box: Box, rows: Box, request: Requ
         status = _SOLVED[0] if max(errors) < 1e-7 else status
     if status not in _SOLVED:
         limited = "Iterations" in status and request.max_iter is not None
-        raise FailureError(f"IPOPT ended with {status}{' (max_iter)' if limited else ''}")
+        failure = FailureError(f"IPOPT ended with {status}{' (max_iter)' if limited else ''}")
+        if status in _STALLED:
+            failure.last = np.array(found["x"].nonzeros())
+        raise failure
     return Point(*(np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x")))
 
 

@@ -36,7 +36,7 @@ class LiftedPhase:
         self.edges, self.time, self.given = edges, edges.grid.time, edges.grid.given
         self.name, self._ocp, self._constant = self.time.name, ocp, constant
         ours = {rows.name for _, rows in (edges.states | edges.idle).values()}
-        self.formulas = Formulas(model, self.time, self.given, ours)
+        self.formulas = Formulas(model, edges.grid, ours)
         self.t = ca.SX.sym(self.time.local_name)
         self.states = {family.name: ca.SX.sym(family.name) for family in edges.states}
         self._others: dict[str, ca.SX] = {}

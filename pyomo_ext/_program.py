@@ -160,13 +160,14 @@ class Program:
             weights.setdefault(id(integral), [integral, 0.0])[1] += coefficient * multipliers[row]
         return [(integral, float(weight)) for integral, weight in weights.values()]
 
-    def scale_up(self, sizes: Floats) -> None:
-        """Brings small linear rows to size 1, since a solver's tolerance on them is absolute."""
+    def scale_linear_rows(self, sizes: Floats) -> None:
+        """Brings each to a moderate size, since a solver's tolerance on them is absolute."""
         rows, columns = (np.array(own, dtype=int) for own in self._linear[:2])
         largest = np.zeros(len(self.rows))
         np.maximum.at(largest, rows, np.abs(self._linear[2]) * sizes[columns] * self.scales[rows])
         largest[[0, *(row for terms in self._terms.values() for row in terms.rows)]] = 1
-        self.scales /= np.where((largest > 0) & (largest < 1), largest, 1)
+        largest[largest == 0] = 1
+        self.scales *= np.clip(largest, 1, 100) / largest
 
     def functions(self, sizes: Floats) -> "Functions":
         """Of the variables divided by their sizes, with each row times its scale."""

@@ -26,6 +26,9 @@ _CONDITIONS = {
 class FailureError(Exception):
     """The solve failed. The message gives the cause."""
 
+    # The variables, where IPOPT has stalled.
+    last: Any = None
+
     @property
     def condition(self) -> TerminationCondition:
         cause = str(self).lower()

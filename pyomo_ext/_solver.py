@@ -21,7 +21,7 @@ import weakhamcasadi as wh
 from ._answer import Answer, keep
 from ._checks import check_model, check_solvable, warn
 from ._fixed import Discrete, objective_of
-from ._grid import grids, undiscretized
+from ._grid import grids, in_use, undiscretized
 from ._layout import VARIABLES
 from ._meshes import on_own_mesh
 from ._request import FailureError, Request, positive
@@ -131,7 +131,7 @@ def _check_ignored(keywords: Mapping[str, Any]) -> None:
 
 def _tolerance(model: Any, tol: Any) -> float | None:
     """The tolerance to solve to, or None for the model's own mesh."""
-    own, left = grids(model), undiscretized(model)
+    own, left = grids(model), in_use(model, undiscretized(model))
     chosen = [grid.time.name for grid in own if grid.tol is None]
     if chosen and left:
         raise wh.ProblemError(
@@ -140,8 +140,9 @@ def _tolerance(model: Any, tol: Any) -> float | None:
     if tol is None:
         return _DEFAULT_TOL if left else own[0].tol if own and not chosen else None
     if chosen or not (own or left):
+        reason = f"{chosen[0]} has one already" if chosen else "no ContinuousSet is left to mesh"
         raise wh.ProblemError(
-            f"tol= chooses the mesh, but {chosen[0] if chosen else model.name} has one already. "
+            f"tol= chooses the mesh, but {reason}. "
             "Drop the transformation, or give IPOPT's own tolerance as options={'tol': ...}."
         )
     return positive(tol, "tol", below=1)

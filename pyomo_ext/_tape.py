@@ -117,11 +117,13 @@ class Tape(NamedTuple):
 def record(expression: Any, unknown: Callable[[Any], bool] = is_free) -> Tape:
     operations: list[Operation] = []
     leaves, numbers, stack = [], [], [expression]
-    kept: dict[int, int] = {}
+    # The place of each subexpression's last operation, so that a shared one is recorded once.
+    done: dict[int, int] = {}
     while stack:
         node = stack.pop()
         if node.__class__ is tuple:
-            operations.append(node)
+            done[node[0]] = len(operations)
+            operations.append(node[1:])
             continue
         kind = kind_of(node)
         if (kind is Kind.VARIABLE and unknown(node)) or (kind is Kind.NAMED and is_ours(node)):
@@ -131,16 +133,15 @@ def record(expression: Any, unknown: Callable[[Any], bool] = is_free) -> Tape:
             operations.append(_NUMBER)
             numbers.append(float(node) if kind is Kind.NUMBER else number(node))
         elif kind is Kind.NAMED:
-            if id(node) in kept:
-                operations.append(("recall", kept[id(node)]))
-            else:
-                stack += [("keep", kept.setdefault(id(node), len(kept))), body_of(node)]
+            stack.append(body_of(node))
+        elif id(node) in done:
+            operations.append(("recall", done[id(node)]))
         elif kind is Kind.POWER and kind_of(node.args[1]) in (Kind.NUMBER, Kind.DATA):
             # As data, an exponent would give x**1 a second derivative of 0 * inf at 0.
-            stack += [("raised", number(node.args[1])), node.args[0]]
+            stack += [(id(node), "raised", number(node.args[1])), node.args[0]]
         else:
             arguments = node.args
-            stack.append((_operation(node, kind), len(arguments)))
+            stack.append((id(node), _operation(node, kind), len(arguments)))
             stack += reversed(arguments)
     return Tape(tuple(operations), leaves, numbers)
 
@@ -169,20 +170,19 @@ def _operation(node: Any, kind: Kind) -> str:
 def replay(operations: Sequence[Operation], leaves: Sequence[Any], numbers: Sequence[Any]) -> ca.SX:
     """The tape's expression, with these in place of its leaves and numbers."""
     stack: list[ca.SX] = []
-    kept: dict[int, ca.SX] = {}
+    results: list[ca.SX] = []
     sources = {"leaf": iter(leaves), "number": iter(numbers)}
     for name, *detail in operations:
         if name in sources:
             stack.append(ca.SX(next(sources[name])))
-        elif name == "keep":
-            kept[detail[0]] = stack[-1]
         elif name == "recall":
-            stack.append(kept[detail[0]])
+            stack.append(results[detail[0]])
         elif name == "raised":
             stack[-1] = stack[-1] ** detail[0]
         else:
             start = len(stack) - detail[0]
             stack[start:] = [_FUNCTIONS[name](*stack[start:]) if detail[0] else ca.SX(0)]
+        results.append(stack[-1])
     return stack[0]
 
 

@@ -13,7 +13,7 @@ from ._edges import classify
 from ._fixed import objective_of
 from ._formulas import NoLiftError
 from ._gauss import spread
-from ._grid import Grid, grids, undiscretized
+from ._grid import Grid, grids, in_use, undiscretized
 from ._layout import Layout, owned, position, split
 from ._lift import Lift
 from ._loading import load
@@ -21,11 +21,14 @@ from ._meshes import COARSE_ELEMENTS, by_refinement, on_own_mesh, strip
 from ._request import FailureError, Request
 from ._snapshot import undone, undone_on_error
 from ._tape import variables_in
+from ._thresholds import with_thresholds
 from ._ties import untie
 from ._transformation import transform
 
 # For a model whose meaning depends on its points, and so cannot be refined.
 _FIXED_ELEMENTS, _FIXED_POINTS = 20, 4
+# The mesh on which the rows are classified, and the guesses read.
+_TRIAL_ELEMENTS, _TRIAL_POINTS = 8, 2
 
 
 def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
@@ -34,7 +37,7 @@ def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
             return _kept_fixed(model, reason, request)
     for grid in grids(model):
         strip(model, grid)
-    times = undiscretized(model)
+    times = in_use(model, undiscretized(model))
     for time in times:
         check_expandable(model, time)
     answer = _solved(model, times, tol, request)
@@ -44,9 +47,15 @@ def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
 
 
 def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answer:
+    marks = [with_thresholds(model, time) for time in times]
+
+    def meshes(elements: int, points: int) -> list[Grid]:
+        pairs = zip(times, marks, strict=True)
+        return [Grid(time, list(time), spread(own, elements), points, own) for time, own in pairs]
+
     try:
         with undone(model):
-            trials = [Grid(t, list(t), spread(list(t), COARSE_ELEMENTS), 2) for t in times]
+            trials = meshes(_TRIAL_ELEMENTS, _TRIAL_POINTS)
             all_edges = [transform(model, grid) for grid in trials]
             for edges in all_edges:
                 warn_of_unreached_points(model, edges)
@@ -58,11 +67,11 @@ def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answe
                 return load(model, lift, solution)
     except NoLiftError as error:
         request.log(f"Refining uniformly, since the model has no continuous form: {error}")
-        answer = by_refinement(model, times, tol, request)
+        answer = by_refinement(model, meshes(COARSE_ELEMENTS, _FIXED_POINTS), tol, request)
         answer.message += f", since {error}"
         return answer
-    for time in times:
-        transform(model, Grid(time, list(time), spread(list(time), _FIXED_ELEMENTS), _FIXED_POINTS))
+    for grid in meshes(_FIXED_ELEMENTS, _FIXED_POINTS):
+        transform(model, grid)
     return _kept_fixed(model, f"{stale}, and was not rebuilt for the new points", request)
 
 

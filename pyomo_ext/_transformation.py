@@ -12,7 +12,7 @@ from ._checks import check_expandable, check_model, staleness, warn, warn_of_unr
 from ._edges import Edges
 from ._expansion import other_indices
 from ._gauss import interpolation, spread
-from ._grid import Grid, grid_of, grids, undiscretized
+from ._grid import Grid, grid_of, grids, in_use, undiscretized
 from ._layout import joined, position
 from ._snapshot import undone_on_error
 from ._ties import tie
@@ -51,7 +51,8 @@ class WeakHamiltonianTransformation(Transformation):
                 if len(given) - 1 > config.nfe and "nfe" in keywords:
                     warn(f"{time.name} has {len(given) - 1} elements already; it keeps them all.")
                 edges = transform(model, Grid(time, given, spread(given, config.nfe), config.ncp))
-                warn_of_unreached_points(model, edges)
+                if in_use(model, [time]):
+                    warn_of_unreached_points(model, edges)
                 if edges.grid.stale:
                     warn(f"{edges.grid.stale}, and was not rebuilt for the new points.")
                 made.append(edges.grid)

@@ -186,7 +186,28 @@ def bound_on_a_rate():
     return m, 0.98
 
 
+def far_above_its_guess():
+    m = regulator()
+    m.start = 1e9
+    return m, 1e18 * REGULATOR
+
+
+def deactivated_parts():
+    m = regulator()
+    m.rest = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] == 0)
+    m.spare = regulator()
+
+    @m.Block(m.t)
+    def limit(b, t):
+        b.row = pyo.Constraint(expr=b.model().u[t] >= 0)
+
+    for part in (m.rest, m.spare, m.limit):
+        part.deactivate()
+    return m, REGULATOR
+
+
 FORMS = [
+    *(far_above_its_guess, deactivated_parts),
     *(skipped_start, start_inside_the_rule, nonlinear_in_the_rate, time_in_a_math_function),
     *(param_with_a_step, mutable_param_with_a_default, calendar_time, second_derivative_alone),
     *(blocks_over_time, two_phases, root_of_an_integral, maximized, abstract_fit, with_units),
@@ -211,8 +232,20 @@ def test_a_model_without_an_objective_is_simulated(way):
     assert way(m).x[2].value == pytest.approx(1 / 3, rel=1e-8)
 
 
+@pytest.mark.parametrize("with_continuous_form", [True, False])
+def test_a_short_pulse_is_not_missed(with_continuous_form):
+    m = scalar((0, 100))
+    m.dose = pyo.Param(m.t, default=lambda m, t: 500 if 61.2 <= t < 61.201 else 0)
+    steer(m, lambda m, t: m.dx[t] == m.u[t] + m.dose[t])
+    if not with_continuous_form:
+        m.idle = pyo.Constraint(
+            m.t, rule=lambda m, t: m.x[t] <= 9 if t < 50 else pyo.Constraint.Skip
+        )
+    assert pyo.value(to_tolerance(m).obj) == pytest.approx(0.5**2 / 100, rel=1e-9)
+
+
 def test_a_jump_between_the_users_points_is_located():
-    m = steer(scalar(), lambda m, t: m.dx[t] == (3 if t < 0.7 else 1) * m.u[t])
+    m = steer(scalar(), lambda m, t: m.dx[t] == (3 if 10 * t < 7 else 1) * m.u[t])
     assert pyo.value(to_tolerance(m).obj) == pytest.approx(1 / (9 * 0.7 + 1.3), rel=1e-9)
     assert 0.7 in m.t
 

@@ -80,6 +80,28 @@ def test_a_prescribed_path_gives_its_control_but_no_multiplier():
         sol.multiplier(path, 1)
 
 
+@pytest.mark.parametrize("both_ends", [True, False])
+def test_a_path_constraint_keeps_a_mass_on_a_circle(both_ends):
+    """From rest to rest through one radian in time 1, the least ∫torque² is 12."""
+    vx, vy = ca.SX.sym("vx"), ca.SX.sym("vy")
+    ocp = wh.Problem()
+    dae = {"x": [x, y, vx, vy], "u": [u, w], "ode": [vx, vy, u, w]}
+    main = ocp.phase(dae, t0=0, tf=1)
+    main.subject_to(x**2 + y**2 == 1)
+    ocp.subject_to(
+        [main.at_t0(x) == 1, main.at_t0(y) == 0, main.at_t0(vx) == 0, main.at_t0(vy) == 0]
+    )
+    ocp.subject_to([main.at_tf(y) == np.sin(1), main.at_tf(vy) == 0])
+    ocp.subject_to([main.at_tf(x) == np.cos(1), main.at_tf(vx) == 0] * both_ends)
+    ocp.minimize(main.integral((x * w - y * u) ** 2))
+    main.set_initial(x, 0.8)
+    main.set_initial(y, 0.5)
+    sol = ocp.solve(tol=1e-9)
+    assert sol.status == "optimal"
+    assert sol.objective == pytest.approx(12, rel=1e-9)
+    np.testing.assert_allclose(sol.value(x**2 + y**2, np.linspace(0, 1, 50)), 1, atol=3e-5)
+
+
 def test_a_conserved_total_only_sets_the_start():
     ocp = wh.Problem()
     main = ocp.phase({"x": [x, y], "u": u, "ode": [3 * u * y, -y * u * 3]}, t0=0, tf=1)

@@ -157,10 +157,16 @@ def test_a_failed_second_solve_keeps_the_first_answer():
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [(lambda m: m.u.fix(0), "u was fixed"), (lambda m: m.u.setub(1), "u was bounded")],
+    [
+        (lambda m: m.u.fix(0), "u was fixed"),
+        (lambda m: m.u.setub(1), "u was bounded"),
+        (lambda m: m.ode[:].deactivate(), "ode was deactivated"),
+        (lambda m: m.gain.store_values(3), "gain was set"),
+    ],
 )
 def test_what_misses_the_new_points_is_warned_of(change, words):
     m = regulator()
+    m.gain = pyo.Param(m.t, default=1, mutable=True)
     change(m)
     with pytest.warns(UserWarning, match=words):
         transform(m)

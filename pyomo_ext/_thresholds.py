@@ -1,0 +1,70 @@
+"""The times that a model's rules compare t with, as in `10 <= t < 10.1`.
+
+Sampling alone would miss so short a pulse. The rules are given a float that notes comparisons.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+from pyomo.common.numeric_types import RegisterNumericType
+from pyomo.core import value
+
+from ._expansion import expand, integrand
+from ._snapshot import undone
+from ._tape import Kind, kind_of
+from ._weak_form import integrals
+
+# A chain of `elif` gives up one more threshold in each round.
+_MOST_ROUNDS = 50
+# Nearer than this share of the horizon to another, a threshold only allows for rounding.
+_APART = 1e-7
+
+
+def _noting(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
+    def method(self: "_Time", other: Any) -> bool:
+        if not isinstance(other, _Time) and kind_of(other) in (Kind.NUMBER, Kind.DATA):
+            self.compared.append(other)
+        return compare(self, other)
+
+    return method
+
+
+class _Time(float):
+    compared: list[Any]
+    __lt__, __le__ = _noting(float.__lt__), _noting(float.__le__)
+    __gt__, __ge__ = _noting(float.__gt__), _noting(float.__ge__)
+
+
+RegisterNumericType(_Time)
+
+
+def with_thresholds(model: Any, time: Any) -> list[float]:
+    """The points of an undiscretized set, and the thresholds between them."""
+    points, tried = list(time), set[float]()
+    gap = _APART * (points[-1] - points[0])
+    for _ in range(_MOST_ROUNDS):
+        probes = {a + 0.47 * (b - a) for a, b in pairwise(points)} - tried
+        if not probes:
+            break
+        tried |= probes
+        for found in sorted(_compared(model, time, probes).difference(points)):
+            if points[0] < found < points[-1] and all(abs(found - own) > gap for own in points):
+                points = sorted([*points, found])
+    return points
+
+
+def _compared(model: Any, time: Any, probes: set[float]) -> set[float]:
+    compared: list[Any] = []
+    times = [_Time(own) for own in sorted(probes)]
+    for own in times:
+        own.compared = compared
+    with undone(model):
+        expand(model, time, times)
+        for member in (own for found in integrals(model, time) for own in found.values()):
+            for when in times:
+                integrand(member, when)
+    numbers = (
+        value(own, exception=False) if kind_of(own) is Kind.DATA else own for own in compared
+    )
+    return {float(own) for own in numbers if isinstance(own, int | float)}
