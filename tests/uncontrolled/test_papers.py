@@ -27,6 +27,12 @@ def test_table_9_2_and_the_1993_report():
     assert max(names["final_error"](name, 5) for name in names["FIVE_ELEMENTS"]) < 1e-13
 
 
+def test_the_missile_keeps_its_tolerance_across_the_knots_of_its_tables():
+    for *fixed, adaptive in script("missile")["errors"].values():
+        assert adaptive < 1e-8
+        assert fixed[-1] < fixed[0] / 10
+
+
 @pytest.mark.parametrize("way", ["by_equilibrium", "by_least_energy"])
 def test_the_beam_of_appendix_c(way):
     solve = script("beam")[way]

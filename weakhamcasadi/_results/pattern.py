@@ -11,8 +11,8 @@ from .._elements.weak_form import WeakForm
 from .._errors import ProblemError
 
 _KINDS = {
-    "nodal states and costates": "#0072B2",
-    "values at the Gauss points": "#009E73",
+    "at the nodes": "#0072B2",
+    "at the Gauss points": "#009E73",
     "constants and multipliers": "#D55E00",
 }
 _SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
