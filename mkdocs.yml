@@ -60,8 +60,11 @@ nav:
       - failures.md
   - Further:
       - files.md
+      - uncontrolled.md
+      - flexible.md
   - Theory:
       - method.md
+      - equations.md
       - system.md
       - papers.md
   - Course:

@@ -25,12 +25,16 @@ def by_equilibrium(**mesh: int) -> np.ndarray:
     return sol.value(ca.vertcat(F, M), 0)
 
 
-def by_least_energy(**mesh: int) -> np.ndarray:
+def problem() -> wh.Problem:
     states, ocp = ca.vertcat(v, beta), wh.Problem()
     beam = ocp.phase({"x": states, "u": kappa, "ode": ca.vertcat(beta, kappa)}, tf=LENGTH)
     ocp.minimize(beam.integral(STIFFNESS * kappa**2 / 2) - TIP_LOAD * beam.at_tf(v))
     ocp.subject_to([beam.at_t0(states) == 0, beam.at_tf(states) == TIP])
-    return -ocp.solve(**mesh).costate(states, 0)
+    return ocp
+
+
+def by_least_energy(**mesh: int) -> np.ndarray:
+    return -problem().solve(**mesh).costate(ca.vertcat(v, beta), 0)
 
 
 if __name__ == "__main__":
