@@ -94,8 +94,12 @@ def _continuous(lift: Lift, before: Answer | None, tol: float, request: Request)
 
 
 def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:
-    answer = on_own_mesh(model, request)
-    answer.doubt = f"the mesh was kept fixed, because {reason}"
+    doubt = f"the mesh was kept fixed, because {reason}"
+    try:
+        answer = on_own_mesh(model, request)
+    except FailureError as failure:
+        raise FailureError(f"{failure}; {doubt}") from None
+    answer.doubt = doubt
     return answer
 
 
