@@ -20,8 +20,7 @@ from .verdict import verdicts
 
 _TUNING = (
     "KEEP_FACTORS", "CAUTION", "LEAST_SHRINKING", "LEAST_DAMPING", "ROUNDING", "MOST_SWITCHES",
-    "RESTART_BARRIER", "BARRIER_CUT", "TO_BOUNDARY",
-    "WILD", "NEAR", "SOLVED",
+    "WILD", "WILD_GROWTH", "RESTART_BARRIER", "MOST_INTERIOR", "TO_BOUNDARY", "LAG", "SOLVED",
 )  # fmt: skip
 # The one place where CasADi writes names that a user has chosen.
 _SIGNATURE = re.compile(r"^/\* \w+:\(.*?\*/\n(?=static int casadi_f\d+\()", re.M | re.S)

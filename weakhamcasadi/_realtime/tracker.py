@@ -30,12 +30,14 @@ LEAST_DAMPING = 1 / 256
 ROUNDING = 1e-7
 # Active sets that have not settled after this many changes are going round in circles.
 MOST_SWITCHES = 8
-# A step of this many sizes comes from an active set that leaves the solution undetermined.
-WILD = 1e2
-# The barrier to restart from, its cut, and the share of the way to zero that μ or σ may go.
-RESTART_BARRIER, BARRIER_CUT, TO_BOUNDARY = 1e-3, 0.03, 0.995
-# A barrier is done with at a residual of NEAR times itself, or of SOLVED times the tolerance.
-NEAR, SOLVED = 10.0, 1e-3
+# An active set is given up if its step is this many sizes, or this many times the last step.
+WILD, WILD_GROWTH = 1e4, 10.0
+# The barrier to restart from, against the mean multiplier, and the iterations that it is given.
+RESTART_BARRIER, MOST_INTERIOR = 0.1, 60
+# The share of the way to zero that μ or σ may go in a step.
+TO_BOUNDARY = 0.995
+# The barrier stays above LAG times the squared residual, which ends at SOLVED times the tolerance.
+LAG, SOLVED = 0.03, 1e-3
 
 
 class Status(IntEnum):
@@ -92,7 +94,8 @@ class Tracker:
 
     def _return_to_root(self) -> None:
         self.pool[:] = self._root
-        self._factored = self._interior = False
+        # While the barrier is raised, `_interior` counts down the iterations that are left to it.
+        self._factored, self._interior = False, 0
         self._set_barrier(LAST_BARRIER)
 
     def _converge(self, cap: int) -> Status:
@@ -102,8 +105,9 @@ class Tracker:
             status = self._by_active_sets(cap)
             if status != Status.FAILED or not self.frame.pairs.size:
                 return status
-            self._z[:], self._interior = start, True
-            self._set_barrier(RESTART_BARRIER)
+            self._z[:], self._interior = start, MOST_INTERIOR
+            mu = start[self.frame.pairs[0]] / self._pair_sizes[0]
+            self._set_barrier(RESTART_BARRIER * max(1.0, float(mu.mean())))
             self._centre()
         return self._by_barriers(cap)
 
@@ -120,8 +124,11 @@ class Tracker:
             if switches > MOST_SWITCHES or (renewed and not self._factor()) or not self._factored:
                 return Status.FAILED
             correction, size = self._correction(residual)
-            # Steps on different active sets cannot be compared.
-            if not size < (WILD if switched else (1 - damping / 4) * length):
+            # Steps on different active sets need not shrink.
+            most = (
+                min(WILD, WILD_GROWTH * max(length, 1)) if switched else (1 - damping / 4) * length
+            )
+            if not size < most:
                 if length == np.inf or switched:
                     return Status.FAILED
                 if not fresh:
@@ -150,24 +157,32 @@ class Tracker:
         return Status.CAPPED
 
     def _by_barriers(self, cap: int) -> Status:
-        """Judged by the residual, since these problems often have directions that are flat."""
-        z, pairs = self._z, self.frame.pairs
+        """Mehrotra's predictor and corrector. The residual judges, as directions may be flat."""
+        z, pairs, units = self._z, self.frame.pairs, self._pair_sizes.prod(axis=0)
         while self.iterations < cap:
-            self.iterations += 1
-            residual = self._equations.residual()
-            if not self._factor():
+            self.iterations, self._interior = self.iterations + 1, self._interior - 1
+            residual, both = self._equations.residual(), z[pairs]
+            if not (self._interior and self._factor()):
                 return Status.FAILED
             error = largest(residual * self._equations.row_scales)
-            if error <= max(NEAR * self._barrier, SOLVED * self.tol):
-                if self._barrier == LAST_BARRIER:
-                    self._interior = False
-                    return Status.CONVERGED
-                self._set_barrier(max(BARRIER_CUT * self._barrier, LAST_BARRIER))
-                residual = self._equations.residual()
+            if self._barrier == LAST_BARRIER and error <= SOLVED * self.tol:
+                self._interior = 0
+                return Status.CONVERGED
+            # Each product has the row of its σ. How far they can fall at once sets the barrier.
+            residual[pairs[1]] = both.prod(axis=0)
+            fall = self._correction(residual)[0][pairs]
+            shares = 1 / (fall / both).max(axis=1, initial=1.0)
+            gap = float(np.mean(residual[pairs[1]] / units))
+            left = float(np.mean((both - shares[:, None] * fall).prod(axis=0) / units))
+            wanted = max(gap * (left / gap) * (left / gap) * (left / gap), LAG * error * error)
+            self._set_barrier(max(min(gap, wanted), LAST_BARRIER))
+            residual[pairs[1]] += shares.min() * fall.prod(axis=0) - self._barrier * units
             step, size = self._correction(residual)
             if not size < np.inf:
                 return Status.FAILED
-            z -= TO_BOUNDARY / max(float((step[pairs] / z[pairs]).max()), TO_BOUNDARY) * step
+            shares = TO_BOUNDARY / (step[pairs] / both).max(axis=1, initial=TO_BOUNDARY)
+            z -= shares[1] * step
+            z[pairs[0]] = both[0] - shares[0] * step[pairs[0]]
         return Status.CAPPED
 
     def _correction(self, residual: Floats) -> tuple[Floats, float]:

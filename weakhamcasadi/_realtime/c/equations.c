@@ -101,9 +101,13 @@ static int factor(Solver *s) {
   return 0;
 }
 
+static void scale_rows(Solver *s) {
+  for (int i = 0; i < PADDED; i++) s->scaled[i] = s->residual[i] * s->row_scales[i];
+}
+
 /* Newton's correction for s->residual. Returns its largest share of a size, or NaN. */
 static double correct(Solver *s) {
-  for (int i = 0; i < PADDED; i++) s->scaled[i] = s->residual[i] * s->row_scales[i];
+  scale_rows(s);
   solve_fronts(s, plans + s->plan, s->scaled, s->correction);
   double length = largest(s->correction);
   for (int i = 0; i < PADDED; i++) s->correction[i] *= s->sizes[i];

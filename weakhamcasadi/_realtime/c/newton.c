@@ -7,6 +7,8 @@
 
 enum { CONVERGED, CAPPED, FAILED, REFUSED };
 
+#define PER_PAIR (1.0 / (PAIRS ? PAIRS : 1))
+
 static void add_step(Solver *s, double share, const double *step) {
   add_column(s->pool, step, share, 0, SIZE - SIZE % LANES);
   for (int i = SIZE - SIZE % LANES; i < SIZE; i++) s->pool[i] += share * step[i];
@@ -47,8 +49,9 @@ static int by_active_sets(Solver *s, int max_iter) {
     switches += switched;
     if (switches > MOST_SWITCHES || (renewed && !factor(s)) || s->plan < 0) return FAILED;
     double size = correct(s);
-    /* Steps on different active sets cannot be compared. */
-    if (!(size < (switched ? WILD : (1 - damping / 4) * length))) {
+    /* Steps on different active sets need not shrink. */
+    double most = switched ? fmin(WILD, WILD_GROWTH * fmax(length, 1)) : (1 - damping / 4) * length;
+    if (!(size < most)) {
       if (length == INFINITY || switched) return FAILED;
       if (!fresh) {
         memcpy(s->pool, s->base, sizeof s->base);
@@ -86,26 +89,49 @@ static int by_active_sets(Solver *s, int max_iter) {
   return CAPPED;
 }
 
-/* Judged by the residual, since these problems often have directions that are flat. */
+/* The share of the correction, at most 1, that takes none of these more than `most` to zero. */
+static double room(const Solver *s, const int *places, double most) {
+  double reach = most;
+  for (int k = 0; k < PAIRS; k++) {
+    double own = s->correction[places[k]] / s->pool[places[k]];
+    reach = own > reach ? own : reach;
+  }
+  return most / reach;
+}
+
+/* Mehrotra's predictor and corrector. The residual judges, as directions may be flat.
+ * s->interior counts down the iterations that are left to it. */
 static int by_barriers(Solver *s, int max_iter) {
+  const int *mu = pairs, *sigma = pairs + PAIRS;
+  double *z = s->pool, *step = s->correction;
   while (s->iterations < max_iter) {
-    double error = 0, reach = TO_BOUNDARY;
     s->iterations++;
     has_switched(s);
-    if (!(evaluate_rows(s) && factor(s))) return FAILED;
-    for (int i = 0; i < SIZE; i++) error = fmax(error, fabs(s->residual[i]) * s->row_scales[i]);
-    if (error <= fmax(NEAR * s->barrier, SOLVED * s->tol)) {
-      if (s->barrier == LAST_BARRIER) {
-        s->interior = 0;
-        return CONVERGED;
-      }
-      set_barrier(s, fmax(BARRIER_CUT * s->barrier, LAST_BARRIER));
-      evaluate_rows(s);
+    if (!(--s->interior && evaluate_rows(s) && factor(s))) return FAILED;
+    scale_rows(s);
+    double error = largest(s->scaled), gap = 0, left = 0;
+    if (s->barrier == LAST_BARRIER && error <= SOLVED * s->tol) {
+      s->interior = 0;
+      return CONVERGED;
     }
+    /* Each product has the row of its sigma. How far they can fall at once sets the barrier. */
+    for (int k = 0; k < PAIRS; k++) s->residual[sigma[k]] = z[mu[k]] * z[sigma[k]];
+    correct(s);
+    double dual = room(s, mu, 1), primal = room(s, sigma, 1);
+    for (int k = 0; k < PAIRS; k++) {
+      double weight = PER_PAIR / (s->sizes[mu[k]] * s->sizes[sigma[k]]);
+      gap += weight * s->residual[sigma[k]];
+      left += weight * (z[mu[k]] - dual * step[mu[k]]) * (z[sigma[k]] - primal * step[sigma[k]]);
+    }
+    double wanted = fmax(gap * pow(left / gap, 3), LAG * error * error), share = fmin(dual, primal);
+    set_barrier(s, fmax(fmin(gap, wanted), LAST_BARRIER));
+    for (int k = 0; k < PAIRS; k++)
+      s->residual[sigma[k]] += share * step[mu[k]] * step[sigma[k]] -
+                               s->barrier * s->sizes[mu[k]] * s->sizes[sigma[k]];
     if (!isfinite(correct(s))) return FAILED;
-    for (int k = 0; k < 2 * PAIRS; k++)
-      reach = fmax(reach, s->correction[pairs[k]] / s->pool[pairs[k]]);
-    add_step(s, -TO_BOUNDARY / reach, s->correction);
+    dual = room(s, mu, TO_BOUNDARY), primal = room(s, sigma, TO_BOUNDARY);
+    for (int k = 0; k < PAIRS; k++) step[mu[k]] *= dual / primal;
+    add_step(s, -primal, step);
   }
   return CAPPED;
 }
@@ -117,8 +143,10 @@ static int converge(Solver *s, int max_iter) {
     int status = by_active_sets(s, max_iter);
     if (status != FAILED || !PAIRS) return status;
     memcpy(s->pool, s->start, sizeof s->start);
-    s->interior = 1;
-    set_barrier(s, RESTART_BARRIER);
+    double mean = 0;
+    for (int k = 0; k < PAIRS; k++) mean += s->pool[pairs[k]] / s->sizes[pairs[k]] * PER_PAIR;
+    s->interior = MOST_INTERIOR;
+    set_barrier(s, RESTART_BARRIER * fmax(1, mean));
     centre(s);
   }
   return by_barriers(s, max_iter);
