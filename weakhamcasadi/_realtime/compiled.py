@@ -30,7 +30,6 @@ class Compiled:
         ctypes.c_double.from_buffer(struct.data, at_tol).value = tol
         self._controls = np.zeros(1 + max(flow.h.nx + flow.h.nu for flow in frame.origin.flows))
         self._controls_address = _POINTER(self._controls.ctypes.data)
-        self._start = int(frame.breaks[0][0])
         self._solve = self._function("solve", ctypes.c_double, ctypes.c_int)
         self._control = self._function("control", ctypes.c_double, _POINTER)
         self._load = self._function("load", _POINTER, _POINTER, _POINTER)
@@ -53,10 +52,9 @@ class Compiled:
         status: int = self._solve(self._address, shift, cap)
         return status
 
-    def control(self, t: float | None) -> Floats | None:
+    def control(self, t: float) -> Floats | None:
         """None outside the horizon."""
-        time = self.pool[self._start] if t is None else t
-        count = self._control(self._address, time, self._controls_address)
+        count = self._control(self._address, t, self._controls_address)
         return None if count < 0 else self._controls[:count].copy()
 
     def _function(self, name: str, *arguments: Any) -> Any:

@@ -26,14 +26,14 @@ class Equations:
         self._rows = sparse.csr_matrix((weights, (rows, sources)), (size, len(self._values)))
         terms = assembly.terms
         self._kernels = [
-            _Bound(term.kernel.value, term.inputs, own)
+            Bound(term.kernel.value, term.inputs, own)
             for term, own in zip(terms, outputs, strict=True)
         ]
 
         counts = np.cumsum([1] + [len(t.inputs) * len(t.kernel.jacobian.rows) for t in terms])
         self._nonzeros = np.ones(counts[-1])
         self._jacobians = [
-            _Bound(term.kernel.jacobian.function, term.inputs, own)
+            Bound(term.kernel.jacobian.function, term.inputs, own)
             for term, own in zip(terms, np.split(self._nonzeros, counts)[1:-1], strict=True)
         ]
         entries = assembly.jacobian_entries
@@ -60,7 +60,7 @@ class Equations:
         self._weights = np.concatenate([*(p.mesh.weights for p in frame.form.parts), [1.0]])
         self._findings = np.zeros((len(self._weights), 3))
         results = np.split(self._findings.ravel(), 3 * np.cumsum([len(own) for own in inputs]))
-        self._verdicts = list(map(_Bound, verdicts(frame), inputs, results))
+        self._verdicts = list(map(Bound, verdicts(frame), inputs, results))
 
     def residual(self) -> Floats:
         for kernel in self._kernels:
@@ -97,7 +97,7 @@ class Equations:
         return found
 
 
-class _Bound:
+class Bound:
     """A kernel whose buffers are set once: from places in an array, into `result`."""
 
     def __init__(self, function: ca.Function, places: Indices, result: Floats) -> None:

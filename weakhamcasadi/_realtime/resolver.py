@@ -102,13 +102,15 @@ class Resolver:
 
         This is `value` of the phase's `u` as a vector, without the symbolic work.
         """
-        if not (t is None or isinstance(t, float)):
-            t = number(t, "The time")
         tracker = self._tracker
-        if isinstance(tracker, Compiled) and (found := tracker.control(t)) is not None:
+        if t is None:
+            t = float(tracker.pool[tracker.frame.breaks[0][0]])
+        elif not isinstance(t, float):
+            t = number(t, "The time")
+        if (found := tracker.control(t)) is not None:
             return found
         reading = Reading(tracker.frame.iterate(tracker.pool), tracker.frame.scales)
-        times = np.array([reading.spans.min() if t is None else number(t, "The time")])
+        times = np.array([number(t, "The time")])
         k = int(reading._horizon._owners(times, None, "right", None)[0])
         with np.errstate(all="ignore"):
             return reading.at(k, times)[0, self._controls[k]]

@@ -13,6 +13,7 @@ from .._elements.assembly import Entries
 from .._errors import ProblemError
 from .._solvers.roots import LAST_BARRIER
 from . import tracker
+from .control import LAST_CONTROL_STEP, MOST_CONTROL_STEPS, REACH, algebraic_block
 from .frame import Frame, control_columns, flattened
 from .fronts import LANES, Plan, by_slopes, padded, places_in
 from .parameters import Parameters
@@ -21,6 +22,7 @@ from .verdict import verdicts
 _TUNING = (
     "KEEP_FACTORS", "CAUTION", "LEAST_SHRINKING", "LEAST_DAMPING", "ROUNDING", "MOST_SWITCHES",
     "WILD", "WILD_GROWTH", "RESTART_BARRIER", "MOST_INTERIOR", "TO_BOUNDARY", "LAG", "SOLVED",
+    "MOST_ACTIVE",
 )  # fmt: skip
 # The one place where CasADi writes names that a user has chosen.
 _SIGNATURE = re.compile(r"^/\* \w+:\(.*?\*/\n(?=static int casadi_f\d+\()", re.M | re.S)
@@ -59,6 +61,9 @@ class Tables:
         known = frame.known.stop - frame.known.start
         constants = {name: getattr(tracker, name) for name in _TUNING} | {
             "LAST_BARRIER": LAST_BARRIER,
+            "LAST_CONTROL_STEP": LAST_CONTROL_STEP,
+            "MOST_CONTROL_STEPS": MOST_CONTROL_STEPS,
+            "REACH": REACH,
             "LANES": LANES,
             "SIZE": frame.size,
             "PADDED": padded(frame.size),
@@ -207,13 +212,8 @@ class Tables:
         for k, (part, flow) in enumerate(
             zip(self._frame.form.parts, self._frame.origin.flows, strict=True)
         ):
-            h, ny, nw, pattern = flow.h, part.block.ny, part.block.nw, part.block.kernel.jacobian
-            # With the states given, a state constraint has no say in the control.
-            count, frozen = len(h.inequalities), np.zeros(nw, dtype=int)
-            frozen[nw - 2 * count :] = np.tile(h.on_states[h.inequalities], 2)
-            free = ny + np.flatnonzero(frozen == 0)
-            kept = np.flatnonzero(np.isin(pattern.rows, free) & np.isin(pattern.columns, free))
-            block = np.column_stack([kept, pattern.rows[kept] - ny, pattern.columns[kept] - ny])
+            h, ny, nw = flow.h, part.block.ny, part.block.nw
+            block, frozen = algebraic_block(h, part.block)
             controls.append(h.phase.source._u.numel())
             widest = max(widest, padded(nw))
             lists = (
@@ -221,7 +221,9 @@ class Tables:
                 self._add("int", f"frozen_{k}", frozen),
                 self._add("int", f"control_places_{k}", control_columns(h.phase)),
             )
-            structs.append(_struct(ny, nw, h.nu, controls[-1], count, len(kept), *lists))
+            structs.append(
+                _struct(ny, nw, h.nu, controls[-1], len(h.inequalities), len(block), *lists)
+            )
         self._add("Phase", "phases", structs)
         self.dimensions |= {"control_count": max(controls), "matrix_size": widest * (widest + 1)}
         self.dimensions["column_size"] = max(self.dimensions["column_size"], widest)

@@ -16,8 +16,9 @@ import numpy as np
 from .._arrays import Floats, largest
 from .._kernels import Batch
 from .._solvers.roots import LAST_BARRIER
+from .control import ControlLaw
 from .equations import Equations
-from .frame import Frame
+from .frame import Frame, centred
 from .parameters import Parameters
 
 # Factors cost some ten steps, so they are kept while each step shrinks at least this much.
@@ -28,8 +29,8 @@ CAUTION, LEAST_SHRINKING = 2.0, 0.01
 LEAST_DAMPING = 1 / 256
 # A step this small that no longer shrinks is rounding, magnified by the conditioning.
 ROUNDING = 1e-7
-# Active sets that have not settled after this many changes are going round in circles.
-MOST_SWITCHES = 8
+# Active sets that have not settled after this many changes, or steps, are going round in circles.
+MOST_SWITCHES, MOST_ACTIVE = 8, 14
 # An active set is given up if its step is this many sizes, or this many times the last step.
 WILD, WILD_GROWTH = 1e4, 10.0
 # The barrier to restart from, against the mean multiplier, and the iterations that it is given.
@@ -57,6 +58,8 @@ class Tracker:
         self._equations = Equations(frame)
         self.pool, self._z = self._equations.pool, self._equations.pool[: frame.size]
         self._pair_sizes = frame.sizes[frame.pairs]
+        phases = () if frame.has_arcs else range(len(frame.breaks))
+        self._laws = [ControlLaw(frame, phase) for phase in phases]
         self.load(frame.start)
 
     def load(self, pool: Floats) -> None:
@@ -92,6 +95,14 @@ class Tracker:
                 self._root[:], self._since_root = self.pool, 0.0
         return status
 
+    def control(self, t: float) -> Floats | None:
+        """None where it takes the solution's own reading."""
+        with np.errstate(all="ignore"):
+            found = [
+                own for law in self._laws if (own := law(self.pool, t, self._barrier)) is not None
+            ]
+        return found[0] if len(found) == 1 else None
+
     def _return_to_root(self) -> None:
         self.pool[:] = self._root
         # While the barrier is raised, `_interior` counts down the iterations that are left to it.
@@ -99,11 +110,13 @@ class Tracker:
         self._set_barrier(LAST_BARRIER)
 
     def _converge(self, cap: int) -> Status:
+        if not self.frame.pairs.size:
+            return self._by_active_sets(cap)
         if not self._interior:
             self._centre()
             start = self._z.copy()
-            status = self._by_active_sets(cap)
-            if status != Status.FAILED or not self.frame.pairs.size:
+            status = self._by_active_sets(min(cap, MOST_ACTIVE))
+            if status == Status.CONVERGED or (status == Status.CAPPED and cap <= MOST_ACTIVE):
                 return status
             self._z[:], self._interior = start, MOST_INTERIOR
             mu = start[self.frame.pairs[0]] / self._pair_sizes[0]
@@ -123,6 +136,8 @@ class Tracker:
             switches += switched
             if switches > MOST_SWITCHES or (renewed and not self._factor()) or not self._factored:
                 return Status.FAILED
+            if self.frame.pairs.size and self._error(residual) <= SOLVED * self.tol:
+                return Status.CONVERGED  # where directions are flat, steps never shrink
             correction, size = self._correction(residual)
             # Steps on different active sets need not shrink.
             most = (
@@ -164,7 +179,7 @@ class Tracker:
             residual, both = self._equations.residual(), z[pairs]
             if not (self._interior and self._factor()):
                 return Status.FAILED
-            error = largest(residual * self._equations.row_scales)
+            error = self._error(residual)
             if self._barrier == LAST_BARRIER and error <= SOLVED * self.tol:
                 self._interior = 0
                 return Status.CONVERGED
@@ -184,6 +199,9 @@ class Tracker:
             z -= shares[1] * step
             z[pairs[0]] = both[0] - shares[0] * step[pairs[0]]
         return Status.CAPPED
+
+    def _error(self, residual: Floats) -> float:
+        return largest(residual * self._equations.row_scales)
 
     def _correction(self, residual: Floats) -> tuple[Floats, float]:
         """Newton's, and its largest share of a size."""
@@ -206,10 +224,6 @@ class Tracker:
         self.pool[self.frame.barriers] = barrier * self.frame.barrier_units
 
     def _centre(self) -> None:
-        """Restores μ σ = τ, and keeps μ - σ."""
-        if self.frame.pairs.size:
-            mu, sigma = self._z[self.frame.pairs] / self._pair_sizes
-            half = (mu - sigma) / 2
-            larger = np.abs(half) + np.sqrt(half * half + self._barrier)
-            both = np.array([larger, self._barrier / larger])
-            self._z[self.frame.pairs] = np.where(half > 0, both, both[::-1]) * self._pair_sizes
+        if (pairs := self.frame.pairs).size:
+            sizes = self._pair_sizes
+            self._z[pairs] = centred(self._z[pairs] / sizes, self._barrier) * sizes

@@ -105,6 +105,11 @@ static void scale_rows(Solver *s) {
   for (int i = 0; i < PADDED; i++) s->scaled[i] = s->residual[i] * s->row_scales[i];
 }
 
+static double residual_error(Solver *s) {
+  scale_rows(s);
+  return largest(s->scaled);
+}
+
 /* Newton's correction for s->residual. Returns its largest share of a size, or NaN. */
 static double correct(Solver *s) {
   scale_rows(s);

@@ -48,6 +48,8 @@ static int by_active_sets(Solver *s, int max_iter) {
     int renewed = finite && (switched || s->plan < 0);
     switches += switched;
     if (switches > MOST_SWITCHES || (renewed && !factor(s)) || s->plan < 0) return FAILED;
+    /* Where directions are flat, steps never shrink. */
+    if (PAIRS && residual_error(s) <= SOLVED * s->tol) return CONVERGED;
     double size = correct(s);
     /* Steps on different active sets need not shrink. */
     double most = switched ? fmin(WILD, WILD_GROWTH * fmax(length, 1)) : (1 - damping / 4) * length;
@@ -108,8 +110,7 @@ static int by_barriers(Solver *s, int max_iter) {
     s->iterations++;
     has_switched(s);
     if (!(--s->interior && evaluate_rows(s) && factor(s))) return FAILED;
-    scale_rows(s);
-    double error = largest(s->scaled), gap = 0, left = 0;
+    double error = residual_error(s), gap = 0, left = 0;
     if (s->barrier == LAST_BARRIER && error <= SOLVED * s->tol) {
       s->interior = 0;
       return CONVERGED;
@@ -137,11 +138,12 @@ static int by_barriers(Solver *s, int max_iter) {
 }
 
 static int converge(Solver *s, int max_iter) {
+  if (!PAIRS) return by_active_sets(s, max_iter);
   if (!s->interior) {
     centre(s);
-    if (PAIRS) memcpy(s->start, s->pool, sizeof s->start);
-    int status = by_active_sets(s, max_iter);
-    if (status != FAILED || !PAIRS) return status;
+    memcpy(s->start, s->pool, sizeof s->start);
+    int status = by_active_sets(s, max_iter < MOST_ACTIVE ? max_iter : MOST_ACTIVE);
+    if (status == CONVERGED || (status == CAPPED && max_iter <= MOST_ACTIVE)) return status;
     memcpy(s->pool, s->start, sizeof s->start);
     double mean = 0;
     for (int k = 0; k < PAIRS; k++) mean += s->pool[pairs[k]] / s->sizes[pairs[k]] * PER_PAIR;

@@ -2,10 +2,6 @@
 
 /* A time this close to the horizon, as a share of it, is inside. */
 #define TIME_ROUNDING 1e-9
-#define MOST_CONTROL_STEPS 12
-/* A control further from the nearest point's than twice the step between points, plus this share
- * of its size, is noise from a condition that does not determine it. */
-#define REACH 0.05
 
 static double time_at(const double *pool, const Element *e, double local) {
   return pool[e->start] + (e->left + local * e->width) * (pool[e->end] - pool[e->start]);
@@ -99,7 +95,7 @@ static int optimize_control(Solver *s, const Phase *phase, const Term *term, con
     int settled = 1;
     for (int i = 0; i < nw; i++) {
       w[i] -= step[i] * sizes[i];
-      settled &= fabs(step[i]) <= ROUNDING;
+      settled &= fabs(step[i]) <= LAST_CONTROL_STEP;
     }
     for (int mu = nw - 2 * pairs; mu < nw - pairs; mu++)
       centre_pair(w + mu, w + mu + pairs, sizes[mu], sizes[mu + pairs], s->barrier);
@@ -108,7 +104,8 @@ static int optimize_control(Solver *s, const Phase *phase, const Term *term, con
   return 0;
 }
 
-/* Whether the controls in s->arguments lie within reach of those at a point of the element. */
+/* Whether the controls in s->arguments lie within reach of those at a point of the element.
+ * Further off, they are noise from a condition that does not determine them. */
 static int is_near(const Solver *s, const Element *e, int point) {
   const Phase *phase = phases + e->phase;
   int width = phase->ny + phase->nw, count = terms[e->phase].count;
