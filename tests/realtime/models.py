@@ -12,7 +12,7 @@ from ..core.models import symbols
 MESH = {"elements": 8, "points": 4}
 
 
-def decay():
+def decay(initial=lambda start: start):
     """x' = u from `start` at the time `now` until 2. The value function is x³ / 3, for x > 0."""
     x, u, start, now = symbols("x u start now")
     ocp = wh.Problem()
@@ -20,7 +20,7 @@ def decay():
     ocp.parameter(now, 0)
     phase = ocp.phase({"x": x, "u": u, "ode": u}, t0=now, tf=2)
     ocp.minimize(phase.integral((x**4 + u**2) / 2) + phase.at_tf(x**3) / 3)
-    ocp.subject_to(phase.at_t0(x) == start)
+    ocp.subject_to(phase.at_t0(x) == initial(start))
     return Model(**locals())
 
 

@@ -15,7 +15,7 @@ distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
 
 STARTS = np.random.default_rng(0).uniform(0.8, 1.2, 1000)
-MESH = {"elements": 4, "points": 4}
+MESH = {"elements": 5, "points": 4}
 
 
 @pytest.fixture

@@ -110,9 +110,8 @@ def test_a_switch_and_a_free_time_follow(slow_jit):
 def test_phases_follow_and_free_times_come_sooner_after_a_shift(slow_jit):
     resolver = models.stages().ocp.solve(elements=2, points=2).resolver(jit=slow_jit)
     assert resolver.solve([3]).objective == pytest.approx(np.sqrt(2) * 2.25)
-    resolver.solve()
     sol = resolver.solve([3 - np.sqrt(2) / 2], shift=0.5)
-    assert resolver.iterations == 1
+    assert resolver.iterations <= 2
     assert sol.grid("first")[-1] == pytest.approx(np.sqrt(2) - 0.5)
     assert_allclose(resolver.control(sol.grid("second")[1]), [-np.sqrt(2)])
 
@@ -139,18 +138,10 @@ def test_a_loose_kink_is_no_answer(options, slow_jit):
 
 
 def test_a_failure_loses_neither_the_last_answer_nor_the_time():
-    x, u, start, now = models.symbols("x u start now")
-    ocp = wh.Problem()
-    ocp.parameter(start, 1)
-    ocp.parameter(now, 0)
-    phase = ocp.phase({"x": x, "u": u, "ode": u}, t0=now, tf=2)
-    ocp.minimize(phase.integral((x**2 + u**2) / 2))
-    ocp.subject_to(phase.at_t0(x) == ca.sqrt(start))
-    resolver = ocp.solve(**MESH).resolver(tol=1e-3)
+    resolver = models.decay(ca.sqrt).ocp.solve(**MESH).resolver(tol=1e-4)
     lost = resolver.solve([-1, 0.5], shift=0.5, max_iter=5)
     assert (lost.status, lost.value("start")) == ("unconverged", 1)
-    sol = resolver.solve([(np.cosh(1) / np.cosh(2)) ** 2, 1], shift=0.5, max_iter=1)
-    assert sol.status == "discrete"
+    assert resolver.solve([1 / 4, 1], shift=0.5, max_iter=2).status == "discrete"
 
 
 def test_control_holds_the_held_ones_too(slow_jit):

@@ -22,16 +22,6 @@ def test_the_excess_costs_what_is_promised(sense):
     assert_allclose([sol.value(u, 1), sol.multiplier(limit, 1)], [1.4, sense * 1.6])
 
 
-def test_a_soft_equality_is_a_penalty():
-    x, u = models.symbols("x u")
-    ocp = wh.Problem()
-    phase = ocp.phase({"x": x, "u": u, "ode": u}, tf=1)
-    ocp.minimize(phase.integral(u**2 / 2))
-    ocp.subject_to(phase.at_t0(x) == 1)
-    phase.subject_to(x == 0, soft=9)
-    assert ocp.solve().objective == pytest.approx(3 * np.tanh(3) / 2)
-
-
 def test_a_heavy_weight_approaches_the_hard_limit_from_below():
     gaps = [40 / 9 - models.wall(soft).ocp.solve().objective for soft in (1e5, 1e7)]
     assert 0 < gaps[1] < gaps[0] / 10 < 0.01

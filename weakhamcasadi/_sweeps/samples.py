@@ -27,6 +27,8 @@ class Target(NamedTuple):
         if self.phase is not None:
             problem._phases[self.phase].set_initial(self.symbols, value)
         else:
+            if value.size == self.symbols.numel() and self.symbols.is_column():
+                value = value.ravel(order="F")  # a name stands for a matrix's entries, by columns
             (problem.set_initial if self.is_guess else problem.set_value)(self.symbols, value)
 
 
