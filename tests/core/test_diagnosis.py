@@ -58,6 +58,33 @@ def test_conflict_between_path_constraints_says_when():
     assert times.size and (np.abs(times - 6) <= 1).all(), message
 
 
+@each_mesh
+def test_start_outside_a_state_constraint_is_named(mesh):
+    m = cart()
+    m.phase.subject_to(m.x >= 0.5)
+    named = "infeasible", "place(drive.t0) == 0", "place >= 0.5 at drive.t0"
+    assert_names(failure(m, **mesh), named, ["heat", "speed"])
+
+
+def test_parameter_that_moves_the_goal_outside_a_state_constraint_is_noticed():
+    m, (goal,) = cart(), symbols("goal")
+    m.ocp.parameter(goal, 1)
+    m.ocp.subject_to(m.phase.at_tf([m.x, m.v]) == ca.vertcat(goal, 0))
+    m.phase.subject_to(m.x**2 + m.v**2 / 100 <= 1.21)
+    sol = m.ocp.solve()
+    assert sol.objective == pytest.approx(13, rel=1e-8)
+    m.ocp.set_value(goal, 1.101)
+    assert_names(failure(m, guess=sol), ["infeasible", "place(drive.tf) == goal", "at drive.tf"])
+
+
+@pytest.mark.slow
+def test_constraint_that_only_an_impulse_could_keep_ends_the_refinement():
+    m = cart()
+    m.phase.subject_to(m.x >= m.t)
+    with pytest.warns(wh.AccuracyWarning, match="no solution, or one with an impulse"):
+        assert m.ocp.solve().status == "inaccurate"
+
+
 def test_end_conditions_that_contradict_each_other_are_named():
     m = cart()
     m.ocp.subject_to([m.phase.at_tf(m.v) == 1, m.phase.at_tf(m.v) >= 2])

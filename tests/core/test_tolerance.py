@@ -94,3 +94,36 @@ def test_thrust_guessed_backwards_turns_round():
     m = steered_particle()
     m.phase.set_initial(m.angle, np.pi)
     assert m.ocp.solve().objective == pytest.approx(m.objective, rel=1e-8)
+
+
+def stationary_at_rest(order, horizon, running, final=lambda x: 0):
+    """A chain of integrators with |u| <= 1, for which u = 0 is a singular extremal of cost 1."""
+    x, u = ca.SX.sym("x", order), ca.SX.sym("u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": x, "u": u, "ode": ca.vertcat(x, u)[1:]}, tf=horizon)
+    ocp.minimize(1 + phase.integral(running(x)) + final(phase.at_tf(x)))
+    ocp.subject_to(phase.at_t0(x) == 0)
+    phase.subject_to(wh.bounded(-1, u, 1))
+    return ocp, phase, x
+
+
+def test_singular_extremal_that_the_end_term_undercuts_is_left():
+    ocp, *_ = stationary_at_rest(1, 1, lambda x: x**2, lambda x: -3 * x**2)
+    assert ocp.solve().objective == pytest.approx(1 + 1 / 3 - 3, rel=1e-8)
+
+
+@pytest.mark.parametrize(("horizon", "is_minimum"), [(3, True), (5, False)])
+def test_singular_extremal_is_a_minimum_only_up_to_its_conjugate_point(horizon, is_minimum):
+    """With the speed as the control, that point is at π."""
+    ocp, phase, x = stationary_at_rest(2, horizon, lambda x: x[1] ** 2 - x[0] ** 2)
+    ocp.subject_to(phase.at_tf(x) == 0)
+    # Full force, reversed at a quarter and at three quarters of the horizon.
+    quarter = horizon / 4
+    bangs = 1 + 4 * quarter**3 / 3 - 23 * quarter**5 / 15
+    assert ocp.solve().objective == pytest.approx(1 if is_minimum else bangs, rel=1e-8)
+
+
+def test_singular_extremal_that_is_a_maximum_is_left():
+    for order, objective in ((1, 2 / 3), (2, 19 / 20)):
+        ocp, *_ = stationary_at_rest(order, 1, lambda x: -(x[0] ** 2))
+        assert ocp.solve().objective == pytest.approx(objective, rel=1e-8)

@@ -2,7 +2,8 @@
 
 The reduced Hessian is positive definite exactly when W + ρ JᵀJ is for a large enough ρ, and the
 signs of an unpivoted factorization tell. Unlike a null-space basis, this keeps the sparsity, and
-it does not mind constraints that repeat each other.
+it does not mind constraints that repeat each other. But a very large ρ drowns W in rounding. So
+where moderate ones leave a doubt, a Krylov search along the constraints decides.
 """
 
 from dataclasses import replace
@@ -20,7 +21,8 @@ from .._conditions.redundancy import holding_rows
 from .._conditions.scales import Scales
 from .._conditions.transversality import stationary_constants
 
-_PENALTIES = (1e4, 1e7, 1e10)
+_PENALTIES, _STIFFEST = (1e4, 1e7), 1e13
+_KRYLOV_STEPS = 40
 # Curvature this small, for changes of unit size and against the cost's scale, is rounding.
 _FLAT = 1e-7
 # A control that changes less than this at a junction, against its size, does not jump there.
@@ -47,6 +49,8 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
     mass, held = _mass_and_held(action)
     if any(sequence.active for sequence in iterate.structure.sequences):
         jacobian = sparse.vstack([jacobian, _one_sided_times(action, scales)], format="csc")
+    if any(sequence.singular for sequence in iterate.structure.sequences):
+        jacobian = sparse.vstack([jacobian, _singular_bends(action)], format="csc")
     stiffness = jacobian.T @ jacobian + sparse.diags(held.astype(float), format="csc")
     shifted = hessian + sparse.diags(max(error, _FLAT) * mass, format="csc")
     scale = max(1.0, largest(hessian.data))
@@ -55,11 +59,9 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
         if direction is None:
             return None
     assert direction is not None
-    # Forming JᵀJ loses digits, so the verdict rests on the direction itself.
-    leaving = np.append(jacobian @ direction, direction[held])
-    if direction @ (shifted @ direction) + penalty * scale * (leaving @ leaving) >= 0:
-        return None
-    return action, direction / largest(direction)
+    rows = sparse.vstack([jacobian, sparse.identity(len(held), format="csr")[held]])
+    direction = _lowest_along(rows, shifted, mass, direction, _STIFFEST * scale)
+    return None if direction is None else (action, direction / largest(direction))
 
 
 def moved(action: Action, direction: Floats) -> Iterate:
@@ -101,21 +103,15 @@ def _active(iterate: Iterate, scales: Scales) -> tuple[list[Mask], Mask]:
 def _mass_and_held(action: Action) -> tuple[Floats, Mask]:
     """The weights of a mean square over time, and the unknowns that may not move.
 
-    Those are the junction times on which the cost depends only at higher order, and singular
-    controls, which have the generalized Legendre-Clebsch condition instead.
+    Those are the junction times on which the cost depends only at higher order.
     """
     iterate = action.iterate
     mass, held = np.zeros(len(action.start)), np.zeros(len(action.start), dtype=bool)
     mass[action.constants], held[action.constants] = 1, ~stationary_constants(iterate.boundary)
-    for flow, places, sequence in zip(
-        iterate.flows, action.places, iterate.structure.sequences, strict=True
-    ):
+    for flow, places in zip(iterate.flows, action.places, strict=True):
         mesh, lengths = flow.path.mesh, np.abs(np.diff(flow.path.breaks))
         shares = np.maximum(lengths / (lengths.sum() or 1), 1e-3 / len(lengths))
         mass[places.points] = (mesh.weights * shares[mesh.segment_of_point])[:, None]
-        for segment, arc in enumerate(sequence.arcs):
-            for control in arc.singular:
-                held[places.points[mesh.segment_of_point == segment, flow.h.nx + control]] = True
     return mass, held
 
 
@@ -150,6 +146,29 @@ def _one_sided_times(action: Action, scales: Scales) -> sparse.csc_matrix:
     return matrix.tocsc()[:, :count]
 
 
+def _singular_bends(action: Action) -> sparse.csc_matrix:
+    """Rows that keep the change in a singular control straight within each element.
+
+    Faster changes cost next to nothing, so the mesh can get their sign wrong. The generalized
+    Legendre-Clebsch condition is the check on those.
+    """
+    iterate, columns, weights = action.iterate, [], []
+    for flow, places, sequence in zip(
+        iterate.flows, action.places, iterate.structure.sequences, strict=True
+    ):
+        mesh = flow.path.mesh
+        firsts = np.flatnonzero(mesh.element_of_point[:-2] == mesh.element_of_point[2:])
+        for control in sequence.singular:
+            on = np.array([control in arc.singular for arc in sequence.arcs])
+            triples = firsts[on[mesh.segment_of_point[firsts]], None] + np.arange(3)
+            a, b, c = mesh.local[triples].T
+            columns.append(places.points[triples, flow.h.nx + control])
+            weights.append(np.column_stack([c - b, a - c, b - a]) / (c - a)[:, None])
+    entries = np.vstack(weights).ravel()
+    cells = np.arange(len(entries)) // 3, np.vstack(columns).ravel()
+    return sparse.csc_matrix((entries, cells), shape=(len(entries) // 3, len(action.start)))
+
+
 def _negative_direction(matrix: sparse.csc_matrix) -> Floats | None:
     """d with dᵀ A d < 0, or None if A is positive definite."""
     try:
@@ -165,3 +184,32 @@ def _negative_direction(matrix: sparse.csc_matrix) -> Floats | None:
     first = int(np.argmax(pivots <= 0))
     direction: Floats = factors.solve(factors.L[:, [first]].toarray()[factors.perm_r, 0])
     return direction
+
+
+def _lowest_along(
+    rows: sparse.spmatrix, hessian: sparse.csc_matrix, mass: Floats, start: Floats, penalty: float
+) -> Floats | None:
+    """The direction of lowest curvature that keeps these rows, if that curvature is negative."""
+    mass, count = np.maximum(mass, 1e-6 * mass[mass > 0].min()), rows.shape[0]
+    blocks = [[sparse.diags(mass), rows.T], [rows, sparse.identity(count) / -penalty]]
+    factors = splu(sparse.bmat(blocks, format="csc"))
+
+    def projected(force: Floats) -> Floats:
+        found: Floats = factors.solve(np.append(force, np.zeros(count)))[: len(mass)]
+        return found
+
+    # The start may be confined to one stretch of time, so a fixed ripple is added to it.
+    ripple = 1e-2 * np.sin(np.arange(len(mass)) ** 2)
+    basis, force = np.empty((0, len(mass))), mass * (start / largest(start) + ripple)
+    for _ in range(_KRYLOV_STEPS):
+        new = projected(force)
+        before = new @ (mass * new)
+        for _ in range(2):
+            new = projected(mass * (new - basis.T @ (basis @ (mass * new))))
+        if not (after := new @ (mass * new)) > 1e-16 * before:
+            break
+        basis = np.vstack([basis, new / np.sqrt(after)])
+        force = hessian @ basis[-1]
+    leaving = rows @ basis.T
+    values, vectors = np.linalg.eigh(basis @ (hessian @ basis.T) + penalty * leaving.T @ leaving)
+    return basis.T @ vectors[:, 0] if len(values) and values[0] < 0 else None

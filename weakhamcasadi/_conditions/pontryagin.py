@@ -30,15 +30,19 @@ class Conditions:
         self.slack_structure = Structure.in_slack_form(model)
         # Gauss points are interior, so state constraints are repeated at the phase's ends.
         self.end_limits: dict[EndLimit, int] = {}
+        # Those that the end conditions settle are no rows, but have to be checked.
+        self.pinned_limits: list[Row] = []
         added: list[Row] = []
         for k, h in enumerate(self.hamiltonians):
             rows = np.flatnonzero(h.on_states).tolist() if h.inequalities.size else []
             for end in (0, 1) if rows else ():
                 at_end = self._at_end(take(h.phase.g, rows), k, end).nonzeros()
                 for row, g in zip(rows, at_end, strict=True):
-                    if not self.is_pinned(g):
+                    label = f"{h.phase.rows.stated[row]} at {h.phase.name}.{('t0', 'tf')[end]}"
+                    if self.is_pinned(g):
+                        self.pinned_limits.append(Row(g, False, label=label))
+                    else:
                         self.end_limits[EndLimit(k, row, end)] = len(model.rows) + len(added)
-                        label = f"{h.phase.rows.stated[row]} at {h.phase.name}.{('t0', 'tf')[end]}"
                         added.append(Row(g, False, label=label))
         self.ends = model.rows.extended(added)
         self._boundaries: dict[tuple[Sequence, ...], Boundary] = {}

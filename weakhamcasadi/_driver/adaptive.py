@@ -1,5 +1,6 @@
 """Solves to a tolerance: start, read the arcs off that, and hand them to the refiner."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._conditions.scales import Scales
 from .._results.outcome import Outcome
 from .._solvers.monitor import LimitError
 from .._solvers.solver import COARSE_DEGREE, FailureError
+from .escape import SaddleError, escaped
 from .fallback import in_slack_form_only
 from .passes import Assessed, Passes
 from .refiner import Proposal, Refiner, Restart
@@ -23,6 +25,7 @@ from .refiner import Proposal, Refiner, Restart
 _ATTEMPTS = 6
 # More kinks than this do not each get an element end in slack form.
 _MOST_KINKS = 200
+_COARSE_ERROR = 1e-3
 
 
 def to_tolerance(passes: Passes, warm: Iterate | None) -> Outcome:
@@ -55,6 +58,7 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
         if (cause := _unsuited(slack, timelines) or "") and attempt >= 2:
             break
         try:
+            _leave_singular_saddle(passes, start, timelines)
             if not cause:
                 return Refiner(passes).run(_readings(start, timelines, kinks))
         except Restart as restart:
@@ -77,6 +81,15 @@ def _timelines(
         stated = stated_timeline(flow, timeline) if as_stated else None
         timelines.append(detected(slack, scales, k, timeline) if stated is None else stated)
     return timelines
+
+
+def _leave_singular_saddle(passes: Passes, start: Assessed, timelines: list[Timeline]) -> None:
+    """A symmetric guess can be a singular extremal throughout, from which IPOPT does not move."""
+    spans = [span for timeline in timelines for span in timeline.spans]
+    if spans and all(span.kind is Kind.SINGULAR for span in spans):
+        with contextlib.suppress(SaddleError):
+            if lower := escaped(passes.solver, start.iterate, start.scales, _COARSE_ERROR):
+                raise Restart(lower)
 
 
 def _readings(start: Assessed, first: list[Timeline], kinks: list[Timeline]) -> Iterator[Proposal]:

@@ -23,6 +23,7 @@ from .passes import Assessed, Passes
 # IPOPT has to solve these meshes, which takes far longer for each unknown than Newton does.
 _MOST_UNKNOWNS = 40_000
 _MOST_ROUNDS = 12
+_GROWING_STEPS = 4
 
 
 def in_slack_form_only(passes: Passes, slack: Iterate, cause: str) -> Outcome:
@@ -31,6 +32,12 @@ def in_slack_form_only(passes: Passes, slack: Iterate, cause: str) -> Outcome:
     try:
         for _ in range(_MOST_ROUNDS):
             passes.record(found.iterate, found.estimate.signed, "refine the slack form")
+            if _diverges(passes):
+                return passes.inaccurate(
+                    "the objective moves further with each finer mesh, so the problem may have no "
+                    "solution, or one with an impulse. Bound the controls, and see whether a state "
+                    "constraint can be kept from the start"
+                )
             shares = overshoot(found.estimate, found.allowance)
             if found.excess > 1:
                 level = max(0.5, 1e-3 * max(float(own.max()) for own in shares))
@@ -68,6 +75,15 @@ def in_slack_form_only(passes: Passes, slack: Iterate, cause: str) -> Outcome:
     except SaddleError:
         stop = "it failed the second-order check for a minimum"
     return passes.inaccurate(f"{said}, until {stop}")
+
+
+def _diverges(passes: Passes) -> bool:
+    """Whether the objective in slack form has changed by much, and more each time."""
+    values = np.array([own.objective for own in passes.history if not own.arcs])
+    steps = np.diff(values)
+    steps = steps[steps != 0][-_GROWING_STEPS:]
+    growing = len(steps) == _GROWING_STEPS and (steps[1:] / steps[:-1] > 1.5).all()
+    return bool(growing and abs(steps[-1]) > 0.1 * abs(values[-1]))
 
 
 def _solved(passes: Passes, found: Assessed, pieces: Sequence[Indices | int]) -> Assessed:

@@ -14,6 +14,7 @@ from .._problem.constants import constant_sizes
 from .._results.outcome import Outcome
 from .._results.reading import Reading
 from .._results.solution import Solution
+from .._solvers.diagnosis import broken_at_an_end
 from .._solvers.guess import Guess
 from .._solvers.monitor import LimitError, Monitor
 from .._solvers.solver import FailureError, Solver
@@ -52,6 +53,8 @@ class Run:
             return Outcome(iterate, solver.nominal, "unconverged", cause, tuple(passes.history))
 
         try:
+            if conflict := broken_at_an_end(solver.first, solver.nominal):
+                raise FailureError(conflict, solver.first)
             with self.monitor.interruptible():
                 if grid is not None and fixed:
                     return self._kept(on_fixed_mesh(solver, grid, warm))

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Floats, largest, runs
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
+from .._kernels import Kernel, column, evaluate
 from .._problem.expressions import names
 from .ipopt import Program, by_casadi
 from .minimization import bounded_action, program_of, with_least_durations
@@ -18,6 +19,8 @@ _RUNAWAY, _NEARLY_FEASIBLE, _INFEASIBLE = 1e7, 1e-3, 1e-5
 # A constraint takes part in a conflict if it pulls this share as hard as the hardest.
 _PART = 1e-3
 _MOST_NAMED = 12
+# An end may lie this far outside a state constraint, against its size, as rounded data does.
+_BROKEN, _PINNING_STEPS = 1e-6, 20
 # Keeps the point of least infeasibility unique, without moving it noticeably.
 _ANCHOR = 1e-9
 
@@ -41,6 +44,38 @@ def runaway(last: Iterate, nominal: Scales) -> str | None:
         f"the problem appears to be unbounded: the objective keeps improving as {_listed(named)} "
         f"{'runs' if len(named) == 1 else 'run'} away. Add a bound or a cost"
     )
+
+
+def broken_at_an_end(guess: Iterate, nominal: Scales) -> str | None:
+    """A state constraint that the end conditions break, with no regard to the dynamics.
+
+    Gauss points are interior, so a minimizer would leap back inside before the first of them.
+    """
+    limits, boundary = guess.conditions.pinned_limits, guess.boundary
+    if not limits:
+        return None
+    pattern, at = boundary.kernel.jacobian, guess.boundary_arguments.copy()
+    alone = np.append(False, ~boundary.inequality) & (
+        np.bincount(pattern.rows, minlength=pattern.shape[0]) == 1
+    )
+    own = np.flatnonzero(alone[pattern.rows])
+    rows, pinned = pattern.rows[own], pattern.columns[own]
+    sizes = nominal.boundary_variables(guess)
+    # Each of these equalities has one unknown, so Newton's method solves them side by side.
+    for _ in range(_PINNING_STEPS):
+        step = evaluate(boundary.kernel.value, at)[0, rows] / evaluate(pattern.function, at)[0, own]
+        at[0, pinned] -= step
+        if largest(step / sizes[pinned]) < _BROKEN**2:
+            break
+    else:
+        return None
+    kernel = Kernel(boundary.variables, boundary.known, column([limit.g for limit in limits]))
+    values, slopes = evaluate(kernel.value, at)[0], np.abs(kernel.jacobian.dense(at)[0])
+    for k in np.flatnonzero(values > _BROKEN * (slopes @ sizes))[:1]:
+        uses = np.isin(pinned, kernel.jacobian.columns[kernel.jacobian.rows == k])
+        named = [*(str(boundary.ends.stated[row - 1]) for row in rows[uses]), str(limits[k])]
+        return f"the problem is infeasible. These conflict: {_listed(named, '; ')}. Relax one"
+    return None
 
 
 def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:
