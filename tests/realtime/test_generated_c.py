@@ -117,7 +117,8 @@ def test_processes_share_the_cache_and_mend_a_damaged_entry(monkeypatch, tmp_pat
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     script = (
         "from tests.realtime.models import decay\n"
-        "print(decay().ocp.solve(elements=8, points=4).resolver(jit=True).solve([1.5, 0]).objective)"
+        "resolver = decay().ocp.solve(elements=8, points=4).resolver(jit=True)\n"
+        "print(resolver.solve([1.5, 0]).objective)"
     )
 
     def run(count):

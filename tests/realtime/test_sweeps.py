@@ -79,7 +79,7 @@ def test_an_interrupt_keeps_what_is_done():
 
 @pytest.mark.parametrize("sense", [1, -1])
 def test_multistart_finds_the_deeper_well(sense):
-    """The end x costs x² / 2 + (x² - 1)² + x / 4, which is stationary where 4 x³ - 3 x + 1/4 = 0."""
+    """The end x costs x² / 2 + (x² - 1)² + x / 4, stationary where 4 x³ - 3 x + 1/4 = 0."""
     x, u = models.symbols("x u")
     ocp = wh.Problem()
     phase = ocp.phase({"x": x, "u": u, "ode": u}, tf=1)

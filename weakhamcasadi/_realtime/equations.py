@@ -7,10 +7,10 @@ SuperLU does in one call what the batches of `Condensation` do in dozens.
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from .._arrays import Floats, Indices
+from .._solvers.band import has_transversal
 from .frame import Frame, flattened
 from .fronts import by_slopes, elimination_order
 from .verdict import verdicts
@@ -45,8 +45,7 @@ class Equations:
         self._matrix.resize(size, size)
         scaled = entries.weights * frame.sizes[entries.columns]
         self._cells = sparse.csr_matrix((scaled, (cell, entries.sources)), (len(cells), counts[-1]))
-        # SuperLU writes to the terminal before it gives up on a structurally singular matrix.
-        self._has_full_rank = structural_rank(self._matrix) == size
+        self._has_full_rank = has_transversal(self._matrix)
         self.row_scales = np.ones(size)
 
         inputs = [

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from .._arrays import Floats, Indices, largest, summed
@@ -35,9 +35,23 @@ class SingularError(ArithmeticError):
     """The Jacobian cannot be factored."""
 
 
+def has_transversal(matrix: sparse.csc_matrix) -> bool:
+    """Whether each column can have a stored entry in a row of its own.
+
+    If not, SuperLU writes to the terminal before it gives up. SciPy's `structural_rank` takes
+    exponential time on some of our matrices, so this is a flow: source, columns, rows, sink.
+    """
+    size = matrix.shape[0]
+    source, sink = 2 * size, 2 * size + 1
+    heads = np.concatenate([size + matrix.indices, np.full(size, sink), np.arange(size)])
+    starts = np.append(matrix.indptr, matrix.nnz + np.r_[1 : size + 1, 2 * size, 2 * size])
+    pipes = np.ones(len(heads), np.int32), heads.astype(np.int32), starts.astype(np.int32)
+    flow = maximum_flow(sparse.csr_matrix(pipes, (sink + 1, sink + 1)), source, sink)
+    return bool(flow.flow_value == size)
+
+
 def sparse_lu(matrix: sparse.csc_matrix) -> Solve:
-    # SuperLU writes to the terminal before it gives up on a structurally singular matrix.
-    if structural_rank(matrix) < matrix.shape[0]:
+    if not has_transversal(matrix):
         raise SingularError
     try:
         solve: Solve = splu(matrix).solve
