@@ -40,10 +40,10 @@ def slow_clock(monkeypatch):
 
 
 def test_history_records_each_pass():
-    sol = regulator(horizon=200, gain=-1).ocp.solve(tol=1e-10)
-    first, last = sol.history[0], sol.history[-1]
+    sol = regulator(horizon=200, gain=-1).ocp.solve(tol=1e-12)
+    first, last = next(own for own in sol.history if own.arcs), sol.history[-1]
     assert (last.verdict, last.objective) == ("accept", sol.objective)
-    assert abs(last.estimate) <= 1e-10 * abs(sol.objective) < abs(first.estimate)
+    assert abs(last.estimate) <= 1e-12 * abs(sol.objective) < abs(first.estimate)
     assert first.points < last.points
     heading, *rows = str(sol.history).splitlines()
     assert {"elements", "objective", "estimate"} <= set(heading.split())
