@@ -1,5 +1,6 @@
 """Array types and the few array idioms that several packages share."""
 
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -27,6 +28,17 @@ def runs(mask: Mask) -> list[tuple[int, int]]:
     steps = np.diff(mask.astype(int), prepend=0, append=0)
     firsts, lasts = np.flatnonzero(steps > 0), np.flatnonzero(steps < 0) - 1
     return list(zip(firsts.tolist(), lasts.tolist(), strict=True))
+
+
+def lone_entries(rows: Indices, columns: Indices) -> Iterator[Indices]:
+    """The entries of a pattern that are alone in their row, then those alone without their columns.
+
+    Equations with this pattern can be solved for those unknowns in this order.
+    """
+    left = np.arange(len(rows))
+    while (alone := left[np.bincount(rows[left])[rows[left]] == 1]).size:
+        yield alone
+        left = left[~np.isin(columns[left], columns[alone])]
 
 
 def largest(values: Floats) -> float:

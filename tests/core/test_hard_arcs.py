@@ -1,5 +1,7 @@
 """Sequences of arcs that the coarse start shows wrongly, or not at all."""
 
+import warnings
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -72,3 +74,18 @@ def test_too_short_a_guess_of_the_time_is_not_infeasibility():
     assert sol.status == "optimal"
     # The costate is a sine of period 2π.
     np.testing.assert_allclose(np.diff(sol.junctions), [np.pi] * 3, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_speed_limit_under_a_linearly_held_control_ends():
+    """Its Jacobians send SciPy's bipartite matching on a search without end."""
+    p, v, u = (ca.SX.sym(name) for name in "pvu")
+    ocp = wh.Problem()
+    run = ocp.phase({"x": ca.vertcat(p, v), "u": u, "ode": ca.vertcat(v, u - v**2)}, tf=3)
+    ocp.subject_to([run.at_t0(p) == 0, run.at_t0(v) == 0])
+    ocp.minimize(run.integral((p - 2) ** 2 + 0.1 * u**2))
+    run.subject_to([v <= 0.7, wh.bounded(-2, u, 2)])
+    unheld = ocp.solve().objective
+    run.hold(u, 50, order=1)
+    with warnings.catch_warnings(action="ignore", category=wh.AccuracyWarning):
+        assert unheld < ocp.solve(max_time=30).objective < 1.01 * unheld

@@ -108,3 +108,26 @@ def test_objective_that_is_a_ratio_of_integrals():
     ocp.minimize(phase.integral(u**2) / phase.integral(x**2))
     phase.set_initial(x, [0, 1, 0])
     assert ocp.solve(tol=1e-10).objective == pytest.approx(1, rel=1e-10)
+
+
+def bouncing(floor=0):
+    """A ball is thrown up from the floor, bounces at half its speed, and rises to 1."""
+    height, speed = symbols("height speed")
+    ocp, ball = wh.Problem(), {"x": ca.vertcat(height, speed), "ode": ca.vertcat(speed, -2)}
+    first, second = (ocp.phase(ball, duration=wh.Free(2, lower=0.1)) for _ in range(2))
+    ocp.subject_to([first.at_t0(height) == 0, first.at_tf(height) == 0])
+    ocp.link(first, second, jump=ca.vertcat(0, -1.5 * speed))
+    ocp.subject_to([second.at_tf(height) == 1, second.at_tf(speed) == 0])
+    second.subject_to(height >= floor)
+    ocp.minimize(second.tf)
+    return ocp
+
+
+@pytest.mark.parametrize("mesh", [{}, {"elements": 20, "points": 2}])
+def test_state_bound_that_a_link_holds_tight_leaves_a_solution(mesh):
+    assert bouncing().solve(**mesh).objective == pytest.approx(4 + 1)
+
+
+def test_link_that_breaks_a_state_bound_is_named_with_what_feeds_it():
+    with pytest.raises(wh.SolveError, match=r"conflict: .*height.* == 0; .*; .*height >= 0.5"):
+        bouncing(0.5).solve()

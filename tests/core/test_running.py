@@ -105,6 +105,15 @@ def test_time_limit_on_a_fixed_mesh_raises():
         steered_particle().ocp.solve(elements=20, max_time=1e-9)
 
 
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_interrupt_leaves_the_best_so_far_to_go_on_from(monkeypatch):
     m = regulator(horizon=200)
     assert m.ocp.last is None
@@ -120,6 +129,7 @@ def test_interrupt_leaves_the_best_so_far_to_go_on_from(monkeypatch):
     assert m.ocp.last is sol
 
 
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 @pytest.mark.parametrize("solver", ["auto", "ipopt"])
 def test_interrupt_at_any_moment_is_a_keyboard_interrupt(solver):

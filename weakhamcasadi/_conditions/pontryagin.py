@@ -6,6 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from .._arrays import lone_entries
 from .._kernels import column, dependence, take
 from .._problem.expressions import keys, symbols_in
 from .._problem.model import Model
@@ -75,14 +76,14 @@ class Conditions:
 
     @cached_property
     def _pinned(self) -> set[int]:
-        """The known constants, and what an equality fixes from them alone."""
+        """The known constants, and what equalities fix from them, one after another."""
         model = self.model
         pinned = set(keys(model.constants)[: model.known_count])
         equalities = take(model.rows.g, np.flatnonzero(model.rows.equality))
         free = {key: s for key, s in symbols_in(equalities).items() if key not in pinned}
-        uses = dependence(equalities, column(list(free.values())))
-        alone = uses[uses.sum(axis=1) == 1].any(axis=0)
-        return pinned | {key for key, fixed in zip(free, alone, strict=True) if fixed}
+        rows, columns = np.nonzero(dependence(equalities, column(list(free.values()))))
+        names = list(free)
+        return pinned | {names[k] for own in lone_entries(rows, columns) for k in columns[own]}
 
     def _at_end(self, expression: ca.SX, k: int, end: int) -> ca.SX:
         h, phase = self.hamiltonians[k], self.model.phases[k]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, largest, runs
+from .._arrays import Floats, largest, lone_entries, runs
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import Kernel, column, evaluate
@@ -55,25 +55,28 @@ def broken_at_an_end(guess: Iterate, nominal: Scales) -> str | None:
     if not limits:
         return None
     pattern, at = boundary.kernel.jacobian, guess.boundary_arguments.copy()
-    alone = np.append(False, ~boundary.inequality) & (
-        np.bincount(pattern.rows, minlength=pattern.shape[0]) == 1
-    )
-    own = np.flatnonzero(alone[pattern.rows])
-    rows, pinned = pattern.rows[own], pattern.columns[own]
     sizes = nominal.boundary_variables(guess)
-    # Each of these equalities has one unknown, so Newton's method solves them side by side.
-    for _ in range(_PINNING_STEPS):
-        step = evaluate(boundary.kernel.value, at)[0, rows] / evaluate(pattern.function, at)[0, own]
-        at[0, pinned] -= step
-        if largest(step / sizes[pinned]) < _BROKEN**2:
-            break
-    else:
-        return None
+    entries = np.flatnonzero(np.append(False, ~boundary.inequality)[pattern.rows])
+    turns = [entries[own] for own in lone_entries(pattern.rows[entries], pattern.columns[entries])]
+    # Each equality of a turn has one unknown left, so Newton's method solves them side by side.
+    for own in turns:
+        rows, pinned = pattern.rows[own], pattern.columns[own]
+        for _ in range(_PINNING_STEPS):
+            values, slopes = evaluate(boundary.kernel.value, at), evaluate(pattern.function, at)
+            step = values[0, rows] / slopes[0, own]
+            at[0, pinned] -= step
+            if largest(step / sizes[pinned]) < _BROKEN**2:
+                break
+        else:
+            return None
     kernel = Kernel(boundary.variables, boundary.known, column([limit.g for limit in limits]))
     values, slopes = evaluate(kernel.value, at)[0], np.abs(kernel.jacobian.dense(at)[0])
     for k in np.flatnonzero(values > _BROKEN * (slopes @ sizes))[:1]:
-        uses = np.isin(pinned, kernel.jacobian.columns[kernel.jacobian.rows == k])
-        named = [*(str(boundary.ends.stated[row - 1]) for row in rows[uses]), str(limits[k])]
+        involved, named = kernel.jacobian.columns[kernel.jacobian.rows == k], [str(limits[k])]
+        for own in reversed(turns):
+            rows = pattern.rows[own[np.isin(pattern.columns[own], involved)]]
+            involved = np.append(involved, pattern.columns[np.isin(pattern.rows, rows)])
+            named[:0] = [str(boundary.ends.stated[row - 1]) for row in rows]
         return f"the problem is infeasible. These conflict: {_listed(named, '; ')}. Relax one"
     return None
 
