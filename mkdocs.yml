@@ -51,6 +51,10 @@ plugins:
 nav:
   - index.md
   - gallery.md
+  - Coming from:
+      - casadi.md
+      - pyomo.md
+      - collocation.md
   - Guide:
       - stating.md
       - solving.md
@@ -59,6 +63,8 @@ nav:
       - accuracy.md
       - failures.md
   - Further:
+      - realtime.md
+      - sweeps.md
       - files.md
       - uncontrolled.md
       - flexible.md

@@ -59,6 +59,15 @@ def test_saturn_stages_as_the_thesis_describes(example):
     assert np.abs(sol.hamiltonian(sol.grid())).max() < 1e-4 * saturn["UPPER"].mass_flow
 
 
+@pytest.mark.slow
+def test_guidance_reaches_the_orbit_that_the_first_plan_misses(example):
+    flights = example("launcher_guidance", run=True)
+    guided, blind = np.abs(flights["misses"]).transpose(1, 0, 2)
+    assert (guided < [50, 0.02]).all()
+    assert (blind > 100 * guided).all()
+    assert set(flights["statuses"]) == {"discrete"}
+
+
 def test_advanced_launcher_keeps_its_limits_and_meets_only_the_first(example):
     vehicle = example("advanced_launcher")
     sol = vehicle["problem"]().solve()
