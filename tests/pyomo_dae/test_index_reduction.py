@@ -135,3 +135,15 @@ def test_the_cartesian_pendulum_of_index_three():
     )
     angle, rate = swing.y[:, -1]
     assert ocp.solve(tol=1e-9).objective == pytest.approx(rate**2 + np.cos(angle), rel=1e-8)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_end_conditions_may_choose_a_root_of_the_equality(side):
+    """y² = (1 + t)² leaves y = ±(1 + t), and the speed at the start says which."""
+    ocp = wh.Problem()
+    main = ocp.phase({"x": [y, w], "u": u, "t": t, "ode": [w, u]}, t0=0, tf=1)
+    main.subject_to(y**2 == (1 + t) ** 2)
+    ocp.subject_to(main.at_t0(w) == side)
+    ocp.minimize(main.integral(u**2 + y))
+    main.set_initial(y, side)
+    assert ocp.solve().objective == pytest.approx(1.5 * side)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from .._arrays import Floats
+from .._arrays import Floats, largest
 from .._errors import ProblemError
 from .._kernels import column, dependence, take
 from .expressions import symbols_in
@@ -26,6 +26,7 @@ from .relations import Row
 _ZERO = 1e-8
 # How far end conditions that hold parameters may be from an equality that they imply.
 _BAND = 1e-7
+_OTHER_STARTS = 8
 
 
 @dataclass(frozen=True)
@@ -128,25 +129,41 @@ class Reduction:
         values = ca.DM([self.parameters[key] for key in given])
         both = column([g, rows])
         both = ca.substitute(both, column(list(given.values())), values) if given else both
-        point, value, slopes = _on_rows(
-            ca.Function("ends", [free], [both, ca.jacobian(both, free)])
-        )
-        if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
+        ends = ca.Function("ends", [free], [both, ca.jacobian(both, free)])
+        first = _on_rows(ends, np.random.default_rng(0).uniform(0.3, 0.9, free.numel()))
+        if first is None or not first.is_determined:
             return False
-        rest = slopes[0] - slopes[1:].T @ np.linalg.lstsq(slopes[1:].T, slopes[0])[0]
-        if np.linalg.norm(rest) > _ZERO * np.linalg.norm(slopes[0]):
-            return False
-        size = float(np.abs(slopes[0]) @ np.abs(point)) + np.linalg.norm(slopes[0]) * 1e-4
-        if given:
-            # Parameters change after this, so the solve itself must check.
-            width = _BAND * max(size, 1.0)
-            self.added += [Row(sign * g - width, False, label=label) for sign in (1, -1)]
-        elif abs(value[0]) > _ZERO * size + 10 * np.abs(value[1:]).max(initial=0):
+        roots = [first]
+        if not ca.is_linear(both, free):
+            # Nonlinear conditions can have several roots, as an elbow is up or down.
+            starts = np.random.default_rng(0).uniform(-2, 2, (_OTHER_STARTS, free.numel()))
+            others = (_on_rows(ends, start) for start in starts)
+            roots += [own for own in others if own and own.residual < _ZERO and own.is_determined]
+        holding = [root.holds for root in roots]
+        if not (given or any(holding)):
             raise ProblemError(
-                f"The end conditions break {label}, by {value[0]:.3g}. Make them consistent, or "
+                f"The end conditions break {label}, by {first.value:.3g}. Make them consistent, or "
                 "leave out one, which the equality then determines."
             )
+        if given or not all(holding):
+            # Parameters change after this, and the solve picks the root, so it must check.
+            width = _BAND * max(first.size, 1.0)
+            self.added += [Row(sign * g - width, False, label=label) for sign in (1, -1)]
         return True
+
+
+@dataclass(frozen=True)
+class _Root:
+    """An expression at a point where the end conditions hold, to within `residual`."""
+
+    value: float
+    size: float
+    residual: float
+    is_determined: bool
+
+    @property
+    def holds(self) -> bool:
+        return abs(self.value) <= _ZERO * self.size + 10 * self.residual
 
 
 def _surplus(rows: list[ca.SX], u: ca.SX, x: ca.SX) -> tuple[int, _Condition] | None:
@@ -215,15 +232,18 @@ def _connected(g: ca.SX, rows: list[ca.SX], given: set[int]) -> ca.SX:
     return column(chosen)
 
 
-def _on_rows(function: ca.Function) -> tuple[Floats, Floats, Floats]:
-    """A generic point at which all outputs but the first are zero, with them and their slopes."""
-    point = np.random.default_rng(0).uniform(0.3, 0.9, function.numel_in(0))
+def _on_rows(function: ca.Function, point: Floats) -> _Root | None:
+    """The first output, at a point near this one at which the others are zero."""
     for _ in range(30):
         value, slopes = (own.full() for own in function(point))
         if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
-            break
+            return None
         step = np.linalg.lstsq(slopes[1:], value[1:, 0], rcond=1e-10)[0]
         if (np.abs(step) <= 1e-14 * (1 + np.abs(point))).all():
             break
         point = point - step
-    return point, value[:, 0], slopes
+    length = np.linalg.norm(slopes[0])
+    rest = slopes[0] - slopes[1:].T @ np.linalg.lstsq(slopes[1:].T, slopes[0])[0]
+    size = float(np.abs(slopes[0]) @ np.abs(point) + 1e-4 * length)
+    is_determined = bool(np.linalg.norm(rest) <= _ZERO * length)
+    return _Root(value[0, 0], size, largest(value[1:]), is_determined)
