@@ -85,6 +85,7 @@ def test_costates_take_their_share_of_a_mixed_constraint_at_nodes(method, error)
 
 
 @pytest.mark.parametrize("order", [0, 1])
+@pytest.mark.slow
 def test_baselines_and_replay_take_held_controls_over_a_free_time(order):
     ocp = wh.Problem()
     main = ocp.phase({"x": STATES, "u": u, "ode": ca.vertcat(v, u)}, tf=wh.Free(2))

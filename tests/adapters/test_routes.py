@@ -80,6 +80,7 @@ def test_opti(name):
 
 
 @pytest.mark.parametrize("name", ["race car", "van der pol", "rocket"])
+@pytest.mark.slow
 def test_held_opti_replaces_the_shooting_loop(name):
     problem = CLASSICS[name]
     opti, duration = opti_for(problem)

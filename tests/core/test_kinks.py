@@ -69,6 +69,7 @@ def test_gain_that_varies_with_time(name, kind):
 
 
 @pytest.mark.parametrize("name", GAINS)
+@pytest.mark.slow
 def test_gain_that_varies_with_the_state(name):
     """H is constant, so u is too, and λ = -2 u / gain jumps wherever the gain does."""
     gain = GAINS[name]

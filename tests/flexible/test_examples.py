@@ -40,6 +40,7 @@ def test_the_modes_sum_to_the_transform_element(manoeuvres, kind, tail):
 
 
 @pytest.mark.parametrize(("name", "spillover"), [("TRANSLATION", 1e-5), ("SLEW", 1e-6)])
+@pytest.mark.slow
 def test_101_states_meet_the_closed_form_and_the_exact_structure(manoeuvres, name, spillover):
     manoeuvre = getattr(manoeuvres, name)
     sol = manoeuvres.problem(manoeuvre).solve(elements=64, points=8)

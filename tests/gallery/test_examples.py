@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 FREE, CONTROL, STATE = "free", "control", "state"
-QUICK = {"launcher", "goddard", "bryson_denham", "particle_free_time"}
+QUICK = {"launcher", "goddard"}
 # The relative error allowed, which is 1e-9 unless the reference is less sharp, and the arcs.
 GALLERY = {
     "launcher": (2e-7, [FREE, FREE]),

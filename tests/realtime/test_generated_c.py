@@ -92,7 +92,7 @@ def test_names_cannot_break_the_c(tmp_path):
     assert len(set(re.findall(r"#define (GUIDANCE_P_\w+)", files[0].read_text()))) == 5
     assert "Give all 5" in run(1).stderr
     assert run(1, 2, 3, 4, "nan").stdout.startswith("status 3")
-    assert not re.search("alloc|free *\\(", files[1].read_text())
+    assert not re.search(r"\b(malloc|calloc|realloc|alloca|free) *\(", files[1].read_text())
 
 
 @pytest.mark.parametrize("name", ["two words", "9lives", "../up", "", "casadi", 3])

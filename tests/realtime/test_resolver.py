@@ -127,6 +127,7 @@ def test_the_worst_control_is_a_root_but_no_answer(slow_jit):
 
 
 @pytest.mark.parametrize("options", [{}, {"elements": 3, "points": 2}], ids=["arcs", "slack"])
+@pytest.mark.slow
 def test_a_loose_kink_is_no_answer(options, slow_jit):
     """Asked to burn more than it needs, the relaxed model would burn it with no thrust."""
     resolver = models.fuel().ocp.solve(**options).resolver(jit=slow_jit)

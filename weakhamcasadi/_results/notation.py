@@ -117,6 +117,8 @@ def _operation(operation: int, terms: list[Term]) -> Term:
     match operation:
         case ca.OP_NEG:
             return a._replace(negative=not a.negative)
+        case ca.OP_ADD if a == b:  # as CasADi 3.7 writes the slope of a square
+            return _product(_number(2), a)
         case ca.OP_ADD | ca.OP_SUB:
             return _sum(a, b._replace(negative=b.negative != (operation == ca.OP_SUB)))
         case ca.OP_NOT:
