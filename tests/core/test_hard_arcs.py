@@ -89,3 +89,41 @@ def test_speed_limit_under_a_linearly_held_control_ends():
     run.hold(u, 50, order=1)
     with warnings.catch_warnings(action="ignore", category=wh.AccuracyWarning):
         assert unheld < ocp.solve(max_time=30).objective < 1.01 * unheld
+
+
+def shot_race_car(intervals, order, samples=24):
+    """The least time by exact steps, with the speed limit at many times in each interval."""
+    opti = ca.Opti()
+    time, x, u = opti.variable(), opti.variable(2, intervals + 1), opti.variable(1, intervals + 1)
+    step = time / intervals
+    slope = order * (u[1:] - u[:-1]) / step
+    drift = u[:-1] - slope
+    for t in (step * k / samples for k in range(1, samples + 1)):
+        v = drift + slope * t + (x[1, :-1] - drift) * ca.exp(-t)
+        p = x[0, :-1] + u[:-1] * t + slope * t**2 / 2 + x[1, :-1] - v
+        opti.subject_to(v <= 1 - ca.sin(2 * ca.pi * p) / 2)
+    opti.subject_to([x[0, 1:] == p, x[1, 1:] == v, x[:, 0] == 0, x[0, -1] == 1, time >= 1])
+    opti.subject_to(opti.bounded(0, u, 1))
+    opti.minimize(time)
+    opti.set_initial(time, 2)
+    opti.set_initial(x[0, :], np.linspace(0, 1, intervals + 1))
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-11, "bound_relax_factor": 0}
+    opti.solver("ipopt", {"print_time": False, "expand": True}, options)
+    return opti.solve().value(time)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("intervals", "order"), [(50, 1), (100, 0)])
+def test_held_throttle_touches_a_speed_limit_at_knots_and_between_them(intervals, order):
+    p, v, u = (ca.SX.sym(name) for name in "pvu")
+    ocp, x, excess = wh.Problem(), ca.vertcat(p, v), v - 1 + ca.sin(2 * ca.pi * p) / 2
+    run = ocp.phase({"x": x, "u": u, "ode": ca.vertcat(v, u - v)}, tf=wh.Free(1))
+    ocp.subject_to([run.at_t0(x) == 0, run.at_tf(p) == 1])
+    ocp.minimize(run.tf)
+    run.subject_to([excess <= 0, wh.bounded(0, u, 1)])
+    run.hold(u, intervals, order=order)
+    sol = ocp.solve()
+    # The reference may pass the limit between its samples, which saves it a little time.
+    assert 0 < sol.objective / shot_race_car(intervals, order) - 1 < 1e-6
+    assert sol.value(excess, np.linspace(0, sol.objective, 5000)).max() < 1e-8
+    assert np.abs(sol.value(excess, sol.junctions)).max() < 1e-10

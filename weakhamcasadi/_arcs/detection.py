@@ -11,13 +11,14 @@ from .._arrays import Floats, Mask, runs
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import evaluate
+from .crests import FLAT, crests
 from .timeline import Kind, Span, Timeline
 
 # A switch between two points leaves up to this many of them between the bounds.
 _SWITCH_POINTS = 2
 # Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
 _SHALLOW = 3e-3
-_AT_LIMIT, _FLAT = 1e-6, 1e-7
+_AT_LIMIT = 1e-6
 
 
 class Doubt(Enum):
@@ -32,7 +33,7 @@ class Doubt(Enum):
     JUMP = auto()
     # A state constraint is left wherever a point is off it, however little.
     SHALLOW_GAP = auto()
-    # A state constraint of order 2 is only touched.
+    # A state constraint is only touched where it seems to be ridden.
     TOUCH = auto()
     # A point between the bounds is a singular arc, and not a switch.
     BRIEF_SINGULAR = auto()
@@ -81,7 +82,7 @@ class _Reader:
         self.doubt = doubt
         self.iterate, self.phase, self.flow = iterate, phase, iterate.flows[phase]
         self.h, path = self.flow.h, self.flow.path
-        self.sizes, self.marks = scales.g[phase], np.array(marks)
+        self.sizes, self.cost, self.marks = scales.g[phase], scales.cost, np.array(marks)
         self.active = active_points(iterate, scales, phase)
         self.times = path.point_times
         # Each point stands for the time of its weight.
@@ -205,26 +206,10 @@ class _Reader:
         return None
 
     def _touches(self, row: int) -> list[Span]:
-        """No control acts at once on this constraint, so it holds at single times only."""
-        path, active, g = self.flow.path, self.active[:, row], self.flow.g[:, row]
-        segments, times = path.mesh.segment_of_point, set()
-        for segment in np.unique(segments[active]).tolist():
-            own = np.flatnonzero(segments == segment)
-            for first, last in runs(active[own]):
-                peak = first + int(g[own[first : last + 1]].argmax())
-                near = own[max(0, min(peak - 1, len(own) - 3)) :][:3]
-                bend, slope, _ = (
-                    np.polyfit(path.mesh.tau[near], g[near], 2) if len(near) == 3 else np.zeros(3)
-                )
-                tops = [-slope / (2 * bend)]
-                # With no crest between the knots, the constraint is greatest on them.
-                if not bend < -_FLAT * self.sizes[row]:
-                    tops = [
-                        tau for tau, end in ((0.0, first == 0), (1.0, last == len(own) - 1)) if end
-                    ]
-                ends = path.breaks[segment : segment + 2]
-                times |= set(np.interp(tops, [0, 1], ends).tolist())
-        return [Span.touch(row, time) for time in times]
+        flat = 0 if self.doubt is Doubt.TOUCH else FLAT
+        found = crests(self.flow, row, self.sizes[row], self.cost, flat)
+        times = self.flow.path.time(found.segment, found.tau)[found.touching]
+        return [Span.touch(row, time) for time in times.tolist()]
 
     def _at_limit(self, row: int, end: int) -> bool:
         flow, h = self.flow, self.h

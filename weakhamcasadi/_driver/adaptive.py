@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._accuracy.refinement import overshoot
+from .._arcs.crests import closed_in, crests, touched_only
 from .._arcs.crossings import with_crossings
 from .._arcs.detection import active_ends, detected, other_readings
 from .._arcs.stated import stated_timeline
@@ -14,6 +15,7 @@ from .._arcs.transfer import in_slack_form, mesh_between, slack_breaks, with_edg
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._results.outcome import Outcome
+from .._solvers.minimization import SHARP
 from .._solvers.monitor import LimitError
 from .._solvers.solver import COARSE_DEGREE, FailureError
 from .escape import SaddleError, escaped
@@ -67,7 +69,7 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
         except FailureError as failure:
             cause = f"no sequence of arcs passes the checks (last: {failure})"
         try:
-            slack = _finer(passes, start, kinks)
+            slack = _closer(passes, start, attempt) or _finer(passes, start, kinks)
         except FailureError:
             break
     return in_slack_form_only(passes, slack, cause or "no minimum was reached")
@@ -116,6 +118,27 @@ def _unsuited(slack: Iterate, timelines: list[Timeline]) -> str | None:
                 f"t = {start:.4g}. Such an arc is reached by chattering, with infinitely many "
                 "switches; a small cost on the control ends it"
             )
+    return None
+
+
+def _closer(passes: Passes, start: Assessed, attempt: int) -> Iterate | None:
+    """A slack solution with points on the crests of constraints that can only be touched."""
+    slack, scales = start.iterate, start.scales
+    found = [
+        [crests(flow, row, sizes[row], scales.cost) for row in touched_only(flow)]
+        for flow, sizes in zip(slack.flows, scales.g, strict=True)
+    ]
+    if not any(own.touching.any() for of_phase in found for own in of_phase):
+        return None
+    meshes = []
+    for flow, own in zip(slack.flows, found, strict=True):
+        path = flow.path
+        wide = np.diff(path.edges) > path.duration / 2 ** (4 + attempt)
+        split = path.mesh.split(1 + wide).with_degree(COARSE_DEGREE)
+        meshes.append(closed_in(split, own, 0.2 / 3**attempt))
+    passes.check_limits(meshes)
+    with contextlib.suppress(FailureError):
+        return passes.solver.minimize(in_slack_form(slack, scales, meshes), scales, SHARP)
     return None
 
 

@@ -108,7 +108,10 @@ class Refiner:
         """The outcome or, once mended sequences are pending, what is wrong with this one."""
         passes = self.passes
         # Whether a failure would be the fault of the start, and not of the arcs.
-        trusted = not any(own.active or own.singular for own in iterate.structure.sequences)
+        trusted = not any(
+            own.active or own.singular or any(j.touch is not None for j in own.junctions)
+            for own in iterate.structure.sequences
+        )
         while True:
             passes.check_limits(iterate.meshes)
             try:
