@@ -51,8 +51,8 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
         jacobian = sparse.vstack([jacobian, _one_sided_times(action, scales)], format="csc")
     if any(sequence.singular for sequence in iterate.structure.sequences):
         jacobian = sparse.vstack([jacobian, _singular_bends(action)], format="csc")
-    stiffness = jacobian.T @ jacobian + sparse.diags(held.astype(float), format="csc")
-    shifted = hessian + sparse.diags(max(error, _FLAT) * mass, format="csc")
+    stiffness = (jacobian.T @ jacobian).T + _diagonal(held.astype(float))
+    shifted = hessian + _diagonal(max(error, _FLAT) * mass)
     scale = max(1.0, largest(hessian.data))
     for penalty in _PENALTIES:
         direction = _negative_direction(shifted + penalty * scale * stiffness)
@@ -69,6 +69,12 @@ def moved(action: Action, direction: Floats) -> Iterate:
     return replace(
         action.unpack(action.start + direction * action.sizes, action.multipliers()), enforced=None
     )
+
+
+def _diagonal(values: Floats) -> sparse.csc_matrix:
+    """Several times quicker than `sparse.diags`, which counts in a small solve."""
+    places = np.arange(len(values) + 1, dtype=np.int32)
+    return sparse.csc_matrix((values, places[:-1], places), (len(values), len(values)))
 
 
 def _is_convex(hessian: sparse.csc_matrix) -> bool:

@@ -16,15 +16,17 @@ from .escape import SaddleError, escaped
 from .request import Grid
 
 COARSE_ELEMENTS = 8
+# Where there are many phases, each is short and gets fewer elements.
+_IN_ALL_PHASES, _FEWEST = 48, 2
 _ROOT_TOL = 1e-12
 _MOST_ESCAPES = 4
 
 
 def coarse_meshes(guess: Guess, grid: Grid | None) -> list[Mesh]:
     """To start on: a few of the user's element ends, which may be graded, or even ones."""
-    meshes = []
+    meshes, count = [], min(COARSE_ELEMENTS, max(_FEWEST, _IN_ALL_PHASES // len(guess.breaks)))
     for k in range(len(guess.breaks)):
-        fractions, degree = np.linspace(0, 1, COARSE_ELEMENTS + 1), COARSE_DEGREE
+        fractions, degree = np.linspace(0, 1, count + 1), COARSE_DEGREE
         if grid is not None:
             own = grid.fractions[k]
             if (len(own) - 1) * grid.points <= COARSE_ELEMENTS * COARSE_DEGREE:

@@ -44,7 +44,8 @@ class Scatter(NamedTuple):
     def symbolic(self, vector: ca.MX, size: int) -> ca.MX:
         pattern, places = _compressed(self.rows, self.sources, (size, vector.numel()))
         matrix = ca.DM(pattern, np.bincount(places, self.weights).tolist() or 0)
-        return ca.densify(ca.mtimes(matrix, vector))
+        product = ca.mtimes(matrix, vector)
+        return product if product.is_dense() else ca.densify(product)
 
 
 class Term(NamedTuple):

@@ -61,7 +61,10 @@ def keys(expression: ca.SX) -> list[int]:
 
 
 def symbols_in(expression: ca.SX) -> dict[int, ca.SX]:
-    return {symbol.element_hash(): symbol for symbol in ca.symvar(expression)}
+    if expression.is_constant():
+        return {}
+    found = expression.nonzeros() if expression.is_valid_input() else ca.symvar(expression)
+    return {symbol.element_hash(): symbol for symbol in found}
 
 
 def places_named(name: str, known: list[str]) -> list[int]:
