@@ -27,6 +27,14 @@ def rocket():
     return ocp, climb, h, v, m, drag
 
 
+def test_guess_of_the_states_that_leads_nowhere_is_set_aside():
+    """Below the ground, the drag is 1e50 times too large."""
+    ocp, climb, h, *_ = rocket()
+    plain = ocp.solve()
+    climb.set_initial(h, [0.75, 0.85])
+    assert ocp.solve().objective == pytest.approx(plain.objective, rel=1e-8)
+
+
 def test_state_bounds_that_are_met_but_never_bind_change_nothing():
     ocp, climb, h, v, m, _ = rocket()
     plain = ocp.solve()

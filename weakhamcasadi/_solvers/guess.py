@@ -31,9 +31,16 @@ class Guess:
     """Waypoints for each phase's [x, u], and values for the constants."""
 
     def __init__(
-        self, conditions: Conditions, constants: Floats, earlier: Sequence[dict[int, Waypoints]]
+        self,
+        conditions: Conditions,
+        constants: Floats,
+        earlier: Sequence[dict[int, Waypoints]],
+        *,
+        with_states: bool = True,
     ) -> None:
         self.conditions, self.constants = conditions, constants
+        # Whether any state follows a guess, and not just the end conditions.
+        self.has_states = False
         self.waypoints: list[list[Waypoints]] = []
         self.breaks: list[Floats] = []
         missing = []
@@ -41,7 +48,8 @@ class Guess:
             given = {
                 phase.column_of(v): self._sampled(k, g) for v, g in phase.source._guesses.items()
             }
-            given |= earlier[k]
+            given = {j: g for j, g in (given | earlier[k]).items() if with_states or j >= phase.nx}
+            self.has_states |= any(j < phase.nx for j in given)
             ends = constants[[phase.t0_index, phase.tf_index]]
             self.waypoints.append([given.get(j, _ZERO) for j in range(phase.nx + phase.nu)])
             self.breaks.append(np.array([ends[0], *phase.stop_times(*ends), ends[1]]))
@@ -56,6 +64,11 @@ class Guess:
         for k, phase in enumerate(conditions.model.phases):
             stations, states, places = phase.restarts.T
             constants[places] = self.at(k, self._fractions(k))[stations, states]
+
+    def without_states(self) -> "Guess":
+        """The same controls and constants, with states made up as if none had been guessed."""
+        earlier = [dict(enumerate(own)) for own in self.waypoints]
+        return Guess(self.conditions, self.constants.copy(), earlier, with_states=False)
 
     def mesh(self, phase: int, fractions: Floats, degree: int) -> Mesh:
         """Elements that end at these fractions of the phase, and at its sampled times."""

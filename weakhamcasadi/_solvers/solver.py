@@ -11,6 +11,7 @@ from .._conditions.canonical import Canonical
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
+from .._errors import ProblemError
 from .band import SingularError
 from .diagnosis import explained, is_nearly_feasible, least_infeasible, runaway
 from .guess import Guess
@@ -91,7 +92,7 @@ class Solver:
         """A slack-form solution on a coarse mesh, from the guess alone."""
         if self.name == "newton":
             return self._start_by_newton()
-        failures = []
+        failures, cause = [], None
         for pieces, style in _LADDER:
             start = self.first if pieces == 1 else self._guess_on_split_mesh(pieces)
             try:
@@ -100,7 +101,11 @@ class Solver:
             except FailureError as failure:
                 failures.append(failure)
             if cause := runaway(failures[-1].last, self.nominal) if len(failures) > 1 else None:
-                raise FailureError(cause, failures[-1].last)
+                break
+        if afresh := self._start_without_states():
+            return afresh
+        if cause:
+            raise FailureError(cause, failures[-1].last)
         conflicts = []
         for start, share in self._starts_elsewhere():
             closest, conflict = least_infeasible(start, self.nominal, self.monitor, share)
@@ -157,6 +162,19 @@ class Solver:
         find = finder(system, self.name, effort, self.options, self.monitor)
         self.latest = _root(system, find, barrier, last_barrier, tol)
         return self.latest
+
+    def _start_without_states(self) -> Iterate | None:
+        """A guess of the states can be worse than none, as one far below the ground is."""
+        if not self.guess.has_states:
+            return None
+        with contextlib.suppress(FailureError, ProblemError):
+            guess, settings = self.guess.without_states(), (self.name, self.options, self.monitor)
+            other = Solver(guess, self.first.meshes, self.nominal.constants, *settings)
+            found = other.minimize(other._guess_on_split_mesh(2), other.nominal, CAUTIOUS)
+            self.guess, self.first, self.nominal = guess, other.first, other.nominal
+            self.latest = found
+            return found
+        return None
 
     def _starts_elsewhere(self) -> Iterator[tuple[Iterate, float]]:
         """Starts for the search for a feasible point, and the least share of their durations.
