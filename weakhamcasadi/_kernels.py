@@ -11,14 +11,23 @@ from ._arrays import Floats, Indices
 # CasADi lays out every entry of a mapped function, which takes longer than evaluating it. So more
 # entries than this are evaluated in pieces.
 _MOST_ENTRIES = 2**16
+# Choosing among its overloads takes a free function of CasADi as long as this many method calls.
+_FEW_PARTS = 3
+# A function keeps its batches for this many counts of points.
+_MOST_SPARE = 8
 
 
 def column(parts: Sequence[ca.SX]) -> ca.SX:
     """The parts stacked into one dense column, which may be empty."""
-    filled = [part for part in parts if part.numel()]
-    if not filled:
-        return ca.SX(0, 1)
-    stacked = ca.vcat(filled) if len(filled) > 1 else filled[0]
+    filled = [(part, count) for part in parts if (count := part.numel())]
+    if len(filled) == 1:
+        stacked = filled[0][0]
+    elif len(filled) > _FEW_PARTS:
+        stacked = ca.vcat([part for part, _ in filled])
+    else:
+        stacked, first = ca.SX.zeros(sum(count for _, count in filled), 1), 0
+        for part, count in filled:
+            stacked.set(part, False, slice(first, first := first + count))
     return stacked if stacked.is_dense() else ca.densify(stacked)
 
 
@@ -75,7 +84,13 @@ class Batch:
 
 def evaluate(function: ca.Function, *arguments: Floats) -> Floats:
     """The function at each row of the arguments."""
-    return Batch(function, len(arguments[0]))(*arguments)
+    # Taken out while in use, so that no two threads share a batch.
+    spare, count = vars(function).setdefault("_batches", {}), len(arguments[0])
+    batch = spare.pop(count, None) or Batch(function, count)
+    result = batch(*arguments)
+    if len(spare) < _MOST_SPARE:
+        spare[count] = batch
+    return result
 
 
 def function_of(inputs: ca.SX, output: ca.SX) -> ca.Function:

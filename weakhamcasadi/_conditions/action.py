@@ -10,6 +10,7 @@ and the boundary's rows. This is Gauss collocation. Unlike the square system it 
 from a maximum, so it serves to start the solve and to check the second-order condition.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class _Counter:
         self.count = start
 
     def take(self, *shape: int) -> Indices:
-        taken = np.arange(self.count, self.count + int(np.prod(shape))).reshape(shape)
+        taken = np.arange(self.count, self.count + math.prod(shape)).reshape(shape)
         self.count += taken.size
         return taken
 

@@ -6,6 +6,7 @@ Every sparse matrix here is a fixed linear map of the kernels' own nonzeros, so 
 index arithmetic and no differentiation.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,7 +31,7 @@ class Scatter(NamedTuple):
     def of(cls, parts: Sequence[tuple[Any, Any, Any]]) -> "Scatter":
         """From (rows, sources, weights) that broadcast together. Row -1 is thrown away."""
         shapes = [np.broadcast(*part).shape for part in parts]
-        ends = np.cumsum([0] + [int(np.prod(shape)) for shape in shapes]).tolist()
+        ends = np.cumsum([0] + [math.prod(shape) for shape in shapes]).tolist()
         flat = np.empty(ends[-1], dtype=int), np.empty(ends[-1], dtype=int), np.empty(ends[-1])
         for k, (part, shape) in enumerate(zip(parts, shapes, strict=True)):
             for target, values in zip(flat, part, strict=True):
@@ -148,6 +149,10 @@ def _gather(term: Term) -> Scatter:
     return Scatter(term.scatter.sources, term.scatter.rows, term.scatter.weights)
 
 
+def _by_points(vector: ca.MX, count: int) -> ca.MX:
+    return vector if count == 1 and vector.is_column() else ca.reshape(vector, -1, count)
+
+
 class Symbolic:
     """An assembly as CasADi MX, at the given z and data."""
 
@@ -155,7 +160,7 @@ class Symbolic:
         self._assembly, self._z = assembly, z
         pool = ca.vertcat(z, ca.DM(data.tolist()))
         self._arguments = [
-            ca.reshape(pool[term.inputs.ravel().tolist()], *term.inputs.shape[::-1])
+            _by_points(pool[term.inputs.ravel().tolist()], len(term.inputs))
             for term in assembly.terms
         ]
 
@@ -185,11 +190,13 @@ class Symbolic:
         for k, term in enumerate(self._assembly.terms):
             pattern: Nonzeros = term.kernel.hessian
             if len(pattern.rows):
-                shape = term.kernel.output_count, len(term.inputs)
-                weights = _gather(term).symbolic(multipliers, shape[0] * shape[1])
-                nonzeros.append(self._mapped(k, pattern.function, ca.reshape(weights, *shape)))
+                count = len(term.inputs)
+                weights = _gather(term).symbolic(multipliers, term.kernel.output_count * count)
+                nonzeros.append(self._mapped(k, pattern.function, _by_points(weights, count)))
         return ca.vcat(nonzeros)
 
     def _mapped(self, term: int, function: ca.Function, *more: ca.MX) -> ca.MX:
         argument = self._arguments[term]
-        return ca.vec(function.map(argument.size2()).call([argument, *more])[0])
+        if (count := argument.size2()) == 1:
+            return function.call([argument, *more])[0]
+        return ca.vec(function.map(count).call([argument, *more])[0])

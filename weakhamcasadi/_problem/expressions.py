@@ -126,7 +126,7 @@ class Lowering:
     def raised(self, expression: ca.SX, kind: type, name: str) -> Any:
         """Something of the user's type, SX or MX, that lowers to `expression`."""
         if kind is ca.SX:
-            return ca.SX(expression)  # a copy, as SX can be assigned into
+            return expression[:, :]  # a copy, as SX can be assigned into
         symbol = ca.MX.sym(name, *expression.shape)
         self._twins[hash(symbol)] = (symbol, expression)
         return symbol
