@@ -124,7 +124,7 @@ class Problem(Statement):
             monitor,
             self._keep,
         )
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), monitor.interruptible():
             solution = self._solved(run, conditions, guess)
         if solution.status == "inaccurate":
             warnings.warn(

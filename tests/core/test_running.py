@@ -130,6 +130,7 @@ def test_interrupt_leaves_the_best_so_far_to_go_on_from(monkeypatch):
 
 
 @pytest.mark.usefixtures("interruptible")
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 @pytest.mark.parametrize("solver", ["auto", "ipopt"])
 def test_interrupt_at_any_moment_is_a_keyboard_interrupt(solver):

@@ -9,7 +9,7 @@ from .tolerance import Allowance
 
 # Even degrees only: each degree is a batch of its own, and odd ones have a real pole, at which an
 # element's matrix is singular.
-LEAST_DEGREE, MOST_DEGREE = 4, 10
+MOST_DEGREE = 10
 _SPLIT_DEGREE = 8
 # Legendre coefficients that fall at least this much with each degree mean a smooth solution.
 _SMOOTH = 0.45

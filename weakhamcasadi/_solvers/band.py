@@ -50,14 +50,19 @@ def has_transversal(matrix: sparse.csc_matrix) -> bool:
     return bool(flow.flow_value == size)
 
 
-def sparse_lu(matrix: sparse.csc_matrix) -> Solve:
-    if not has_transversal(matrix):
+def sparse_lu(matrix: sparse.csc_matrix, damping: float = 0.0) -> Solve:
+    """With `damping`, the solve gives the x that minimizes |A x - b|² + |damping x|²."""
+    size = matrix.shape[0]
+    if damping:
+        diagonal = damping * sparse.identity(size)
+        matrix = sparse.bmat([[diagonal, matrix], [matrix.T, -diagonal]], format="csc")
+    elif not has_transversal(matrix):
         raise SingularError
     try:
         solve: Solve = splu(matrix).solve
     except RuntimeError:
         raise SingularError from None
-    return solve
+    return (lambda rhs: solve(np.append(rhs, np.zeros(size)))[size:]) if damping else solve
 
 
 class Pattern:
@@ -72,18 +77,19 @@ class Pattern:
         if size > _DENSE_SIZE:
             self._sort(positions)
 
-    def factor(self, values: Floats) -> Solve:
+    def factor(self, values: Floats, damping: float = 0.0) -> Solve:
         """The values should be scaled, so that each row's sum of magnitudes is near 1."""
         size = self.size
-        if size <= _DENSE_SIZE:
+        if size <= _DENSE_SIZE and not damping:
             matrix = summed(self.columns * size + self.rows, values, size * size)
             return _dense_lu(matrix.reshape(size, size).T)
-        if self.banded:
+        if self.banded and not damping:
             try:
                 return self._bordered_band(values)
             except SingularError:
                 pass
-        return sparse_lu(sparse.csc_matrix((values, (self.rows, self.columns)), (size, size)))
+        matrix = sparse.csc_matrix((values, (self.rows, self.columns)), (size, size))
+        return sparse_lu(matrix, damping)
 
     def _sort(self, positions: Floats) -> None:
         size, nodes = self.size, len(positions)

@@ -8,7 +8,6 @@ in variables divided by their sizes, so that pivoting sees comparable numbers.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._arrays import Floats, Indices
 from .._elements.gauss import Rule
@@ -66,12 +65,15 @@ class Condensation:
         positions = np.repeat(np.arange(len(counts), dtype=float), counts)
         self.pattern = Pattern(rows, columns, form.reduced_size, positions)
 
-    def factor(self, z: Floats) -> Solve:
-        """A function that gives J⁻¹ r. Where the blocks are singular, sparse LU takes over."""
+    def factor(self, z: Floats, damping: float = 0.0) -> Solve:
+        """A function that gives J⁻¹ r. Where the blocks are singular, sparse LU takes over.
+
+        With `damping` it gives a least-squares step, which exists at any rank.
+        """
         try:
-            return self.condensed(self.derivatives(z))
+            return self.condensed(self.derivatives(z), damping)
         except (np.linalg.LinAlgError, SingularError):
-            return self.general(z)
+            return self.general(z, damping)
 
     def derivatives(self, z: Floats) -> list[Floats]:
         """The nonzeros of the boundary's Jacobian, then of each kernel's at each point."""
@@ -80,7 +82,7 @@ class Condensation:
         found += [f(pool[p.inputs]) for f, p in zip(self._jacobians, self.form.parts, strict=True)]
         return found
 
-    def condensed(self, derivatives: list[Floats]) -> Solve:
+    def condensed(self, derivatives: list[Floats], damping: float = 0.0) -> Solve:
         values = [derivatives[0] * self.sizes[self._boundary_columns]]
         batches = []
         for plan, nonzeros in zip(self._parts, derivatives[1:], strict=True):
@@ -91,10 +93,11 @@ class Condensation:
         # The band is about to take the most memory.
         del values, entries, derivatives, nonzeros
         row_sizes = np.bincount(self.pattern.rows, np.abs(scaled), reduced_size)
-        if not (np.isfinite(row_sizes).all() and row_sizes.all()):
+        if not (np.isfinite(row_sizes).all() and (damping or row_sizes.all())):
             raise SingularError
+        row_sizes[row_sizes == 0] = 1
         scaled /= row_sizes[self.pattern.rows]
-        solve_reduced = self.pattern.factor(scaled)
+        solve_reduced = self.pattern.factor(scaled, damping)
 
         def solve(residual: Floats) -> Floats:
             rhs = np.append(residual[:reduced_size], 0.0)
@@ -109,7 +112,7 @@ class Condensation:
         return solve
 
     def general(self, z: Floats, damping: float = 0.0) -> Solve:
-        """By sparse LU. With `damping`, the least-squares step, which exists at any rank."""
+        """By sparse LU of the whole Jacobian."""
         matrix = self.form.jacobian(z)
         matrix.data *= np.repeat(self.sizes, np.diff(matrix.indptr))
         row_sizes = np.bincount(matrix.indices, np.abs(matrix.data), len(z))
@@ -117,12 +120,8 @@ class Condensation:
             raise SingularError
         row_sizes[row_sizes == 0] = 1
         matrix.data /= row_sizes[matrix.indices]
-        if not damping:
-            solve = sparse_lu(matrix)
-            return lambda residual: solve(residual / row_sizes) * self.sizes
-        diagonal = damping * sparse.identity(len(z))
-        solve = sparse_lu(sparse.bmat([[diagonal, matrix], [matrix.T, -diagonal]], format="csc"))
-        return lambda residual: solve(np.append(residual / row_sizes, 0 * z))[len(z) :] * self.sizes
+        solve = sparse_lu(matrix, damping)
+        return lambda residual: solve(residual / row_sizes) * self.sizes
 
 
 class _PartPlan:

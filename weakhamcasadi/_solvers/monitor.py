@@ -39,21 +39,21 @@ class Monitor:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """Remembers Ctrl-C, which CasADi and IPOPT swallow or turn into a failure."""
+        """Remembers Ctrl-C, which CasADi and IPOPT swallow or turn into a failure. It may nest."""
         in_main = threading.current_thread() is threading.main_thread()
-        if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
+        is_ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
         def interrupt(*_: object) -> None:
             self._interrupted = True
             raise KeyboardInterrupt
 
-        signal.signal(signal.SIGINT, interrupt)
+        if is_ours:
+            signal.signal(signal.SIGINT, interrupt)
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            if is_ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
             if self._interrupted and not isinstance(sys.exception(), KeyboardInterrupt):
                 raise KeyboardInterrupt from None
 

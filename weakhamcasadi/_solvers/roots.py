@@ -58,7 +58,7 @@ def finder(
         return newton(equations, z, tol, monitor, most=20 if effort is Effort.PLAIN else 40)
 
     def least_squares(z: Floats, tol: float) -> Floats:
-        damped = replace(equations, factor=partial(condensation.general, damping=_DAMPING))
+        damped = replace(equations, factor=partial(condensation.factor, damping=_DAMPING))
         return _checked(condensation, newton(damped, z, tol, monitor, most=12), tol)
 
     def persistent(z: Floats, tol: float) -> Floats:
