@@ -280,8 +280,10 @@ class Hamiltonian:
         for k, control in enumerate(form.singular):
             h_u[control] = ca.if_else(mode[count + k], self.switching(control)[2], h_u[control])
         span, tau = self._duration, self._tau
-        ends = [span * (1 - tau) * h_t - hamiltonian, span * tau * h_t + hamiltonian]
-        outputs = column([span * phase.ode, -span * h_x, h_u, *held, *ends, span * h_q])
+        ends = [-hamiltonian, hamiltonian]
+        if not h_t.is_zero():
+            ends = [span * (1 - tau) * h_t - hamiltonian, span * tau * h_t + hamiltonian]
+        outputs = column([span * column([phase.ode, -h_x]), h_u, *held, *ends, span * h_q])
         variables = column([phase.x, self.costate, *w, self._c])
         kernel = Kernel(variables, column([self._data, mode, tau]), self.in_tau(outputs))
         columns = np.append(np.arange(2 * nx + nu), 2 * nx + nu + np.array(rows, dtype=int))

@@ -146,9 +146,8 @@ def _broadcast(terms: Any, lower: Lowering) -> Iterator[tuple[ca.SX, ...]]:
 def _compared(operation: int, left: ca.SX, right: ca.SX) -> list[Row]:
     if operation == ca.OP_EQ:
         # MX stores x == 1 as 1 == x, so the constant side decides the sign.
-        return [
-            Row(right - left if left.is_constant() else left - right, True, label=(left, right))
-        ]
+        sides = (right, left) if left.is_constant() else (left, right)
+        return [Row(ca.SX.binary(ca.OP_SUB, *sides), True, label=(left, right))]
     if left.op() in _AT_MOST:
         return _between(left.dep(0), left.dep(1), right)
     if right.op() in _AT_MOST:

@@ -10,7 +10,7 @@ from scipy import sparse
 from .._conditions.action import Action
 from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
-from .._elements.assembly import Symbolic
+from .._elements.assembly import Scatter, Symbolic
 from .._kernels import evaluate
 from .band import sparse_lu
 from .ipopt import Program, by_casadi
@@ -147,9 +147,7 @@ def program_of(action: Action) -> Program:
     first, nonzeros = assembly.jacobian_entries, symbolic.jacobian_nonzeros()
     first = first._replace(rows=first.rows - 1, weights=first.weights * sizes[first.columns])
     of_f = first.where(first.rows < 0)
-    gradient = of_f._replace(rows=of_f.columns, columns=0 * of_f.columns).symbolic(
-        nonzeros, (count, 1)
-    )
+    gradient = Scatter(of_f.columns, of_f.sources, of_f.weights).symbolic(nonzeros, count)
     jacobian = first.where(first.rows >= 0).symbolic(nonzeros, (rows - 1, count))
     second = assembly.hessian_entries
     second = second._replace(weights=sizes[second.rows] * sizes[second.columns])
@@ -165,7 +163,7 @@ def program_of(action: Action) -> Program:
         z,
         f,
         g,
-        ca.densify(gradient),
+        gradient,
         jacobian,
         weights,
         hessian,
