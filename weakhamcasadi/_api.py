@@ -109,7 +109,8 @@ class Problem(Statement):
             None if max_time is None else positive(max_time, "max_time"),
             verbose,
         )
-        conditions = self._conditions()
+        with monitor.interruptible():
+            conditions = self._conditions()
         grid = (
             None
             if elements is None and points is None
