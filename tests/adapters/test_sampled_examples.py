@@ -75,7 +75,6 @@ def test_lap_equals_collocation_and_stays_on_the_track(example):
     assert wh.verify(sol).violation < 1e-4
 
 
-@pytest.mark.slow
 def test_lap_of_a_circle_keeps_to_the_inside(example):
     lap = example("lap")
     sol = lap["problem"](np.linspace(0, 100 * np.pi, 5), np.full(5, 1 / 50)).solve()

@@ -135,3 +135,18 @@ def test_held_throttle_touches_a_speed_limit_at_knots_and_between_them(intervals
     assert 0 < sol.objective / shot_race_car(intervals, order) - 1 < 1e-6
     assert sol.value(excess, np.linspace(0, sol.objective, 5000)).max() < 1e-8
     assert np.abs(sol.value(excess, sol.junctions)).max() < 1e-10
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_periodic_phase_that_rides_its_limit_throughout(order):
+    """Holding x at 1 against a spring takes u = 1, so the last costate is -1, and μ is 3 - 1."""
+    x, u = ca.SX.sym("x", order), ca.SX.sym("u")
+    ocp = wh.Problem()
+    cycle = ocp.phase({"x": x, "u": u, "ode": ca.vertcat(x, u - x[0])[1:]}, tf=2)
+    ocp.link(cycle, cycle)
+    ocp.minimize(cycle.integral(u**2 / 2 - 3 * x[0]))
+    limit = cycle.subject_to(x[0] <= 1)
+    sol, times = ocp.solve(), np.linspace(0, 2, 5)
+    assert (sol.objective, kinds(sol)) == (pytest.approx(-5), ["state"])
+    np.testing.assert_allclose(sol.costate(x[-1], times), -1)
+    np.testing.assert_allclose(sol.multiplier(limit, times), 2)

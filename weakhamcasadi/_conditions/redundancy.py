@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Floats, Indices, Mask
 from .._kernels import evaluate
-from .boundary import Role
+from .boundary import Boundary, Role
 from .iterate import Iterate
 from .scales import Scales
 
@@ -37,9 +37,25 @@ def enforced_rows(iterate: Iterate, scales: Scales) -> Mask:
     if doubtful.any():
         preference = np.where(implied, 0, 1 + doubtful + boundary.inequality)
         for rows, gradients in coupled_rows(iterate, scales, enforced, doubtful | implied):
+            preference[_implying(boundary, rows)] = 0
             order = np.argsort(preference[rows], kind="stable")
             enforced[rows[order]] = independent(gradients[order])
     return enforced & ~implied
+
+
+def _implying(boundary: Boundary, rows: Indices) -> list[int]:
+    """The tangency rows among these that imply others among them, as in a periodic phase.
+
+    They must stay, since what they imply holds only through them.
+    """
+    first = len(boundary.ends)
+    own = {row: boundary.junction_rows[row - first] for row in rows.tolist() if row >= first}
+    sources = {
+        row._replace(role=Role.TANGENCY, station=0)
+        for row in own.values()
+        if row.role is Role.IMPLIED
+    }
+    return [place for place, row in own.items() if row in sources]
 
 
 def coupled_rows(
