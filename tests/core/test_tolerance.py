@@ -127,3 +127,21 @@ def test_singular_extremal_that_is_a_maximum_is_left():
     for order, objective in ((1, 2 / 3), (2, 19 / 20)):
         ocp, *_ = stationary_at_rest(order, 1, lambda x: -(x[0] ** 2))
         assert ocp.solve().objective == pytest.approx(objective, rel=1e-8)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 1.6])
+@pytest.mark.parametrize("guess", [0.8, 0.9, 1.1, 1.2, 1.3])
+def test_end_condition_that_the_dynamics_repeat_leaves_small_costates(guess, limit):
+    """A quaternion keeps its norm. The cheapest turn by 1.5 is steady, and within the limit."""
+    q, rate, axis = ca.SX.sym("q", 4), ca.SX.sym("rate", 3), np.array([2, 3, 6]) / 7
+    ode = ca.vertcat(-ca.dot(q[1:], rate), q[0] * rate + ca.cross(q[1:], rate)) / 2
+    ocp = wh.Problem()
+    slew = ocp.phase({"x": q, "u": rate, "ode": ode}, tf=1)
+    goal = [np.cos(0.75), *(np.sin(0.75) * axis)]
+    ocp.subject_to([slew.at_t0(q) == [1, 0, 0, 0], slew.at_tf(q) == goal])
+    slew.subject_to(wh.bounded(-limit, rate, limit))
+    ocp.minimize(slew.integral(ca.sumsqr(rate)))
+    slew.set_initial(q, [guess, 0, 0, 0])
+    sol = ocp.solve(tol=1e-10)
+    assert sol.objective == pytest.approx(1.5**2, rel=1e-10)
+    assert np.abs(sol.costate(q, sol.grid())).max() < 1e3

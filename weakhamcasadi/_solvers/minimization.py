@@ -1,5 +1,6 @@
 """Costates without a guess: as the multipliers of the discrete action."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,12 +8,13 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from .._arrays import Floats, largest
 from .._conditions.action import Action
 from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Scatter, Symbolic
 from .._kernels import evaluate
-from .band import sparse_lu
+from .band import SingularError, sparse_lu
 from .ipopt import Program, by_casadi
 from .monitor import Monitor
 
@@ -20,6 +22,8 @@ from .monitor import Monitor
 _COST_WEIGHT = 10.0
 # Of a control's size. States, whose guess is usually better, are shaken by its square.
 _SHAKE = 0.2
+# Scaled multipliers are about as large as the cost's weight, unless something is wrong.
+_SWOLLEN = 50 * _COST_WEIGHT
 _OPTIONS = {"tol": 1e-8, "acceptable_iter": 5, "acceptable_tol": 1e-5}
 
 
@@ -56,8 +60,27 @@ def minimized(
     start = action.start / action.sizes
     outcome = by_casadi(program, start, _OPTIONS | style.options, options, monitor)
     multipliers = np.append(1, outcome.multipliers)
+    if outcome.failure is None and largest(multipliers) > _SWOLLEN:
+        rows = 1 + np.flatnonzero(program.row_lower == 0)
+        jacobian = _scaled_jacobian(action, outcome.z * action.sizes)[rows]
+        multipliers[rows] = _deflated(multipliers[rows], jacobian)
     found = action.unpack(outcome.z * action.sizes, multipliers, outcome.on_bounds)
     return replace(found, paths=[_unwrapped(flow) for flow in found.flows]), outcome.failure
+
+
+def _deflated(multipliers: Floats, jacobian: sparse.spmatrix) -> Floats:
+    """Far smaller multipliers with nearly the same effect, if there are any.
+
+    Where equalities repeat each other, IPOPT lets theirs grow without bound. The cost's scale would
+    follow them, and hide real errors below its rounding.
+    """
+    effect = jacobian.T @ multipliers
+    with contextlib.suppress(SingularError):
+        least = _least_multipliers(jacobian, effect)
+        missed = largest(jacobian.T @ least - effect)
+        if largest(least) < 0.1 * largest(multipliers) and missed < 0.2 * largest(effect):
+            return least
+    return multipliers
 
 
 def bounded_action(iterate: Iterate, scales: Scales) -> Action:
@@ -179,14 +202,21 @@ def with_fitted_costates(iterate: Iterate, scales: Scales) -> Iterate:
         np.tile(f.h.phase.rows.equality, (f.path.mesh.point_count, 1)) for f in iterate.flows
     ]
     action = Action(iterate, scales, path_rows, ~iterate.boundary.inequality)
-    derivatives = action.assembly.jacobian(np.append(action.start, action.data)) @ sparse.diags(
-        action.sizes
-    )
-    gradient, jacobian = derivatives[0].toarray()[0], derivatives[1:]
-    count, rows = len(gradient), jacobian.shape[0]
-    # The small diagonal keeps this solvable where the guess makes the rows dependent.
+    derivatives = _scaled_jacobian(action, action.start)
+    multipliers = _least_multipliers(derivatives[1:], -derivatives[0].toarray()[0])
+    return action.unpack(action.start, np.append(1, multipliers))
+
+
+def _scaled_jacobian(action: Action, z: Floats) -> sparse.csr_matrix:
+    """Row 0 is the objective's gradient."""
+    jacobian = action.assembly.jacobian(np.append(z, action.data))
+    return (jacobian @ sparse.diags(action.sizes)).tocsr()
+
+
+def _least_multipliers(jacobian: sparse.spmatrix, effect: Floats) -> Floats:
+    """The ν for which Jᵀν is closest to the effect. Dependent rows share theirs."""
+    rows, count = jacobian.shape
     system = sparse.bmat(
         [[sparse.identity(count), jacobian.T], [jacobian, -1e-9 * sparse.identity(rows)]]
     )
-    solution = sparse_lu(system.tocsc())(np.append(-gradient, np.zeros(rows)))
-    return action.unpack(action.start, np.append(1, solution[count:]))
+    return sparse_lu(system.tocsc())(np.append(effect, np.zeros(rows)))[count:]
