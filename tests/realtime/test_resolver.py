@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -207,6 +208,7 @@ def test_ten_thousand_resolves_hold_memory_flat(saturated, jit):
             assert resolver.solve([pull], shift=0.01).status == "discrete"
             resolver.control()
         gc.collect()
+        sys._clear_type_cache()  # it keeps up to 4,096 of the names that C code looks up
         pages = int(Path("/proc/self/statm").read_text().split()[1])
         return np.array([tracemalloc.get_traced_memory()[0], 4096 * pages])
 
