@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from weakhamcasadi._conditions.canonical import Canonical
-from weakhamcasadi._solvers.condensation import Condensation
+from weakhamcasadi._numerics.condensation import Condensation
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import launcher_in_vacuum  # noqa: E402

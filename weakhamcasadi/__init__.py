@@ -12,9 +12,9 @@ from ._problem.tables import table
 from ._problem.times import Free
 from ._realtime.resolver import Resolver
 from ._results.solution import Solution
-from ._solvers.general import find_root
 from ._storage.saved import SavedSolution, load
 from ._sweeps.sweep import Sweep, sweep
+from ._uncontrolled.find_root import find_root
 from ._uncontrolled.solve import solve_boundary_value, solve_initial_value, solve_motion
 from ._uncontrolled.trajectory import Trajectory
 

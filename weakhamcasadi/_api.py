@@ -15,6 +15,7 @@ from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, whole
 from ._driver.run import Run, has_doubtful_kinks, has_loose_kinks, solver_on
 from ._driver.warm import carried_over, earlier_constants, earlier_waypoints
 from ._errors import AccuracyWarning, ProblemError, SolveError
+from ._numerics.monitor import Monitor
 from ._problem.constants import constant_values
 from ._problem.expressions import brief
 from ._problem.freeze import freeze
@@ -23,8 +24,7 @@ from ._problem.statement import Statement
 from ._results.equations import Equations
 from ._results.solution import Solution
 from ._results.system import System
-from ._solvers.guess import Guess
-from ._solvers.monitor import Monitor
+from ._start.guess import Guess
 from ._storage.record import Record
 from ._storage.saved import SavedSolution
 

@@ -8,7 +8,7 @@ from scipy.linalg import solve_continuous_are
 
 import weakhamcasadi as wh
 from weakhamcasadi._conditions.canonical import Canonical
-from weakhamcasadi._solvers.condensation import Condensation
+from weakhamcasadi._numerics.condensation import Condensation
 
 N = 24
 x, u = ca.SX.sym("x", N), ca.SX.sym("u")

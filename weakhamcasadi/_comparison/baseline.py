@@ -8,7 +8,7 @@ import numpy as np
 
 from .._conditions.scales import Scales
 from .._kernels import column
-from .._solvers.guess import Guess
+from .._start.guess import Guess
 from .schemes import Scheme
 from .transcription import Trace, Transcription
 

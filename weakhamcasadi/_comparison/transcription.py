@@ -9,7 +9,7 @@ from .._arrays import Floats, Indices
 from .._conditions.scales import Scales
 from .._kernels import column, dependence, take
 from .._problem.model import PhaseModel
-from .._solvers.guess import Guess
+from .._start.guess import Guess
 from .schemes import Scheme
 
 

@@ -14,9 +14,9 @@ from .._arcs.timeline import Kind, Timeline
 from .._arcs.transfer import in_slack_form, mesh_between, slack_breaks, with_edges_at
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
+from .._numerics.monitor import LimitError
 from .._results.outcome import Outcome
 from .._solvers.minimization import SHARP
-from .._solvers.monitor import LimitError
 from .._solvers.solver import COARSE_DEGREE, FailureError
 from .escape import SaddleError, escaped
 from .fallback import in_slack_form_only

@@ -13,9 +13,9 @@ from .._accuracy.refinement import overshoot
 from .._arcs.scan import worst_violation
 from .._arrays import Indices
 from .._conditions.iterate import Iterate
+from .._numerics.monitor import LimitError
 from .._results.outcome import Outcome
 from .._solvers.minimization import SHARP
-from .._solvers.monitor import LimitError
 from .._solvers.solver import HOT, FailureError
 from .escape import SaddleError, escaped
 from .passes import Assessed, Passes

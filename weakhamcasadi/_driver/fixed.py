@@ -8,10 +8,10 @@ from .._arcs.transfer import in_slack_form
 from .._conditions.iterate import Iterate
 from .._elements.mesh import Mesh
 from .._results.outcome import Outcome, Pass
-from .._solvers.guess import Guess
 from .._solvers.minimization import QUICK
 from .._solvers.roots import Effort
 from .._solvers.solver import COARSE_DEGREE, HOT, FailureError, Solver
+from .._start.guess import Guess
 from .escape import SaddleError, escaped
 from .request import Grid
 

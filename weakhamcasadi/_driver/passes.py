@@ -10,8 +10,8 @@ from .._accuracy.tolerance import Allowance, Quantities
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
+from .._numerics.monitor import LimitError
 from .._results.outcome import History, Outcome, Pass, line
-from .._solvers.monitor import LimitError
 from .._solvers.solver import Solver
 
 MOST_PASSES = 100

@@ -10,14 +10,14 @@ from .._conditions.iterate import Iterate
 from .._conditions.pontryagin import Conditions
 from .._elements.mesh import Mesh
 from .._errors import ProblemError, SolveError
+from .._numerics.monitor import LimitError, Monitor
 from .._problem.constants import constant_sizes
 from .._results.outcome import Outcome
 from .._results.reading import Reading
 from .._results.solution import Solution
-from .._solvers.diagnosis import broken_at_an_end
-from .._solvers.guess import Guess
-from .._solvers.monitor import LimitError, Monitor
 from .._solvers.solver import FailureError, Solver
+from .._start.diagnosis import broken_at_an_end
+from .._start.guess import Guess
 from .adaptive import to_tolerance
 from .fixed import coarse_meshes, on_fixed_mesh
 from .passes import Passes

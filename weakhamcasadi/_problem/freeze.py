@@ -13,7 +13,7 @@ from .expressions import keys, names, symbols_in
 from .index import Reduction
 from .kinks import relaxed
 from .layout import Layout
-from .model import HeldRow, Model, PhaseModel, Rows
+from .model import HeldRow, Model, PhaseModel, Rows, Stated
 from .phase import Integral, Phase, Sample
 from .relations import Constraint, Row
 from .soft import softened
@@ -95,6 +95,7 @@ class _Freezer:
         self.stated_count = len(rows)
         values = {key: statement._values[key] for key in statement._parameters}
         self.reduction, self.path_rows = Reduction(rows, values), dict[Phase, Rows]()
+        self.stated_rows: dict[Phase, Rows] = {}
         layouts = [self._layout(p, running[p], tracked[p], samples[p]) for p in statement._phases]
         self.added += self.reduction.added
         constants = self.known | self.unknown | symbols_in(column(self.reduction.unknowns))
@@ -149,7 +150,7 @@ class _Freezer:
         sampled = {sample.when for sample in samples if isinstance(sample.when, float)}
         layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked])
         algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
-        stated = _stacked(phase._constraints, algebraic)
+        stated = self.stated_rows[phase] = _stacked(phase._constraints, algebraic)
         self.path_rows[phase] = self.reduction.reduced(layout, stated)
         self._add_algebraic_samples(layout, samples)
         self.unknown |= symbols_in(column([layout.times, *(own.value for own in layout.restarts)]))
@@ -198,6 +199,7 @@ class _Freezer:
         q = self._constants_in(phase, column([rates, running, rows.g]), places)
         self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
         _check_controls(layout, column([rates, running]), rows)
+        hard = self.stated_rows[phase].where(lambda owner: not (owner and owner._soft))
         rows, running, layout.u = softened(rows, running, layout.u, phase.name)
         rows, held_rows = self._without_held_rows(layout, rows)
         outputs, branches, kinks = flagged(column([rates, running, rows.g]), x, layout.u, phase._t)
@@ -219,6 +221,7 @@ class _Freezer:
             g=take(outputs, range(nx + 1, outputs.numel())),
             rows=rows,
             branches=branches,
+            stated=Stated(rates, running, hard),
             state_names=names(x),
             control_names=names(layout.u),
             q=column(list(q.values())),

@@ -1,5 +1,6 @@
 """The frozen problem: plain SX, minimized, with every integral a running cost or a state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -35,6 +36,11 @@ class Rows:
     def extended(self, rows: list[Row]) -> "Rows":
         return Rows(self.stated + rows, self.owners + [None] * len(rows))
 
+    def where(self, wanted: Callable[[Constraint | None], bool]) -> "Rows":
+        """The rows of the wanted owners."""
+        kept = [k for k, owner in enumerate(self.owners) if wanted(owner)]
+        return Rows([self.stated[k] for k in kept], [self.owners[k] for k in kept])
+
 
 class HeldRow(NamedTuple):
     """A path constraint on held controls, between two stations, as one of the model's rows."""
@@ -44,6 +50,14 @@ class HeldRow(NamedTuple):
     last: int
     row: Row
     owner: Constraint | None
+
+
+class Stated(NamedTuple):
+    """A phase before index reduction, flags and the relaxing of kinks, over the same x, u and t."""
+
+    ode: ca.SX
+    running: ca.SX
+    rows: Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +79,7 @@ class PhaseModel:
     g: ca.SX
     rows: Rows
     branches: Branches
+    stated: Stated
     state_names: list[str]
     control_names: list[str]
     # The constants that the expressions use, and their places among the model's.

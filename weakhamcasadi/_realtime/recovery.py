@@ -17,12 +17,12 @@ from .._driver.passes import Passes
 from .._driver.run import has_loose_kinks, solver_on
 from .._driver.warm import earlier_waypoints
 from .._errors import SolveError
+from .._numerics.monitor import LimitError, Monitor
 from .._results.outcome import Outcome
 from .._results.solution import Solution
-from .._solvers.guess import Guess
-from .._solvers.monitor import LimitError, Monitor
 from .._solvers.roots import Effort
 from .._solvers.solver import HOT, FailureError, Solver
+from .._start.guess import Guess
 from .frame import Frame
 
 _LOOSE = "a kink in a control, such as fabs(u), no longer holds as a bound here; use Problem.solve"

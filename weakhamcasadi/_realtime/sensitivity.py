@@ -16,13 +16,13 @@ from .._arrays import Floats, Indices, Mask, largest
 from .._conditions.iterate import Path
 from .._errors import SolveError
 from .._kernels import evaluate, take
+from .._numerics.band import SingularError
+from .._numerics.condensation import Condensation
 from .._problem.expressions import brief, keys, names, numbers, places_named
 from .._problem.phase import Phase
 from .._results.horizon import Horizon
 from .._results.outcome import Outcome
 from .._results.reading import Reading
-from .._solvers.band import SingularError
-from .._solvers.condensation import Condensation
 from .frame import Frame, control_columns
 from .parameters import Parameters
 

@@ -14,9 +14,9 @@ from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Scatter, Symbolic
 from .._kernels import evaluate
-from .band import SingularError, sparse_lu
-from .ipopt import Program, by_casadi
-from .monitor import Monitor
+from .._numerics.band import SingularError, sparse_lu
+from .._numerics.ipopt import Program, by_casadi
+from .._numerics.monitor import Monitor
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
 _COST_WEIGHT = 10.0

@@ -13,11 +13,11 @@ import numpy as np
 from .._arrays import Floats, largest
 from .._conditions.canonical import Canonical
 from .._elements.assembly import Symbolic
-from .band import SingularError
-from .condensation import Condensation
-from .ipopt import Program, by_casadi, by_cyipopt
-from .monitor import Monitor
-from .newton import DivergenceError, Equations, continuation, newton
+from .._numerics.band import SingularError
+from .._numerics.condensation import Condensation
+from .._numerics.ipopt import Program, by_casadi, by_cyipopt
+from .._numerics.monitor import Monitor
+from .._numerics.newton import DivergenceError, Equations, continuation, newton
 
 # What is left of μ σ, in units of the cost. A weakly active constraint is off by its square root.
 LAST_BARRIER = 1e-14

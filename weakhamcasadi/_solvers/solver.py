@@ -12,9 +12,12 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
 from .._errors import ProblemError
-from .band import SingularError
-from .diagnosis import explained, is_nearly_feasible, least_infeasible, runaway
-from .guess import Guess
+from .._numerics.band import SingularError
+from .._numerics.monitor import Monitor
+from .._numerics.newton import DivergenceError
+from .._start.diagnosis import explained, is_nearly_feasible, least_infeasible, runaway
+from .._start.guess import Guess
+from .._start.sizing import ensure_finite, nominal_scales
 from .minimization import (
     CAUTIOUS,
     LASTING,
@@ -26,10 +29,7 @@ from .minimization import (
     shaken,
     with_fitted_costates,
 )
-from .monitor import Monitor
-from .newton import DivergenceError
 from .roots import LAST_BARRIER, Effort, Finder, finder, follow_barrier
-from .sizing import ensure_finite, nominal_scales
 
 COARSE_DEGREE = 3
 _FINE = 1000

@@ -8,9 +8,9 @@ from .._elements.mesh import Mesh
 from .._elements.weak_form import Block, BoundaryValueProblem, WeakForm
 from .._errors import SolveError
 from .._kernels import Kernel, column, evaluate
-from .._solvers.condensation import Condensation
-from .._solvers.monitor import Monitor
-from .._solvers.newton import DivergenceError, Equations, continuation, newton
+from .._numerics.condensation import Condensation
+from .._numerics.monitor import Monitor
+from .._numerics.newton import DivergenceError, Equations, continuation, newton
 from .curve import EXTRA_POINTS, PROBES, Curve, missed, probing
 from .ode import Ode
 

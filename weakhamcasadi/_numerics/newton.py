@@ -81,7 +81,7 @@ def newton(equations: Equations, z: Floats, tol: float, monitor: Monitor, most: 
                 if damping < _LEAST_DAMPING * room:
                     raise DivergenceError("Newton's method stalled", z)
                 continue
-            monitor.iterations += 1
+            monitor.spend(1, len(z))
             monitor.log(
                 f"  Newton {monitor.iterations:4}  step {length:8.1e}  damping {damping:.3g}"
             )

@@ -108,7 +108,7 @@ def by_casadi(
     statistics = solver.stats()
     status = statistics["return_status"]
     iterations = statistics.get("iter_count", 0)
-    monitor.iterations += iterations
+    monitor.spend(iterations, len(start) + rows)
     monitor.log(f"  IPOPT on {len(start)} unknowns: {status} after {iterations} iterations")
     failure = None if status in _SOLVED else f"{_CAUSES.get(status, 'IPOPT failed')} ({status})"
     x, multipliers, on_bounds = (np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x"))
@@ -174,4 +174,4 @@ class _Callbacks:
         return [0], [0]
 
     def intermediate(self, _mode: int, iteration: int, *_: Any) -> None:
-        self._monitor.iterations += iteration > 0
+        self._monitor.spend(iteration > 0, self._g.numel_out(0))

@@ -9,10 +9,10 @@ from scipy.sparse.linalg import splu
 
 from .._arrays import Floats
 from .._errors import ProblemError, SolveError
+from .._numerics.band import SingularError, Solve
+from .._numerics.monitor import LimitError, Monitor
+from .._numerics.newton import DivergenceError, Equations, continuation, newton
 from .._problem.expressions import number, numbers
-from .band import SingularError, Solve
-from .monitor import LimitError, Monitor
-from .newton import DivergenceError, Equations, continuation, newton
 
 
 def find_root(

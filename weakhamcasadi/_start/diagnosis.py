@@ -9,10 +9,10 @@ from .._arrays import Floats, largest, lone_entries, runs
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import Kernel, column, evaluate
+from .._numerics.ipopt import Program, by_casadi
+from .._numerics.monitor import Monitor
 from .._problem.expressions import names
-from .ipopt import Program, by_casadi
-from .minimization import bounded_action, program_of, with_least_durations
-from .monitor import Monitor
+from .._solvers.minimization import bounded_action, program_of, with_least_durations
 
 # Against the sizes of the variables and constraints.
 _RUNAWAY, _NEARLY_FEASIBLE, _INFEASIBLE = 1e7, 1e-3, 1e-5

@@ -15,7 +15,7 @@ from .._elements.mesh import Group
 from .._elements.weak_form import Part, WeakForm
 from .._kernels import Batch
 from .band import Pattern, SingularError, Solve, sparse_lu
-from .interior import Inverse, batches, inverse_of, is_large, reach, twins
+from .point_blocks import Inverse, batches, inverse_of, is_large, reach, twins
 
 # From here on, it pays to leave an element's structural zeros out of the reduced system.
 _MANY_STATES = 24

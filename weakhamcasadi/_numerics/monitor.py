@@ -24,6 +24,12 @@ class Monitor:
         self._max_iter, self._max_time = max_iter or math.inf, max_time or math.inf
         self._started, self._shown = time.perf_counter(), False
         self._interrupted = False
+        # Iterations times unknowns: a measure of effort that does not depend on the clock.
+        self.work = 0
+
+    def spend(self, iterations: int, unknowns: int) -> None:
+        self.iterations += iterations
+        self.work += iterations * unknowns
 
     @property
     def seconds(self) -> float:
