@@ -7,23 +7,23 @@ from pyomo.core import Param
 
 import weakhamcasadi as wh
 
-from ._answer import Answer, kept
-from ._checks import check_expandable, staleness, warn_of_unreached_points
-from ._edges import classify
-from ._fixed import objective_of
-from ._formulas import NoLiftError
-from ._gauss import spread
-from ._grid import Grid, grids, in_use, undiscretized
-from ._layout import Layout, owned, position, split
-from ._lift import Lift
-from ._loading import load
-from ._meshes import COARSE_ELEMENTS, by_refinement, on_own_mesh, strip
-from ._request import FailureError, Request
-from ._snapshot import undone, undone_on_error
-from ._tape import variables_in
-from ._thresholds import with_thresholds
-from ._ties import untie
-from ._transformation import transform
+from .._load.answer import Answer, kept
+from .._load.loading import load
+from .._model.layout import Layout, owned, position, split
+from .._model.snapshot import undone, undone_on_error
+from .._model.tape import variables_in
+from .._request import FailureError, Request
+from .._transform.checks import check_expandable, staleness, warn_of_unreached_points
+from .._transform.edges import classify
+from .._transform.gauss import spread
+from .._transform.grid import Grid, grids, in_use, undiscretized
+from .._transform.thresholds import with_thresholds
+from .._transform.ties import untie
+from .._transform.transformation import transform
+from .._translate.formulas import NoLiftError
+from .._translate.lift import Lift
+from .fixed import objective_of
+from .meshes import COARSE_ELEMENTS, by_refinement, on_own_mesh, strip
 
 # For a model whose meaning depends on its points, and so cannot be refined.
 _FIXED_ELEMENTS, _FIXED_POINTS = 20, 4

@@ -9,11 +9,11 @@ from typing import Any
 from pyomo.core import Any as AnyIndex
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 
-from ._edges import Edges, classify
-from ._gauss import interpolation
-from ._grid import Grid
-from ._layout import Family
-from ._weak_form import ROWS_SUFFIX, add, weighted
+from .._model.layout import Family
+from .edges import Edges, classify
+from .gauss import interpolation
+from .grid import Grid
+from .weak_form import ROWS_SUFFIX, add, weighted
 
 
 class _Tie(ConstraintData):

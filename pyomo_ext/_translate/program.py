@@ -13,8 +13,18 @@ from scipy import sparse
 
 from weakhamcasadi import ProblemError
 
-from ._gauss import Floats
-from ._tape import Kind, Operation, body_of, is_free, is_ours, kind_of, number, record, replay
+from .._model.tape import (
+    Kind,
+    Operation,
+    body_of,
+    is_free,
+    is_ours,
+    kind_of,
+    number,
+    record,
+    replay,
+)
+from .._transform.gauss import Floats
 
 _KNOWN = (Kind.NUMBER, Kind.DATA)
 

@@ -9,17 +9,17 @@ from pyomo.core import value
 
 from weakhamcasadi import ProblemError
 
-from ._answer import Answer, kept
-from ._fixed import Discrete, objective_of
-from ._gauss import interpolation, spread
-from ._grid import Grid, grids
-from ._guesses import Waypoints, assign
-from ._layout import Layout
-from ._request import FailureError, Request
-from ._snapshot import Snapshot, undone
-from ._ties import untie
-from ._transformation import transform
-from ._weak_form import undiscretize
+from .._load.answer import Answer, kept
+from .._model.guesses import Waypoints, assign
+from .._model.layout import Layout
+from .._model.snapshot import Snapshot, undone
+from .._request import FailureError, Request
+from .._transform.gauss import interpolation, spread
+from .._transform.grid import Grid, grids
+from .._transform.ties import untie
+from .._transform.transformation import transform
+from .._transform.weak_form import undiscretize
+from .fixed import Discrete, objective_of
 
 COARSE_ELEMENTS, _COARSE_POINTS = 8, 3
 # Up to this many elements a cold start is as likely to work as a coarse one.

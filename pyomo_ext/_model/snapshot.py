@@ -8,7 +8,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, Suffix
 from pyomo.dae import ContinuousSet, Integral
 
-from ._layout import VARIABLES
+from .layout import VARIABLES
 
 
 class Snapshot:

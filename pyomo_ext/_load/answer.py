@@ -5,7 +5,7 @@ from typing import Any
 
 import weakhamcasadi as wh
 
-from ._layout import VARIABLES
+from .._model.layout import VARIABLES
 
 _ATTRIBUTE = "_weak_hamiltonian_answer"
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import Suffix
 
-from ._gauss import Floats
-from ._layout import Family, owned
+from .._transform.gauss import Floats
+from .layout import Family, owned
 
 # A constant without a value is most often a duration or a rate, for which 0 is degenerate.
 CONSTANT_GUESS = 1.0

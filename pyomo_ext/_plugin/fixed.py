@@ -8,21 +8,21 @@ from pyomo.core import Constraint, Objective, minimize
 
 import weakhamcasadi as wh
 
-from . import _optimizers
-from ._answer import Answer, Numbers
-from ._checks import warn
-from ._edge_values import set_edge_values, unresolved
-from ._edges import Edges
-from ._gauss import Floats
-from ._grid import grids
-from ._guesses import CONSTANT_GUESS, Factors, assign, waypoints
-from ._layout import Family
-from ._optimizers import Box, Point
-from ._program import Program, Row
-from ._request import FailureError, Request
-from ._tape import Kind, kind_of
-from ._ties import Ties, tie
-from ._weak_form import costates
+from .._load.answer import Answer, Numbers
+from .._load.edge_values import set_edge_values, unresolved
+from .._model.guesses import CONSTANT_GUESS, Factors, assign, waypoints
+from .._model.layout import Family
+from .._model.tape import Kind, kind_of
+from .._request import FailureError, Request
+from .._transform.checks import warn
+from .._transform.edges import Edges
+from .._transform.gauss import Floats
+from .._transform.grid import grids
+from .._transform.ties import Ties, tie
+from .._transform.weak_form import costates
+from .._translate import optimizers
+from .._translate.optimizers import Box, Point
+from .._translate.program import Program, Row
 
 _OUTGROWN = 1e3
 
@@ -72,13 +72,13 @@ class Discrete:
             warm = None
         sizes = self._sizes(start)
         try:
-            return _optimizers.minimize(self.program, start, sizes, box, request, warm)
+            return optimizers.minimize(self.program, start, sizes, box, request, warm)
         except FailureError as failure:
             if failure.last is None or not _OUTGROWN < np.abs(failure.last).max() < np.inf:
                 raise
             start = failure.last * sizes
         # Values far above their guesses cannot meet an absolute tolerance.
-        return _optimizers.minimize(self.program, start, self._sizes(start), box, request)
+        return optimizers.minimize(self.program, start, self._sizes(start), box, request)
 
     def load(self, point: Point, quiet: bool = False) -> Answer:
         """Puts the values into the model, and the true controls at element ends."""

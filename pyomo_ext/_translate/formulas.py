@@ -16,14 +16,14 @@ from numpy.polynomial import chebyshev
 
 from weakhamcasadi import ProblemError
 
-from ._expansion import expand, integrand
-from ._gauss import Floats, rounded
-from ._grid import Grid
-from ._layout import Layout
-from ._program import Row
-from ._snapshot import undone
-from ._tape import Operation, is_free, number, record, replay
-from ._weak_form import integrals
+from .._model.expansion import expand, integrand
+from .._model.layout import Layout
+from .._model.snapshot import undone
+from .._model.tape import Operation, is_free, number, record, replay
+from .._transform.gauss import Floats, rounded
+from .._transform.grid import Grid
+from .._transform.weak_form import integrals
+from .program import Row
 
 # Even, so that none is in the middle: Pyomo drops a term whose factor is exactly 0 or 1.
 _NODES = chebyshev.chebpts1(24)

@@ -11,7 +11,7 @@ from pyomo.dae import Integral
 
 from weakhamcasadi import ProblemError
 
-from ._layout import VARIABLES, as_tuple, joined, owned, position, split
+from .layout import VARIABLES, as_tuple, joined, owned, position, split
 
 
 def expand(model: Any, time: Any, points: Sequence[float]) -> None:

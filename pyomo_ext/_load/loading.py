@@ -7,16 +7,16 @@ import numpy as np
 
 import weakhamcasadi as wh
 
-from ._answer import Answer
-from ._edges import Edges
-from ._elimination import column
-from ._fixed import sign_of
-from ._gauss import Floats, interpolation, rounded, spread
-from ._grid import Grid
-from ._guesses import assign
-from ._lift import Lift
-from ._phase import LiftedPhase
-from ._transformation import transform
+from .._model.guesses import assign
+from .._plugin.fixed import sign_of
+from .._transform.edges import Edges
+from .._transform.gauss import Floats, interpolation, rounded, spread
+from .._transform.grid import Grid
+from .._transform.transformation import transform
+from .._translate.elimination import column
+from .._translate.lift import Lift
+from .._translate.phase import LiftedPhase
+from .answer import Answer
 
 # An element end this near another, as a share of the horizon, is the same one.
 _TOGETHER = 1e-9

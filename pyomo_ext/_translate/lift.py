@@ -12,15 +12,15 @@ from pyomo.core import Constraint
 
 import weakhamcasadi as wh
 
-from ._edges import Edges
-from ._elimination import Equations, column, keys_in
-from ._fixed import check_own, objective_of
-from ._formulas import NoLiftError
-from ._guesses import CONSTANT_GUESS
-from ._phase import LiftedPhase, check_constant, limited
-from ._program import Row
-from ._tape import number, record, replay, variables_in
-from ._ties import Ties
+from .._model.guesses import CONSTANT_GUESS
+from .._model.tape import number, record, replay, variables_in
+from .._plugin.fixed import check_own, objective_of
+from .._transform.edges import Edges
+from .._transform.ties import Ties
+from .elimination import Equations, column, keys_in
+from .formulas import NoLiftError
+from .phase import LiftedPhase, check_constant, limited
+from .program import Row
 
 
 class Lift:

@@ -15,11 +15,11 @@ from pyomo.core import Objective
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from ._expansion import integrand
-from ._grid import Grid
-from ._layout import Family, Layout
-from ._tape import variables_in
-from ._weak_form import integrals
+from .._model.expansion import integrand
+from .._model.layout import Family, Layout
+from .._model.tape import variables_in
+from .grid import Grid
+from .weak_form import integrals
 
 Variables = dict[int, Any]
 

@@ -22,12 +22,12 @@ from pyomo.core.expr import (
 )
 from pyomo.dae import DerivativeVar, Integral
 
-from ._expansion import expand, integrand, other_indices
-from ._gauss import Floats
-from ._grid import KEY, Grid, Link, undiscretized
-from ._layout import joined, owned, position, split
-from ._snapshot import set_points
-from ._tape import SCHEME
+from .._model.expansion import expand, integrand, other_indices
+from .._model.layout import joined, owned, position, split
+from .._model.snapshot import set_points
+from .._model.tape import SCHEME
+from .gauss import Floats
+from .grid import KEY, Grid, Link, undiscretized
 
 # The Simulator passes over constraints with this in their name, and knows rates by this list.
 ROWS_SUFFIX = "_disc_eq"

@@ -8,15 +8,15 @@ from pyomo.dae import ContinuousSet
 
 from weakhamcasadi import ProblemError
 
-from ._checks import check_expandable, check_model, staleness, warn, warn_of_unreached_points
-from ._edges import Edges
-from ._expansion import other_indices
-from ._gauss import interpolation, spread
-from ._grid import Grid, grid_of, grids, in_use, undiscretized
-from ._layout import joined, position
-from ._snapshot import undone_on_error
-from ._ties import tie
-from ._weak_form import add, discretize, tell_simulator, weighted
+from .._model.expansion import other_indices
+from .._model.layout import joined, position
+from .._model.snapshot import undone_on_error
+from .checks import check_expandable, check_model, staleness, warn, warn_of_unreached_points
+from .edges import Edges
+from .gauss import interpolation, spread
+from .grid import Grid, grid_of, grids, in_use, undiscretized
+from .ties import tie
+from .weak_form import add, discretize, tell_simulator, weighted
 
 # Far above real use. Beyond it the interpolation matrices lose their digits.
 _MOST_POINTS = 40

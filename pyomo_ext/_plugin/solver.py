@@ -18,15 +18,15 @@ from pyomo.opt import (
 
 import weakhamcasadi as wh
 
-from ._answer import Answer, keep
-from ._checks import check_model, check_solvable, warn
-from ._fixed import Discrete, objective_of
-from ._grid import grids, in_use, undiscretized
-from ._layout import VARIABLES
-from ._meshes import on_own_mesh
-from ._request import FailureError, Request, positive
-from ._snapshot import Snapshot, undone_on_error
-from ._tolerance import to_tolerance
+from .._load.answer import Answer, keep
+from .._model.layout import VARIABLES
+from .._model.snapshot import Snapshot, undone_on_error
+from .._request import FailureError, Request, positive
+from .._transform.checks import check_model, check_solvable, warn
+from .._transform.grid import grids, in_use, undiscretized
+from .fixed import Discrete, objective_of
+from .meshes import on_own_mesh
+from .tolerance import to_tolerance
 
 _NAME = "weak_hamiltonian"
 _DEFAULT_TOL = 1e-8

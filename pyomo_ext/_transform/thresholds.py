@@ -10,10 +10,10 @@ from typing import Any
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core import value
 
-from ._expansion import expand, integrand
-from ._snapshot import undone
-from ._tape import Kind, kind_of
-from ._weak_form import integrals
+from .._model.expansion import expand, integrand
+from .._model.snapshot import undone
+from .._model.tape import Kind, kind_of
+from .weak_form import integrals
 
 # A chain of `elif` gives up one more threshold in each round.
 _MOST_ROUNDS = 50

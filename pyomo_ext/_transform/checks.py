@@ -26,14 +26,14 @@ from pyomo.network import Port
 
 from weakhamcasadi import ProblemError
 
-from ._edges import Edges
-from ._grid import Grid
-from ._layout import VARIABLES, Layout, owned, position, split, time_sets
-from ._tape import SCHEME, variables_in
+from .._model.layout import VARIABLES, Layout, owned, position, split, time_sets
+from .._model.tape import SCHEME, variables_in
+from .edges import Edges
+from .grid import Grid
 
 _EXPANDABLE = (*VARIABLES, Block, Constraint, Expression, Integral, Param)
 _PASSIVE = (Set, RangeSet, SetOf, Suffix, ContinuousSet, BuildAction, BuildCheck, ExternalFunction)
-_INSIDE = (os.path.dirname(__file__), os.path.dirname(pyomo.__file__))
+_INSIDE = (os.path.dirname(os.path.dirname(__file__)), os.path.dirname(pyomo.__file__))
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

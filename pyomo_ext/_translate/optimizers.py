@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 
 import weakhamcasadi as wh
 
-from ._gauss import Floats
-from ._program import Functions, Program
-from ._request import FailureError, Request
+from .._request import FailureError, Request
+from .._transform.gauss import Floats
+from .program import Functions, Program
 
 _IPOPT = {
     "sb": "yes",

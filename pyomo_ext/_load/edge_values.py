@@ -14,15 +14,15 @@ from pyomo.core.expr import SumExpression, replace_expressions
 
 from weakhamcasadi import ProblemError
 
-from ._edges import Edges
-from ._expansion import integrand
-from ._gauss import Floats, interpolation
-from ._guesses import assign
-from ._layout import Family
-from ._optimizers import Box, minimize
-from ._program import Program, Row
-from ._request import FailureError, Request
-from ._tape import variables_in
+from .._model.expansion import integrand
+from .._model.guesses import assign
+from .._model.layout import Family
+from .._model.tape import variables_in
+from .._request import FailureError, Request
+from .._transform.edges import Edges
+from .._transform.gauss import Floats, interpolation
+from .._translate.optimizers import Box, minimize
+from .._translate.program import Program, Row
 
 # The pull towards the polynomial, against the Hamiltonian: enough to settle a flat direction.
 _PULL = 1e-9

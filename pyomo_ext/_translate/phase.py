@@ -8,13 +8,13 @@ import numpy as np
 
 import weakhamcasadi as wh
 
-from ._edges import Edges
-from ._elimination import Equations, column, keys_in
-from ._formulas import Formulas, Key, NoLiftError, Shape
-from ._guesses import Factors
-from ._layout import Family
-from ._program import holds
-from ._request import FailureError
+from .._model.guesses import Factors
+from .._model.layout import Family
+from .._request import FailureError
+from .._transform.edges import Edges
+from .elimination import Equations, column, keys_in
+from .formulas import Formulas, Key, NoLiftError, Shape
+from .program import holds
 
 
 def limited(lower: Any, body: ca.SX, upper: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Puts an answer back into the user's model."""

@@ -1,0 +1,1 @@
+"""Reads and edits a Pyomo model: its components in time, its expressions and its values."""

@@ -1,0 +1,1 @@
+"""The solver plugin: translates a model, calls the core and loads the answer."""

@@ -1,0 +1,1 @@
+"""Discretizes a model in place, for any NLP solver."""
