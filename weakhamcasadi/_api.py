@@ -12,7 +12,7 @@ from ._adapters.builder import Source
 from ._conditions.iterate import Iterate
 from ._conditions.pontryagin import Conditions
 from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, whole
-from ._driver.run import Run, has_doubtful_kinks, has_loose_kinks, solver_on
+from ._driver.run import Run, has_doubtful_kinks, has_loose_kinks
 from ._driver.warm import carried_over, earlier_constants, earlier_waypoints
 from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._numerics.monitor import Monitor
@@ -25,6 +25,7 @@ from ._results.equations import Equations
 from ._results.solution import Solution
 from ._results.system import System
 from ._start.guess import Guess
+from ._start.start import Start
 from ._storage.record import Record
 from ._storage.saved import SavedSolution
 
@@ -143,11 +144,11 @@ class Problem(Statement):
         conditions = self._conditions()
         grid = Grid.of(conditions.model, elements, points)
         with np.errstate(all="ignore"):
-            start = self._guess(None)
-            steps = solver_on(
-                start, start.meshes(grid.fractions, grid.points), "newton", {}, Monitor()
+            guess = self._guess(None)
+            start = Start(guess, guess.meshes(grid.fractions, grid.points), "newton", {}, Monitor())
+            return System(
+                start.first, start.solver.nominal, barrier and positive(barrier, "barrier")
             )
-            return System(steps.first, steps.nominal, barrier and positive(barrier, "barrier"))
 
     def equations(self) -> Equations:
         """The necessary conditions, which print as text and show as LaTeX in a notebook."""

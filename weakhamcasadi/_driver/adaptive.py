@@ -16,7 +16,7 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._numerics.monitor import LimitError
 from .._results.outcome import Outcome
-from .._solvers.minimization import SHARP
+from .._solvers.minimization import WARM_START_TIGHT
 from .._solvers.solver import COARSE_DEGREE, FailureError
 from .escape import SaddleError, escaped
 from .fallback import in_slack_form_only
@@ -48,7 +48,7 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
             slack = restart.lower
         except FailureError as failure:
             solver.monitor.log(f"  the earlier solution's arcs do not hold: {failure}")
-    slack = slack or solver.start()
+    slack = slack or passes.start.coarse()
     for attempt in range(_ATTEMPTS):
         start = passes.assessed(slack)
         if passes.best is None or passes.best.iterate.structure.slack:
@@ -138,7 +138,9 @@ def _closer(passes: Passes, start: Assessed, attempt: int) -> Iterate | None:
         meshes.append(closed_in(split, own, 0.2 / 3**attempt))
     passes.check_limits(meshes)
     with contextlib.suppress(FailureError):
-        return passes.solver.minimize(in_slack_form(slack, scales, meshes), scales, SHARP)
+        return passes.solver.minimize(
+            in_slack_form(slack, scales, meshes), scales, WARM_START_TIGHT
+        )
     return None
 
 
@@ -157,4 +159,4 @@ def _finer(passes: Passes, start: Assessed, kinks: list[Timeline]) -> Iterate:
             split = mesh_between(breaks, with_edges_at(edges, times), COARSE_DEGREE)
         meshes.append(split.with_degree(COARSE_DEGREE))
     passes.check_limits(meshes)
-    return passes.solver.minimize_finer(in_slack_form(slack, start.scales, meshes), start.scales)
+    return passes.start.finer(in_slack_form(slack, start.scales, meshes), start.scales)

@@ -15,8 +15,8 @@ from .._arrays import Indices
 from .._conditions.iterate import Iterate
 from .._numerics.monitor import LimitError
 from .._results.outcome import Outcome
-from .._solvers.minimization import SHARP
-from .._solvers.solver import HOT, FailureError
+from .._solvers.minimization import WARM_START_TIGHT
+from .._solvers.solver import SOLUTION_BARRIER, FailureError
 from .escape import SaddleError, escaped
 from .passes import Assessed, Passes
 
@@ -90,8 +90,8 @@ def _solved(passes: Passes, found: Assessed, pieces: Sequence[Indices | int]) ->
     solver, scales = passes.solver, found.scales
     meshes = [mesh.split(own) for mesh, own in zip(found.iterate.meshes, pieces, strict=True)]
     passes.check_limits(meshes, _MOST_UNKNOWNS)
-    minimum = solver.minimize(found.iterate.on(meshes), scales, SHARP)
+    minimum = solver.minimize(found.iterate.on(meshes), scales, WARM_START_TIGHT)
     # Newton takes the last digits, where the solution is regular enough for it.
     with contextlib.suppress(FailureError):
-        minimum = solver.root(minimum, scales, passes.root_tol, HOT)
+        minimum = solver.root(minimum, scales, passes.root_tol, SOLUTION_BARRIER)
     return passes.assessed(minimum)

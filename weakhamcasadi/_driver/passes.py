@@ -12,7 +12,7 @@ from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
 from .._numerics.monitor import LimitError
 from .._results.outcome import History, Outcome, Pass, line
-from .._solvers.solver import Solver
+from .._start.start import Start
 
 MOST_PASSES = 100
 MOST_UNKNOWNS = 1_000_000
@@ -71,8 +71,9 @@ class Assessed:
 
 
 class Passes:
-    def __init__(self, solver: Solver, tol: float, quantities: Quantities | None) -> None:
-        self.solver, self.tol, self.quantities = solver, tol, quantities
+    def __init__(self, start: Start, tol: float, quantities: Quantities | None) -> None:
+        self.start, self.solver = start, start.solver
+        self.tol, self.quantities = tol, quantities
         self.root_tol = float(np.clip(0.01 * tol, 1e-13, 1e-9))
         self.history: list[Pass] = []
         self.best: Assessed | None = None

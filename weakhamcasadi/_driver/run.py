@@ -8,18 +8,17 @@ from .._accuracy.tolerance import Quantities
 from .._arrays import Floats
 from .._conditions.iterate import Iterate
 from .._conditions.pontryagin import Conditions
-from .._elements.mesh import Mesh
 from .._errors import ProblemError, SolveError
 from .._numerics.monitor import LimitError, Monitor
-from .._problem.constants import constant_sizes
 from .._results.outcome import Outcome
 from .._results.reading import Reading
 from .._results.solution import Solution
-from .._solvers.solver import FailureError, Solver
-from .._start.diagnosis import broken_at_an_end
+from .._solvers.solver import FailureError
 from .._start.guess import Guess
+from .._start.meshes import coarse_meshes
+from .._start.start import Start
 from .adaptive import to_tolerance
-from .fixed import coarse_meshes, on_fixed_mesh
+from .fixed import on_fixed_mesh
 from .passes import Passes
 from .request import Grid
 
@@ -42,22 +41,24 @@ class Run:
 
     def __call__(self, guess: Guess, warm: Iterate | None) -> Solution:
         fixed, grid = self.tol is None, self.grid
-        if grid is None or fixed:
-            meshes = coarse_meshes(guess, grid)
+        if grid is None:
+            meshes = None
+        elif fixed:
+            meshes = coarse_meshes(guess, grid.fractions, grid.points)
         else:
             meshes = guess.meshes(grid.fractions, grid.points)
-        solver = solver_on(guess, meshes, self.solver, self.options, self.monitor)
-        passes = Passes(solver, self.tol or 1.0, _quantities(self.accurate, solver))
+        start = Start(guess, meshes, self.solver, self.options, self.monitor)
+        solver = start.solver
+        passes = Passes(start, self.tol or 1.0, _quantities(self.accurate, start))
 
         def unfinished(iterate: Iterate, cause: str) -> Outcome:
             return Outcome(iterate, solver.nominal, "unconverged", cause, tuple(passes.history))
 
         try:
-            if conflict := broken_at_an_end(solver.first, solver.nominal):
-                raise FailureError(conflict, solver.first)
+            start.check_ends()
             with self.monitor.interruptible():
                 if grid is not None and fixed:
-                    return self._kept(on_fixed_mesh(solver, grid, warm))
+                    return self._kept(on_fixed_mesh(start, grid, warm))
                 return self._kept(to_tolerance(passes, warm))
         except (FailureError, LimitError) as error:
             last = self._kept(unfinished(getattr(error, "last", solver.latest), str(error)))
@@ -76,14 +77,6 @@ class Run:
         return solution
 
 
-def solver_on(
-    guess: Guess, meshes: list[Mesh], name: str, options: dict[str, Any], monitor: Monitor
-) -> Solver:
-    model = guess.conditions.model
-    sizes = constant_sizes(model.phases[0].source._owner, model, guess.constants)
-    return Solver(guess, meshes, sizes, name, options, monitor)
-
-
 def has_doubtful_kinks(conditions: Conditions) -> bool:
     return any(phase.doubtful_kinks.size for phase in conditions.model.phases)
 
@@ -96,17 +89,17 @@ def has_loose_kinks(outcome: Outcome) -> bool:
     return False
 
 
-def _quantities(accurate: Any, solver: Solver) -> Quantities | None:
+def _quantities(accurate: Any, start: Start) -> Quantities | None:
     if accurate is None:
         return None
     expressions = list(accurate) if isinstance(accurate, list | tuple) else [accurate]
 
     def values(iterate: Iterate) -> list[tuple[Floats, float]]:
-        reading = Reading(iterate, solver.scales(iterate))
+        reading = Reading(iterate, start.solver.scales(iterate))
         return [(reading.value(e, None, None, "right"), reading.term_size(e)) for e in expressions]
 
     try:
-        values(solver.first)
+        values(start.first)
     except ValueError as error:
         raise ProblemError(
             f"accurate= takes expressions that are constant in time, like phase.at_tf(x). {error}"

@@ -12,17 +12,17 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._driver.adaptive import to_tolerance
 from .._driver.escape import SaddleError, escaped
-from .._driver.fixed import coarse_meshes
 from .._driver.passes import Passes
-from .._driver.run import has_loose_kinks, solver_on
+from .._driver.run import has_loose_kinks
 from .._driver.warm import earlier_waypoints
 from .._errors import SolveError
 from .._numerics.monitor import LimitError, Monitor
 from .._results.outcome import Outcome
 from .._results.solution import Solution
 from .._solvers.roots import Effort
-from .._solvers.solver import HOT, FailureError, Solver
+from .._solvers.solver import SOLUTION_BARRIER, FailureError
 from .._start.guess import Guess
+from .._start.start import Start
 from .frame import Frame
 
 _LOOSE = "a kink in a control, such as fabs(u), no longer holds as a bound here; use Problem.solve"
@@ -49,12 +49,13 @@ def afresh(frame: Frame, pool: Floats, tol: float) -> Outcome:
         warm = frame.iterate(pool)
         waypoints = earlier_waypoints(warm, warm.conditions.model)
         guess = Guess(warm.conditions, warm.constants, waypoints)
-        solver = solver_on(guess, coarse_meshes(guess, None), "auto", {}, Monitor())
+        start = Start(guess, None, "auto", {}, Monitor())
+        solver = start.solver
         try:
             if frame.has_arcs:
-                outcome = to_tolerance(Passes(solver, tol, None), warm)
+                outcome = to_tolerance(Passes(start, tol, None), warm)
             else:
-                found = _on_its_mesh(solver, warm, frame.scales, tol)
+                found = _on_its_mesh(start, warm, frame.scales, tol)
                 outcome = Outcome(found, frame.scales, "discrete", "solved afresh on the same mesh")
             if has_loose_kinks(outcome):
                 raise FailureError(_LOOSE, outcome.iterate)
@@ -66,14 +67,16 @@ def afresh(frame: Frame, pool: Floats, tol: float) -> Outcome:
     return outcome
 
 
-def _on_its_mesh(solver: Solver, warm: Iterate, scales: Scales, tol: float) -> Iterate:
-    def solved(start: Iterate) -> Iterate:
-        minimum = solver.minimize(start, scales)
+def _on_its_mesh(start: Start, warm: Iterate, scales: Scales, tol: float) -> Iterate:
+    solver = start.solver
+
+    def solved(iterate: Iterate) -> Iterate:
+        minimum = solver.minimize(iterate, scales)
         with contextlib.suppress(SaddleError):
             if lower := escaped(solver, minimum, scales, _MESH_ERROR):
                 minimum = solver.minimize(lower.on(warm.meshes), scales)
-        return solver.root(minimum, scales, tol, HOT, effort=Effort.PERSISTENT)
+        return solver.root(minimum, scales, tol, SOLUTION_BARRIER, effort=Effort.PERSISTENT)
 
     with contextlib.suppress(FailureError):
         return solved(replace(warm, structure=warm.conditions.slack_structure, enforced=None))
-    return solved(solver.start().on(warm.meshes))
+    return solved(start.coarse().on(warm.meshes))

@@ -14,7 +14,7 @@ from .._elements.assembly import Symbolic
 from .._errors import ProblemError
 from .._problem.expressions import names, numbers
 from .._solvers.minimization import with_fitted_costates
-from .._solvers.solver import COLD
+from .._solvers.solver import GUESS_BARRIER
 from .outcome import Outcome
 from .solution import Solution
 
@@ -42,7 +42,9 @@ class System:
 
     def __init__(self, guess: Iterate, scales: Scales, barrier: float) -> None:
         self._scales = scales
-        self._canonical = canonical = Canonical(with_fitted_costates(guess, scales), scales, COLD)
+        self._canonical = canonical = Canonical(
+            with_fitted_costates(guess, scales), scales, GUESS_BARRIER
+        )
         canonical.set_barrier(barrier, scaled=False)
         form, z = canonical.form, ca.MX.sym("z", canonical.form.size)
         symbolic = Symbolic(form.assembly, z, form.data)

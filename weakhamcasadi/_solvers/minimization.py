@@ -20,10 +20,10 @@ from .._numerics.monitor import Monitor
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
 _COST_WEIGHT = 10.0
-# Of a control's size. States, whose guess is usually better, are shaken by its square.
-_SHAKE = 0.2
 # Scaled multipliers are about as large as the cost's weight, unless something is wrong.
 _SWOLLEN = 50 * _COST_WEIGHT
+# Of the sizes of the states and the end conditions.
+_NEARLY_FEASIBLE = 1e-3
 _OPTIONS = {"tol": 1e-8, "acceptable_iter": 5, "acceptable_tol": 1e-5}
 
 
@@ -39,14 +39,15 @@ class Style(NamedTuple):
 
 # At a guess the multipliers are zero, and the Hessian with them, so the first steps are wild:
 # a free time collapses, or a coarse mesh is exploited. The infeasibility may therefore not grow.
-QUICK = Style({"theta_max_fact": 1.0, "max_iter": 150}, 5.0)
-CAUTIOUS = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adaptive"}, 10.0, 1.0)
-LASTING = Style(QUICK.options | {"max_iter": 300}, 5.0, least_duration=0.9)
-PLAIN = Style({"max_iter": 500})
+COLD_START = Style({"theta_max_fact": 1.0, "max_iter": 150}, 5.0)
 # From a solution on another mesh.
-NEARBY = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-4, "bound_push": 1e-3}, 5.0)
-
-SHARP = Style(NEARBY.options | {"tol": 1e-13, "acceptable_tol": 1e-11, "max_iter": 150}, 5.0)
+WARM_START = Style(
+    {"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-4, "bound_push": 1e-3}, 5.0
+)
+# The same, to the last digits.
+WARM_START_TIGHT = Style(
+    WARM_START.options | {"tol": 1e-13, "acceptable_tol": 1e-11, "max_iter": 150}, 5.0
+)
 
 
 def minimized(
@@ -83,6 +84,22 @@ def _deflated(multipliers: Floats, jacobian: sparse.spmatrix) -> Floats:
     return multipliers
 
 
+def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:
+    """Whether the states follow their equations from node to node, and meet the end conditions."""
+    for flow, sizes in zip(iterate.flows, scales.primal, strict=True):
+        nx, mesh, nodes = flow.h.nx, flow.path.mesh, flow.path.nodes
+        change = np.add.reduceat(
+            flow.action[:, 1 : 1 + nx] * mesh.weights[:, None], mesh.first_point
+        )
+        defects = nodes[mesh.left_node + 1, :nx] - nodes[mesh.left_node, :nx] - change
+        if not largest(defects / sizes[:nx]) < _NEARLY_FEASIBLE:
+            return False
+    rows = iterate.boundary_values[1:] / scales.boundary_rows(iterate)[1:]
+    return (
+        largest(np.where(iterate.boundary.inequality, np.maximum(rows, 0), rows)) < _NEARLY_FEASIBLE
+    )
+
+
 def bounded_action(iterate: Iterate, scales: Scales) -> Action:
     """With a row for every constraint that is not a simple bound."""
     path_rows, end_rows = [], np.ones(iterate.boundary.row_count, dtype=bool)
@@ -108,19 +125,6 @@ def with_least_durations(program: Program, action: Action, share: float) -> Prog
     # The user's own bounds come first.
     lower, upper = np.minimum(lower, program.upper), np.maximum(upper, program.lower)
     return replace(program, lower=lower, upper=upper)
-
-
-def shaken(iterate: Iterate, scales: Scales) -> Iterate:
-    """With a smooth wave on each state and control, which breaks any symmetry of the guess."""
-    random, paths = np.random.default_rng(0), []
-    for flow, sizes in zip(iterate.flows, scales.primal, strict=True):
-        path, nx, points = flow.path, flow.h.nx, flow.path.points.copy()
-        angles = np.linspace(0, 4, len(points))[:, None] + random.uniform(0, 2 * np.pi, len(sizes))
-        wave = _SHAKE * sizes * np.sin(angles)
-        points[:, :nx] += _SHAKE * wave[:, :nx]
-        points[:, 2 * nx : nx + len(sizes)] += wave[:, nx:]
-        paths.append(replace(path, points=points))
-    return replace(iterate, paths=paths)
 
 
 def _damped(program: Program, action: Action, style: Style) -> Program:

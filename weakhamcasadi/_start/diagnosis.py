@@ -15,7 +15,7 @@ from .._problem.expressions import names
 from .._solvers.minimization import bounded_action, program_of, with_least_durations
 
 # Against the sizes of the variables and constraints.
-_RUNAWAY, _NEARLY_FEASIBLE, _INFEASIBLE = 1e7, 1e-3, 1e-5
+_RUNAWAY, _INFEASIBLE = 1e7, 1e-5
 # A constraint takes part in a conflict if it pulls this share as hard as the hardest.
 _PART = 1e-3
 _MOST_NAMED = 12
@@ -79,22 +79,6 @@ def broken_at_an_end(guess: Iterate, nominal: Scales) -> str | None:
             named[:0] = [str(boundary.ends.stated[row - 1]) for row in rows]
         return f"the problem is infeasible. These conflict: {_listed(named, '; ')}. Relax one"
     return None
-
-
-def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:
-    """Whether the states follow their equations from node to node, and meet the end conditions."""
-    for flow, sizes in zip(iterate.flows, scales.primal, strict=True):
-        nx, mesh, nodes = flow.h.nx, flow.path.mesh, flow.path.nodes
-        change = np.add.reduceat(
-            flow.action[:, 1 : 1 + nx] * mesh.weights[:, None], mesh.first_point
-        )
-        defects = nodes[mesh.left_node + 1, :nx] - nodes[mesh.left_node, :nx] - change
-        if not largest(defects / sizes[:nx]) < _NEARLY_FEASIBLE:
-            return False
-    rows = iterate.boundary_values[1:] / scales.boundary_rows(iterate)[1:]
-    return (
-        largest(np.where(iterate.boundary.inequality, np.maximum(rows, 0), rows)) < _NEARLY_FEASIBLE
-    )
 
 
 def least_infeasible(
