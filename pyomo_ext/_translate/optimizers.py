@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import weakhamcasadi as wh
+from weakhamcasadi._numerics.inertia import negative_curvature
 
 from .._request import FailureError, Request
 from .._transform.gauss import Floats
@@ -198,15 +199,10 @@ class _Conditions:
         return upper + sparse.triu(upper, 1).T
 
     def is_minimum(self, y: Floats) -> bool:
-        """By the inertia of the conditions, with every active row a stiff penalty."""
         z, multipliers, slack = self._parts(y)
         active = np.append(np.ones(self.nc, dtype=bool), multipliers[self.nc :] > slack)
-        slopes, soft = self.slopes(z).tocsr()[active], 1e-7
-        curvature = self.curvature(y) + soft * sparse.identity(self.nz)
-        matrix = sparse.bmat([[curvature, slopes.T], [slopes, -soft * sparse.eye(active.sum())]])
-        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-        pivots = splu(matrix.tocsc(), diag_pivot_thresh=0, **symmetric).U.diagonal()
-        return bool((pivots > 0).sum() == self.nz)
+        hessian, jacobian = self.curvature(y).tocsc(), self.slopes(z).tocsr()[active]
+        return negative_curvature(hessian, jacobian, np.ones(self.nz)) is None
 
     def _parts(self, y: Floats) -> list[Floats]:
         return np.split(y, [self.nz, self.nz + self.nc + self.nd])

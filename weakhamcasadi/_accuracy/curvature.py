@@ -1,30 +1,20 @@
-"""The second-order check: no direction along the active constraints may lower the action.
-
-The reduced Hessian is positive definite exactly when W + ρ JᵀJ is for a large enough ρ, and the
-signs of an unpivoted factorization tell. Unlike a null-space basis, this keeps the sparsity, and
-it does not mind constraints that repeat each other. But a very large ρ drowns W in rounding. So
-where moderate ones leave a doubt, a Krylov search along the constraints decides.
-"""
+"""The second-order check: no direction along the active constraints may lower the action."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from .._arcs.detection import active_ends, active_points
-from .._arrays import Floats, Mask, largest, summed
+from .._arrays import Floats, Mask
 from .._conditions.action import Action
 from .._conditions.boundary import Role
 from .._conditions.iterate import Iterate
 from .._conditions.redundancy import holding_rows
 from .._conditions.scales import Scales
 from .._conditions.transversality import stationary_constants
+from .._numerics.inertia import is_diagonally_dominant, negative_curvature
 
-_PENALTIES, _STIFFEST = (1e4, 1e7), 1e13
-_KRYLOV_STEPS = 40
-# Curvature this small, for changes of unit size and against the cost's scale, is rounding.
-_FLAT = 1e-7
 # A control that changes less than this at a junction, against its size, does not jump there.
 _CONTINUOUS = 1e-3
 # A segment this short, as a share of its phase, is empty.
@@ -40,7 +30,7 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
     action = Action(iterate, scales, path_rows, end_rows)
     assembly, pool, sizes = action.assembly, np.append(action.start, action.data), action.sizes
     hessian = assembly.hessian(pool, action.multipliers())
-    if _is_convex(hessian):
+    if is_diagonally_dominant(hessian):
         return None
     jacobian = assembly.jacobian(pool)
     columns = np.repeat(sizes, np.diff(jacobian.indptr))
@@ -51,39 +41,14 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
         jacobian = sparse.vstack([jacobian, _one_sided_times(action, scales)], format="csc")
     if any(sequence.singular for sequence in iterate.structure.sequences):
         jacobian = sparse.vstack([jacobian, _singular_bends(action)], format="csc")
-    stiffness = (jacobian.T @ jacobian).T + _diagonal(held.astype(float))
-    shifted = hessian + _diagonal(max(error, _FLAT) * mass)
-    scale = max(1.0, largest(hessian.data))
-    for penalty in _PENALTIES:
-        direction = _negative_direction(shifted + penalty * scale * stiffness)
-        if direction is None:
-            return None
-    assert direction is not None
-    rows = sparse.vstack([jacobian, sparse.identity(len(held), format="csr")[held]])
-    direction = _lowest_along(rows, shifted, mass, direction, _STIFFEST * scale)
-    return None if direction is None else (action, direction / largest(direction))
+    direction = negative_curvature(hessian, jacobian, mass, error, held)
+    return None if direction is None else (action, direction)
 
 
 def moved(action: Action, direction: Floats) -> Iterate:
     """The action's iterate, after a step in its scaled unknowns."""
     return replace(
         action.unpack(action.start + direction * action.sizes, action.multipliers()), enforced=None
-    )
-
-
-def _diagonal(values: Floats) -> sparse.csc_matrix:
-    """Several times quicker than `sparse.diags`, which counts in a small solve."""
-    places = np.arange(len(values) + 1, dtype=np.int32)
-    return sparse.csc_matrix((values, places[:-1], places), (len(values), len(values)))
-
-
-def _is_convex(hessian: sparse.csc_matrix) -> bool:
-    """Whether no direction at all has negative curvature, by Gershgorin's discs."""
-    return bool(
-        (
-            2 * hessian.diagonal()
-            >= summed(hessian.indices, np.abs(hessian.data), hessian.shape[0])
-        ).all()
     )
 
 
@@ -173,49 +138,3 @@ def _singular_bends(action: Action) -> sparse.csc_matrix:
     entries = np.vstack(weights).ravel()
     cells = np.arange(len(entries)) // 3, np.vstack(columns).ravel()
     return sparse.csc_matrix((entries, cells), shape=(len(entries) // 3, len(action.start)))
-
-
-def _negative_direction(matrix: sparse.csc_matrix) -> Floats | None:
-    """d with dᵀ A d < 0, or None if A is positive definite."""
-    try:
-        factors = splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-    except RuntimeError:  # a pivot of exactly zero is rounding's, given the shift
-        return None
-    pivots = factors.U.diagonal()
-    if (pivots > 0).all():
-        return None
-    # With A = L D Lᵀ, d = L⁻ᵀ e_k has dᵀ A d = D_k, and A d = D_k L e_k.
-    first = int(np.argmax(pivots <= 0))
-    direction: Floats = factors.solve(factors.L[:, [first]].toarray()[factors.perm_r, 0])
-    return direction
-
-
-def _lowest_along(
-    rows: sparse.spmatrix, hessian: sparse.csc_matrix, mass: Floats, start: Floats, penalty: float
-) -> Floats | None:
-    """The direction of lowest curvature that keeps these rows, if that curvature is negative."""
-    mass, count = np.maximum(mass, 1e-6 * mass[mass > 0].min()), rows.shape[0]
-    blocks = [[sparse.diags(mass), rows.T], [rows, sparse.identity(count) / -penalty]]
-    factors = splu(sparse.bmat(blocks, format="csc"))
-
-    def projected(force: Floats) -> Floats:
-        found: Floats = factors.solve(np.append(force, np.zeros(count)))[: len(mass)]
-        return found
-
-    # The start may be confined to one stretch of time, so a fixed ripple is added to it.
-    ripple = 1e-2 * np.sin(np.arange(len(mass)) ** 2)
-    basis, force = np.empty((0, len(mass))), mass * (start / largest(start) + ripple)
-    for _ in range(_KRYLOV_STEPS):
-        new = projected(force)
-        before = new @ (mass * new)
-        for _ in range(2):
-            new = projected(mass * (new - basis.T @ (basis @ (mass * new))))
-        if not (after := new @ (mass * new)) > 1e-16 * before:
-            break
-        basis = np.vstack([basis, new / np.sqrt(after)])
-        force = hessian @ basis[-1]
-    leaving = rows @ basis.T
-    values, vectors = np.linalg.eigh(basis @ (hessian @ basis.T) + penalty * leaving.T @ leaving)
-    return basis.T @ vectors[:, 0] if len(values) and values[0] < 0 else None

@@ -1,6 +1,11 @@
-"""IPOPT, fed with derivatives assembled from the kernels, so that CasADi differentiates nothing."""
+"""The one place that calls IPOPT, through CasADi or cyipopt, and reads its options and statuses.
 
-from dataclasses import dataclass
+Each call takes the caller's `defaults` and the user's `options`, which come first. The monitor's
+limits come before both.
+"""
+
+import time
+from enum import Enum
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -9,73 +14,115 @@ import numpy as np
 from .._arrays import Floats
 from .._errors import ProblemError
 from .monitor import Monitor
+from .program import DualValues, Program
 
-_SOLVED = (
-    "Solve_Succeeded",
-    "Solved_To_Acceptable_Level",
-    "Feasible_Point_Found",
-    "Search_Direction_Becomes_Too_Small",
+Options = dict[str, Any]
+
+
+class IpoptStatus(Enum):
+    """IPOPT's ApplicationReturnStatus. CasADi reports the name, and cyipopt the number."""
+
+    Solve_Succeeded = 0
+    Solved_To_Acceptable_Level = 1
+    Infeasible_Problem_Detected = 2
+    Search_Direction_Becomes_Too_Small = 3
+    Diverging_Iterates = 4
+    User_Requested_Stop = 5
+    Feasible_Point_Found = 6
+    Maximum_Iterations_Exceeded = -1
+    Restoration_Failed = -2
+    Error_In_Step_Computation = -3
+    Maximum_CpuTime_Exceeded = -4
+    Maximum_WallTime_Exceeded = -5
+    Not_Enough_Degrees_Of_Freedom = -10
+    Invalid_Problem_Definition = -11
+    Invalid_Option = -12
+    Invalid_Number_Detected = -13
+    Unrecoverable_Exception = -100
+    NonIpopt_Exception_Thrown = -101
+    Insufficient_Memory = -102
+    Internal_Error = -199
+
+
+_CONVERGED = (
+    IpoptStatus.Solve_Succeeded,
+    IpoptStatus.Solved_To_Acceptable_Level,
+    IpoptStatus.Feasible_Point_Found,
 )
-_ALWAYS: dict[str, Any] = {
+_CAUSES = {
+    IpoptStatus.Infeasible_Problem_Detected: "the constraints appear to be infeasible",
+    IpoptStatus.Restoration_Failed: "no feasible point was found",
+    IpoptStatus.Diverging_Iterates: "the iterates ran away, so the problem may be unbounded",
+    IpoptStatus.Not_Enough_Degrees_Of_Freedom: (
+        "there are more equalities than unknowns on this mesh"
+    ),
+    IpoptStatus.Invalid_Number_Detected: "the model or a derivative of it is not finite",
+    IpoptStatus.Maximum_Iterations_Exceeded: "IPOPT did not converge",
+}
+_ALWAYS: Options = {
     "print_level": 0,
     "sb": "yes",
+    # IPOPT's own default, written out so that the monitor can lower it.
+    "max_iter": 3000,
+    # IPOPT widens bounds by 1e-8 unless told not to, which would cap the accuracy.
     "bound_relax_factor": 0.0,
     # With its weighted matching, MUMPS takes minutes to factor a fit of constants to 600 samples.
     "mumps_permuting_scaling": 0,
 }
-_CAUSES = {
-    "Infeasible_Problem_Detected": "the constraints appear to be infeasible",
-    "Restoration_Failed": "no feasible point was found",
-    "Diverging_Iterates": "the iterates ran away, so the problem may be unbounded",
-    "Not_Enough_Degrees_Of_Freedom": "there are more equalities than unknowns on this mesh",
-    "Invalid_Number_Detected": "the model or a derivative of it is not finite",
-    "Maximum_Iterations_Exceeded": "IPOPT did not converge",
+# By default IPOPT pushes a warm start 1e-3 into the interior, which forgets what was active.
+_WARM: Options = {"warm_start_init_point": "yes"} | {
+    f"warm_start_{name}": 1e-8
+    for name in (
+        "bound_push",
+        "bound_frac",
+        "slack_bound_push",
+        "slack_bound_frac",
+        "mult_bound_push",
+    )
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Program:
-    """Minimize f subject to row_lower <= g <= 0 and lower <= z <= upper."""
+class IpoptResult(NamedTuple):
+    """The last iterate, with the multipliers of the rows and the bounds signed as in `program`."""
 
-    z: ca.MX
-    f: ca.MX
-    g: ca.MX
-    gradient: ca.MX
-    jacobian: ca.MX
-    # The upper triangle of the Hessian of weights · [f, g].
-    weights: tuple[ca.MX, ca.MX]
-    hessian: ca.MX
-    lower: Floats
-    upper: Floats
-    row_lower: Floats
-
-
-class Outcome(NamedTuple):
     z: Floats
     multipliers: Floats
     on_bounds: Floats
-    # Why IPOPT failed, or None.
-    failure: str | None
+    objective: float
+    status: IpoptStatus
+    # The largest of the primal infeasibility, the dual one and the barrier, at the last iterate.
+    kkt_error: float
+    # In IPOPT alone, without building.
+    seconds: float
 
+    @property
+    def converged(self) -> bool:
+        return self.status in _CONVERGED
 
-def _settings(
-    defaults: dict[str, Any], options: dict[str, Any], monitor: Monitor
-) -> dict[str, Any]:
-    monitor.check()
-    settings = _ALWAYS | defaults | options
-    settings["max_iter"] = int(min(settings.get("max_iter", 3000), monitor.iterations_left))
-    if monitor.seconds_left < np.inf:
-        settings["max_wall_time"] = max(monitor.seconds_left, 1e-6)
-    return settings
+    @property
+    def failure(self) -> str | None:
+        """Why the iterate is nothing to go on from, or None.
+
+        Steps that have become too small leave a good start for Newton, if not always a solution.
+        """
+        if self.converged or self.status is IpoptStatus.Search_Direction_Becomes_Too_Small:
+            return None
+        return f"{_CAUSES.get(self.status, 'IPOPT failed')} ({self.status.name})"
 
 
 def by_casadi(
     program: Program,
     start: Floats,
-    defaults: dict[str, Any],
-    options: dict[str, Any],
+    defaults: Options,
+    options: Options,
     monitor: Monitor,
-) -> Outcome:
+    multipliers: tuple[Floats, Floats] | None = None,
+) -> IpoptResult:
+    """By the IPOPT inside CasADi, which is given the derivatives and so differentiates nothing.
+
+    `multipliers`, of the rows and of the bounds, make it a warm start. That also needs a small
+    `mu_init` among the defaults.
+    """
     z, p, rows = program.z, ca.MX.sym("p", 0), program.g.numel()
     plugin = {
         # IPOPT never reads the first output of these two, so it is left empty.
@@ -84,64 +131,103 @@ def by_casadi(
         "hess_lag": ca.Function("hess_lag", [z, p, *program.weights], [program.hessian]),
         "no_nlp_grad": True,
         "calc_lam_p": False,
-        "print_time": False,
-        "show_eval_warnings": False,
         "inputs_check": False,
-        "ipopt": _settings(defaults, options, monitor),
     }
-    try:
-        solver = ca.nlpsol(
-            "ipopt", "ipopt", {"x": z, "p": p, "f": program.f, "g": program.g}, plugin
-        )
-    except RuntimeError as error:
-        if not options:
-            raise
-        raise ProblemError(
-            f"IPOPT refused the options {options}: {str(error).splitlines()[-1]}"
-        ) from None
-    bounds = {
-        "lbx": program.lower.tolist(),
-        "ubx": program.upper.tolist(),
-        "lbg": program.row_lower.tolist(),
+    arguments = {
+        "x0": start,
+        "lbx": program.lower,
+        "ubx": program.upper,
+        "lbg": program.row_lower,
+        "ubg": program.row_upper,
     }
-    found = solver(x0=start.tolist(), ubg=0, **bounds)
-    statistics = solver.stats()
-    status = statistics["return_status"]
-    iterations = statistics.get("iter_count", 0)
-    monitor.spend(iterations, len(start) + rows)
-    monitor.log(f"  IPOPT on {len(start)} unknowns: {status} after {iterations} iterations")
-    failure = None if status in _SOLVED else f"{_CAUSES.get(status, 'IPOPT failed')} ({status})"
-    x, multipliers, on_bounds = (np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x"))
-    return Outcome(x, multipliers, on_bounds, failure)
+    if multipliers is not None:
+        warm = DualValues(*multipliers)
+        arguments |= {"lam_g0": warm.on_rows, "lam_x0": warm.on_bounds}
+        defaults = _WARM | defaults
+    nlp = {"x": z, "p": p, "f": program.f, "g": program.g}
+    return _by_nlpsol(nlp, plugin, arguments, defaults, options, monitor)
+
+
+def by_automatic_derivatives(
+    nlp: dict[str, ca.MX],
+    row_lower: Floats,
+    start: Floats,
+    defaults: Options,
+    options: Options,
+    monitor: Monitor,
+) -> IpoptResult:
+    """Minimizes nlp["f"] over nlp["x"], with row_lower <= nlp["g"] <= 0.
+
+    As a user of CasADi would: it differentiates, and finds the simple bounds among the rows.
+    """
+    arguments = {"x0": start, "lbg": row_lower, "ubg": 0.0}
+    return _by_nlpsol(nlp, {"detect_simple_bounds": True}, arguments, defaults, options, monitor)
 
 
 def by_cyipopt(
-    program: Program,
-    start: Floats,
-    defaults: dict[str, Any],
-    options: dict[str, Any],
-    monitor: Monitor,
-) -> Outcome:
+    program: Program, start: Floats, defaults: Options, options: Options, monitor: Monitor
+) -> IpoptResult:
     """For programs without an objective, whose Hessian is taken as zero."""
     import cyipopt
 
     callbacks = _Callbacks(program, monitor)
-    rows = program.row_lower
+    rows = program.row_lower, np.full(len(program.row_lower), program.row_upper)
     problem = cyipopt.Problem(
-        len(start), len(rows), callbacks, program.lower, program.upper, rows, 0 * rows
+        len(start), len(program.row_lower), callbacks, program.lower, program.upper, *rows
     )
     for name, value in _settings(defaults, options, monitor).items():
         try:
             problem.add_option(name, value)
         except TypeError:
             raise ProblemError(f"IPOPT refused the option {name!r} = {value!r}.") from None
+    started = time.perf_counter()
     z, report = problem.solve(start)
-    message = report["status_msg"].decode()
-    monitor.log(f"  cyipopt on {len(start)} unknowns: {message}")
+    seconds, status = time.perf_counter() - started, IpoptStatus(report["status"])
     problem.close()
-    return Outcome(
-        z, report["mult_g"], 0 * z, None if report["status"] in (0, 1, 3, 6) else message
-    )
+    monitor.log(f"  cyipopt on {len(start)} unknowns: {status.name}")
+    on_bounds = report["mult_x_U"] - report["mult_x_L"]
+    return IpoptResult(z, report["mult_g"], on_bounds, 0.0, status, callbacks.kkt_error, seconds)
+
+
+def _settings(defaults: Options, options: Options, monitor: Monitor) -> Options:
+    monitor.check()
+    settings = _ALWAYS | defaults | options
+    settings["max_iter"] = int(min(settings["max_iter"], monitor.iterations_left))
+    if monitor.seconds_left < np.inf:
+        # IPOPT refuses a limit of zero.
+        seconds_left = max(monitor.seconds_left, 1e-6)
+        settings["max_wall_time"] = min(settings.get("max_wall_time", np.inf), seconds_left)
+    return settings
+
+
+def _by_nlpsol(
+    nlp: dict[str, ca.MX],
+    plugin: Options,
+    arguments: dict[str, Any],
+    defaults: Options,
+    options: Options,
+    monitor: Monitor,
+) -> IpoptResult:
+    settings = _settings(defaults, options, monitor)
+    plugin = plugin | {"print_time": False, "show_eval_warnings": False, "ipopt": settings}
+    try:
+        solver = ca.nlpsol("ipopt", "ipopt", nlp, plugin)
+    except RuntimeError as error:
+        if not options:
+            raise
+        cause = str(error).splitlines()[-1]
+        raise ProblemError(f"IPOPT refused the options {options}: {cause}") from None
+    started = time.perf_counter()
+    # CasADi converts lists several times quicker than arrays.
+    found = solver(**{name: np.asarray(value).tolist() for name, value in arguments.items()})
+    seconds, statistics = time.perf_counter() - started, solver.stats()
+    z, on_rows, on_bounds = (np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x"))
+    status = IpoptStatus.__members__.get(statistics["return_status"], IpoptStatus.Internal_Error)
+    iterations, history = statistics.get("iter_count", 0), statistics.get("iterations")
+    kkt_error = max(history[key][-1] for key in ("inf_pr", "inf_du", "mu")) if history else np.inf
+    monitor.spend(iterations, len(z) + len(on_rows))
+    monitor.log(f"  IPOPT on {len(z)} unknowns: {status.name} after {iterations} iterations")
+    return IpoptResult(z, on_rows, on_bounds, float(found["f"]), status, kkt_error, seconds)
 
 
 class _Callbacks:
@@ -150,7 +236,7 @@ class _Callbacks:
     def __init__(self, program: Program, monitor: Monitor) -> None:
         self._g = ca.Function("g", [program.z], [program.g])
         self._jacobian = ca.Function("jacobian", [program.z], [program.jacobian])
-        self._monitor = monitor
+        self._monitor, self.kkt_error = monitor, np.inf
 
     def objective(self, z: Floats) -> float:
         return 0.0
@@ -173,5 +259,7 @@ class _Callbacks:
     def hessianstructure(self) -> Any:
         return [0], [0]
 
-    def intermediate(self, _mode: int, iteration: int, *_: Any) -> None:
+    def intermediate(self, _mode: int, iteration: int, _objective: float, *progress: float) -> None:
+        """`progress` starts with the primal infeasibility, the dual one and the barrier."""
+        self.kkt_error = max(progress[:3])
         self._monitor.spend(iteration > 0, self._g.numel_out(0))
