@@ -19,7 +19,7 @@ from .._arrays import Floats, Indices, Mask
 from .._elements.assembly import Assembly, Scatter, Term
 from .._elements.mesh import Mesh
 from .._kernels import evaluate
-from .hamiltonian import SimpleBounds
+from .._problem.bounds import SimpleBounds
 from .iterate import Flow, Iterate
 from .scales import Scales
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from .._arrays import Indices, Mask
 from .._kernels import Kernel, column
+from .._problem.bounds import SimpleBounds
 from .._problem.model import Model, Rows
-from .hamiltonian import Hamiltonian, SimpleBounds
+from .hamiltonian import Hamiltonian
 from .structure import Arc, Sequence
 
 
