@@ -11,7 +11,7 @@ from ._problem.relations import Constraint, bounded
 from ._problem.tables import table
 from ._problem.times import Free
 from ._realtime.resolver import Resolver
-from ._results.solution import Solution
+from ._solution import Solution
 from ._storage.saved import SavedSolution, load
 from ._sweeps.sweep import Sweep, sweep
 from ._uncontrolled.find_root import find_root

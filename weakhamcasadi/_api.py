@@ -1,33 +1,35 @@
 """`Problem`: a statement that can be solved."""
 
-import contextlib
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._adapters.builder import Source
+from ._arrays import Floats
 from ._conditions.iterate import Iterate
 from ._conditions.pontryagin import Conditions
+from ._conditions.scales import Scales
+from ._driver.outcome import Outcome
 from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, whole
-from ._driver.run import Run, has_doubtful_kinks, has_loose_kinks
-from ._driver.warm import carried_over, earlier_constants, earlier_waypoints
+from ._driver.run import Accurate, Run, has_doubtful_kinks, has_loose_kinks
+from ._driver.warm import Earlier, carried_over, guess_for
 from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._numerics.monitor import Monitor
-from ._problem.constants import constant_values
 from ._problem.expressions import brief
-from ._problem.freeze import freeze
+from ._problem.freeze import freeze, snapshot_of
 from ._problem.phase import Phase
 from ._problem.statement import Statement
 from ._results.equations import Equations
-from ._results.solution import Solution
-from ._results.system import System
+from ._results.reading import Reading
+from ._solution import Solution, result_of
 from ._start.guess import Guess
 from ._start.start import Start
-from ._storage.record import Record
-from ._storage.saved import SavedSolution
+from ._storage.saved import SavedSolution, as_earlier
+from ._system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,17 +119,19 @@ class Problem(Statement):
             if elements is None and points is None
             else Grid.of(conditions.model, elements, points)
         )
-        run = Run(
+        run_with = partial(
+            Run,
             None if fixed else tolerance,
-            accurate,
+            None if accurate is None else _accurate(accurate),
             grid,
             solver,
             dict(options or {}),
             monitor,
-            self._keep,
         )
         with np.errstate(all="ignore"), monitor.interruptible():
-            solution = self._solved(run, conditions, guess)
+            solution = self._solved(run_with, conditions, guess)
+        if solution.status == "unconverged":
+            raise SolveError(f"The solve failed: {solution.message}.", solution)
         if solution.status == "inaccurate":
             warnings.warn(
                 f"The solution is inaccurate: {solution.message}.", AccuracyWarning, stacklevel=2
@@ -146,9 +150,8 @@ class Problem(Statement):
         with np.errstate(all="ignore"):
             guess = self._guess(None)
             start = Start(guess, guess.meshes(grid.fractions, grid.points), "newton", {}, Monitor())
-            return System(
-                start.first, start.solver.nominal, barrier and positive(barrier, "barrier")
-            )
+            barrier = barrier and positive(barrier, "barrier")
+            return System(start.first, start.solver.nominal, guess.snapshot, barrier)
 
     def equations(self) -> Equations:
         """The necessary conditions, which print as text and show as LaTeX in a notebook."""
@@ -169,30 +172,45 @@ class Problem(Statement):
                 self._derived = self._revision, Conditions(freeze(self))
             return self._derived[1]
 
-    def _guess(
-        self, earlier: Iterate | Record | None, conditions: Conditions | None = None
-    ) -> Guess:
-        conditions = conditions or self._conditions()
-        constants = constant_values(self, conditions.model, earlier_constants(earlier))
-        return Guess(conditions, constants, earlier_waypoints(earlier, conditions.model))
-
-    def _keep(self, solution: Solution) -> None:
-        self._last = solution
+    def _guess(self, earlier: Earlier | None) -> Guess:
+        conditions = self._conditions()
+        return guess_for(conditions, snapshot_of(self, conditions.model), earlier)
 
     def _solved(
-        self, run: Run, conditions: Conditions, earlier: Solution | SavedSolution | None
+        self,
+        run_with: Callable[[Callable[[Outcome], None]], Run],
+        conditions: Conditions,
+        start: Solution | SavedSolution | None,
     ) -> Solution:
-        whole = earlier._iterate if isinstance(earlier, Solution) else None
+        """Keeps it as `last` too, and so the best so far if the solve is interrupted."""
+        iterate = result_of(start).iterate if isinstance(start, Solution) else None
+        earlier = as_earlier(start) if isinstance(start, SavedSolution) else None
+        earlier = Earlier.of(iterate) if iterate else earlier
 
         def attempt(conditions: Conditions) -> Solution:
-            guess = self._guess(
-                earlier._record if isinstance(earlier, SavedSolution) else whole, conditions
-            )
-            return run(guess, whole and carried_over(whole, conditions, guess.constants))
+            snapshot = snapshot_of(self, conditions.model)
 
-        if not has_doubtful_kinks(conditions):
-            return attempt(conditions)
-        with contextlib.suppress(SolveError):
-            if not has_loose_kinks((solution := attempt(conditions))._outcome):
-                return solution
-        return attempt(Conditions(freeze(self, bold=False)))
+            def keep(outcome: Outcome) -> None:
+                self._last = Solution(outcome, snapshot)
+
+            guess = guess_for(conditions, snapshot, earlier)
+            warm = iterate and carried_over(iterate, conditions, guess.constants)
+            self._last = solution = Solution(run_with(keep)(guess, warm), snapshot)
+            return solution
+
+        solution = attempt(conditions)
+        if has_doubtful_kinks(conditions) and (
+            solution.status == "unconverged" or has_loose_kinks(result_of(solution).outcome)
+        ):
+            return attempt(Conditions(freeze(self, bold=False)))
+        return solution
+
+
+def _accurate(given: Any) -> Accurate:
+    expressions = list(given) if isinstance(given, list | tuple) else [given]
+
+    def values(iterate: Iterate, scales: Scales) -> list[tuple[Floats, float]]:
+        reading = Reading(iterate, scales)
+        return [(reading.value(e, None, None, "right"), reading.term_size(e)) for e in expressions]
+
+    return values

@@ -37,7 +37,7 @@ def test_a_linear_model_meets_its_riccati_solution(a):
 def test_the_condensed_step_inverts_the_jacobian(a, bend, free):
     ocp = regulator(a, bend, wh.Free(2, lower=1, upper=3) if free else 2)
     sol = ocp.solve(elements=[[0, 0.25, 0.5, 1]], points=6)
-    system = Canonical(sol._iterate, sol._outcome.scales, 1e-3)
+    system = Canonical(sol._outcome.iterate, sol._outcome.scales, 1e-3)
     linear, z = Condensation(system.form, system.sizes), system.start
     step = np.cos(np.arange(len(z)))
     rows = system.form.jacobian(z) @ (step * system.sizes)

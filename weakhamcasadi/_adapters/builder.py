@@ -34,7 +34,7 @@ class Source:
     def define(self, lower: Lowering) -> None:
         """From now on, each dependent variable stands for its expression."""
         for symbol, expression in self.definitions:
-            lower._twins[hash(symbol)] = symbol, lower(expression, symbol.name())
+            lower.twins[hash(symbol)] = symbol, lower(expression, symbol.name())
 
     def annotate(self, statement: Statement, phase: Phase, follows: bool) -> None:
         """A phase that follows another starts from that one's states, not from the model's."""

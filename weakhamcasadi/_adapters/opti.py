@@ -198,7 +198,7 @@ class OptiPhase:
         known = dict(self._constants)
         if not used.keys() <= known.keys():
             for symbol in self._opti.advanced.symvar():
-                if hash(symbol) in self._lower._twins:
+                if hash(symbol) in self._lower.twins:
                     entries = enumerate(keys(self._lower(symbol, "")))
                     known |= {key: symbol[k] for k, key in entries if key in used}
         for key in used.keys() - known.keys():

@@ -6,22 +6,23 @@ import numpy as np
 
 from .._conditions.iterate import Flow
 from .._errors import ProblemError
+from .._problem.snapshot import StatedArc
 from .timeline import Kind, Span, Timeline
 
 
-def stated_timeline(flow: Flow, timeline: Timeline) -> Timeline | None:
+def stated_timeline(
+    flow: Flow, timeline: Timeline, arcs: list[StatedArc] | None
+) -> Timeline | None:
     """The timeline with the user's spans, or None if there are none to take."""
-    h, source = flow.h, flow.h.phase.source
-    if source._arcs is None:
+    if arcs is None:
         return None
-    spans = []
-    for what, start, end in source._arcs:
+    h, spans = flow.h, []
+    for what, start, end in arcs:
         if isinstance(what, int):
             control = h.phase.column_of(what) - h.nx
             if not h.linear[control]:
-                raise ProblemError(
-                    f"{source._names[what]!r} cannot be singular, as H is not linear in it."
-                )
+                name = h.phase.declared.variables[what].name()
+                raise ProblemError(f"{name!r} cannot be singular, as H is not linear in it.")
             spans.append(Span(Kind.SINGULAR, control, start, end))
             continue
         rows = [row for row in h.inequalities.tolist() if h.phase.rows.owners[row] is what]

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._api import Problem
 from .._driver.request import Grid, positive, whole
+from .._driver.warm import Earlier
 from .._errors import AccuracyWarning, ProblemError, SolveError
 from .._problem.expressions import brief, number, numbers
+from .._solution import result_of
 from .baseline import solve_directly
 from .comparison import Comparison, Run
 from .reference import Reference, traces_of
@@ -78,10 +80,11 @@ class _Ladder:
         self._problem, self._points, self._max_time = problem, points, max_time
         own = _fresh(problem)
         solution = own.solve(tol=_REFERENCE_TOL)
+        result = result_of(solution)
         self.reference = Reference(solution, exact)
-        self._guess, self._warm = own._guess(None), own._guess(solution._iterate)
+        self._guess, self._warm = own._guess(None), own._guess(Earlier.of(result.iterate))
         # The baselines are scaled by the solution's sizes, which is the best an expert could do.
-        self._scales = solution._outcome.scales
+        self._scales = result.scales
 
     def run(self, method: str, setting: Any) -> Run:
         if method in SCHEMES:
@@ -103,7 +106,7 @@ class _Ladder:
 
     def _directly(self, method: str, elements: int) -> Run:
         model = self._guess.conditions.model
-        if method == "rk4" and any(phase.source._z.numel() for phase in model.phases):
+        if method == "rk4" and any(phase.declared.z.numel() for phase in model.phases):
             return Run(method, elements, "skipped: an explicit method cannot solve a DAE")
         scheme, limit = SCHEMES[method](self._points), {"max_wall_time": min(self._max_time, 1e20)}
         answer = solve_directly(scheme, self._guess, self._scales, elements, limit)

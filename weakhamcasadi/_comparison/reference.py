@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._results.reading import Reading
-from .._results.solution import Solution
+from .._solution import Solution, result_of
 from .._solvers.solver import FailureError, root
 from .transcription import Trace
 
@@ -19,14 +19,14 @@ _BESIDE = (-1e-7, -1e-13, 0, 1e-13, 1e-7)
 
 def traces_of(solution: Solution) -> list[Trace]:
     """At the nodes of a fixed mesh, as for the baselines; otherwise at evenly spread times."""
-    traces = []
-    for k, flow in enumerate(solution._iterate.flows):
+    result, traces = result_of(solution), []
+    for k, flow in enumerate(result.iterate.flows):
         path = flow.path
         if solution.status == "discrete":
             fractions = (path.edges[:-1] - path.breaks[0]) / (path.duration or 1.0)
             values = path.nodes[path.mesh.left_node]
         else:
-            fractions, values = _SPREAD, _read(solution._reading, k, _SPREAD)
+            fractions, values = _SPREAD, _read(result.reading, k, _SPREAD)
         traces.append(Trace(fractions, *np.hsplit(values, 2)))
     return traces
 
@@ -42,7 +42,8 @@ class Reference:
     """A solution, solved once more on a richer mesh: its states are held only to √tol."""
 
     def __init__(self, solution: Solution, objective: float | None) -> None:
-        iterate, scales = solution._iterate, solution._outcome.scales
+        result = result_of(solution)
+        iterate, scales = result.iterate, result.scales
         richer = [mesh.split(2).with_degree(mesh.degree.max() + 2) for mesh in iterate.meshes]
         if not (iterate.structure.slack and iterate.conditions.has_inequalities):
             with contextlib.suppress(FailureError):

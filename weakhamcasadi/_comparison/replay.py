@@ -12,7 +12,8 @@ from .._errors import ProblemError, SolveError
 from .._kernels import column, take
 from .._problem.expressions import brief, keys
 from .._problem.model import PhaseModel, Rows
-from .._results.solution import Solution
+from .._results.result import Result
+from .._solution import Solution, result_of
 from .transcription import pointwise
 
 # The controls are handed over as polynomials through this many points on each piece of the mesh.
@@ -61,14 +62,13 @@ def verify(solution: Solution) -> Verification:
     """Integrate each phase from its first state under its controls, by CVODES or IDAS."""
     if not isinstance(solution, Solution):
         raise ProblemError(f"verify needs a Solution from Problem.solve, not {brief(solution)}.")
-    model = solution._model
+    result = result_of(solution)
+    model = result.model
     with np.errstate(all="ignore"):
         replays = [_replay(solution, k) for k in range(len(model.phases))]
     stations = column([station for phase in model.phases for station in phase.stations])
     ends = ca.Function("ends", [stations, model.constants], [model.objective, model.rows.g])
-    terminal, g = ends(
-        np.concatenate([own.stations for own in replays]), solution._iterate.constants
-    )
+    terminal, g = ends(np.concatenate([own.stations for own in replays]), result.iterate.constants)
     objective = model.sense * (float(terminal) + sum(own.cost for own in replays))
     drift = max(own.drift for own in replays)
     violation = max(_violation(model.rows, g.full().T, None), *(own.violation for own in replays))
@@ -81,12 +81,13 @@ def verify(solution: Solution) -> Verification:
 
 
 def _replay(solution: Solution, k: int) -> _Replay:
-    phase, path = solution._model.phases[k], solution._iterate.paths[k]
+    result = result_of(solution)
+    phase, path = result.model.phases[k], result.iterate.paths[k]
     nx, (given, algebraic) = phase.nx, _controls(phase)
-    sizes, q = solution._outcome.scales.primal[k], solution._iterate.constants[phase.q_index]
-    edges, times, primal = _pieces(solution, k)
+    sizes, q = result.scales.primal[k], result.iterate.constants[phase.q_index]
+    edges, times, primal = _pieces(result, k)
     coefficients = _RULE.fit @ primal[:, :, given]
-    step = _integrator(solution, k)
+    step = _integrator(result, k)
     stations = np.abs(edges[:, None] - phase.stop_times(*edges[[0, -1]])).argmin(axis=0)
     stations = np.concatenate([[0], stations, [len(edges) - 1]])
 
@@ -94,7 +95,7 @@ def _replay(solution: Solution, k: int) -> _Replay:
     for j, span in enumerate(zip(edges[:-1], edges[1:], strict=True)):
         at_edges.append(state.copy())
         _, held, places = phase.restarts[stations[phase.restarts[:, 0]] == j].T
-        state[held] = solution._iterate.constants[places] / sizes[held]
+        state[held] = result.iterate.constants[places] / sizes[held]
         data = np.concatenate([span, coefficients[j].ravel(), q])
         try:
             found = step(x0=state, p=data, z0=(primal[j, 0] / sizes)[algebraic])
@@ -117,7 +118,7 @@ def _replay(solution: Solution, k: int) -> _Replay:
     g = pointwise(phase, phase.g).map(len(times))(replayed.T[:nx], replayed.T[nx:], times[None], q)
     return _Replay(
         states[stations].ravel(),
-        float(state[-1] * solution._outcome.scales.cost),
+        float(state[-1] * result.scales.cost),
         drift,
         _violation(phase.rows, g.full().T, times),
     )
@@ -125,17 +126,17 @@ def _replay(solution: Solution, k: int) -> _Replay:
 
 def _controls(phase: PhaseModel) -> tuple[Indices, Indices]:
     """The places in [x, u] of what is replayed as it is, and of what the integrator solves for."""
-    algebraic = np.array([phase.columns[key] for key in keys(phase.source._z)], dtype=int)
+    algebraic = np.array([phase.columns[key] for key in keys(phase.declared.z)], dtype=int)
     return np.setdiff1d(np.arange(phase.nx, phase.nx + phase.nu), algebraic), algebraic
 
 
-def _pieces(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
+def _pieces(result: Result, k: int) -> tuple[Floats, Floats, Floats]:
     """The pieces' ends, the times as (pieces, points), and the solution's [x, u] there."""
-    flow, sizes = solution._iterate.flows[k], solution._outcome.scales.primal[k]
+    flow, sizes = result.iterate.flows[k], result.scales.primal[k]
     edges = np.unique(flow.path.edges) if flow.path.duration else flow.path.breaks[[0, -1]]
     for halvings in range(_MOST_HALVINGS + 1):
         times = edges[:-1, None] + np.diff(edges)[:, None] * _RULE.points
-        primal = flow.primal(solution._reading.at(k, times.ravel())).reshape(*times.shape, -1)
+        primal = flow.primal(result.reading.at(k, times.ravel())).reshape(*times.shape, -1)
         tails = np.abs(_RULE.fit[-2:] @ (primal / sizes)).max(axis=(1, 2))
         rough = tails * np.diff(edges) > _FIT * flow.path.duration
         if not rough.any() or halvings == _MOST_HALVINGS or len(edges) > _MOST_PIECES:
@@ -144,10 +145,10 @@ def _pieces(solution: Solution, k: int) -> tuple[Floats, Floats, Floats]:
     return edges, times, primal
 
 
-def _integrator(solution: Solution, k: int) -> ca.Function:
+def _integrator(result: Result, k: int) -> ca.Function:
     """Over one piece, from 0 to 1, in scaled states with the running cost as the last."""
-    phase, scales = solution._model.phases[k], solution._outcome.scales
-    nx, nz, sizes = phase.nx, phase.source._z.numel(), scales.primal[k]
+    phase, scales = result.model.phases[k], result.scales
+    nx, nz, sizes = phase.nx, phase.declared.z.numel(), scales.primal[k]
     x, z, tau, span = (ca.SX.sym("replay", n) for n in (nx + 1, nz, 1, 2))
     coefficients = ca.SX.sym("coefficients", phase.nu - nz, len(_RULE.points))
     legendre = [ca.SX(1), 2 * tau - 1]

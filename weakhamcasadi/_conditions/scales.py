@@ -24,10 +24,17 @@ class Scales:
     durations: list[float]
     constants: Floats
     cost: float
+    # The sizes from `set_nominal`, by place in each phase's [x, u]. No solution changes them.
+    stated: list[dict[int, float]]
 
     @classmethod
     def around(
-        cls, iterate: Iterate, primal: list[Floats], constants: Floats, cost: float
+        cls,
+        iterate: Iterate,
+        primal: list[Floats],
+        constants: Floats,
+        cost: float,
+        stated: list[dict[int, float]],
     ) -> "Scales":
         """From the sizes of the variables; constraints are sized by their slopes."""
         span = max(abs(path.duration) for path in iterate.paths) or 1.0
@@ -40,21 +47,22 @@ class Scales:
             _constraint_sizes(flow, sizes, constants)
             for flow, sizes in zip(iterate.flows, primal, strict=True)
         ]
-        return cls(primal, g, durations, constants, cost)
+        return cls(primal, g, durations, constants, cost, stated)
 
     def fitted(self, iterate: Iterate) -> "Scales":
         """Corrected by a solution, which also shows how much the cost depends on the states."""
         primal, cost = [], 0.0
-        for flow, old in zip(iterate.flows, self.primal, strict=True):
+        for flow, old, stated in zip(iterate.flows, self.primal, self.stated, strict=True):
             points, nx = flow.path.points, flow.h.nx
             sizes = np.maximum(np.abs(flow.primal(points)).max(axis=0), _MOST_SHRINKING * old)
-            for variable, size in flow.h.phase.source._nominals.items():
-                sizes[flow.h.phase.column_of(variable)] = size
+            for place, size in stated.items():
+                sizes[place] = size
             primal.append(sizes)
             running = flow.path.mesh.weights @ np.abs(flow.action[:, 0])
             cost = max(cost, largest(points[:, nx : 2 * nx] * sizes[:nx]), float(running))
         constants = np.maximum(np.abs(iterate.constants), _MOST_SHRINKING * self.constants)
-        return Scales.around(iterate, primal, constants, max(cost, _MOST_SHRINKING**2 * self.cost))
+        cost = max(cost, _MOST_SHRINKING**2 * self.cost)
+        return Scales.around(iterate, primal, constants, cost, self.stated)
 
     def at_least(self, other: "Scales") -> "Scales":
         """With the other's size for each variable that has shrunk as far as it may."""

@@ -15,11 +15,12 @@ from .._arcs.transfer import in_slack_form, mesh_between, slack_breaks, with_edg
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._numerics.monitor import LimitError
-from .._results.outcome import Outcome
+from .._problem.snapshot import StatedArc
 from .._solvers.minimization import WARM_START_TIGHT
 from .._solvers.solver import COARSE_DEGREE, FailureError
 from .escape import SaddleError, escaped
 from .fallback import in_slack_form_only
+from .outcome import Outcome
 from .passes import Assessed, Passes
 from .refiner import Proposal, Refiner, Restart
 
@@ -56,7 +57,8 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
         # With junctions inside its elements, this solution has no estimate worth computing.
         passes.record(slack, np.nan, "read the arcs")
         kinks = [with_crossings(Timeline(), flow) for flow in slack.flows]
-        timelines = _timelines(slack, start.scales, kinks, as_stated=attempt == 0)
+        stated = passes.start.guess.snapshot.arcs if attempt == 0 else None
+        timelines = _timelines(slack, start.scales, kinks, stated)
         if (cause := _unsuited(slack, timelines) or "") and attempt >= 2:
             break
         try:
@@ -76,11 +78,11 @@ def _attempts(passes: Passes, warm: Iterate | None) -> Outcome:
 
 
 def _timelines(
-    slack: Iterate, scales: Scales, kinks: list[Timeline], *, as_stated: bool
+    slack: Iterate, scales: Scales, kinks: list[Timeline], arcs: list[list[StatedArc] | None] | None
 ) -> list[Timeline]:
     timelines = []
     for k, (flow, timeline) in enumerate(zip(slack.flows, kinks, strict=True)):
-        stated = stated_timeline(flow, timeline) if as_stated else None
+        stated = stated_timeline(flow, timeline, arcs[k]) if arcs else None
         timelines.append(detected(slack, scales, k, timeline) if stated is None else stated)
     return timelines
 

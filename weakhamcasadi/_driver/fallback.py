@@ -14,10 +14,10 @@ from .._arcs.scan import worst_violation
 from .._arrays import Indices
 from .._conditions.iterate import Iterate
 from .._numerics.monitor import LimitError
-from .._results.outcome import Outcome
 from .._solvers.minimization import WARM_START_TIGHT
 from .._solvers.solver import SOLUTION_BARRIER, FailureError
 from .escape import SaddleError, escaped
+from .outcome import Outcome
 from .passes import Assessed, Passes
 
 # IPOPT has to solve these meshes, which takes far longer for each unknown than Newton does.

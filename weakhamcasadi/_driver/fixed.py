@@ -7,12 +7,12 @@ import numpy as np
 from .._arcs.transfer import in_slack_form
 from .._conditions.iterate import Iterate
 from .._elements.mesh import Mesh
-from .._results.outcome import Outcome, Pass
 from .._solvers.minimization import COLD_START
 from .._solvers.roots import Effort
 from .._solvers.solver import SOLUTION_BARRIER, FailureError
 from .._start.start import Start
 from .escape import SaddleError, escaped
+from .outcome import Outcome, Pass
 from .request import Grid
 
 _ROOT_TOL = 1e-12

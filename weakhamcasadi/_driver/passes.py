@@ -11,8 +11,8 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
 from .._numerics.monitor import LimitError
-from .._results.outcome import History, Outcome, Pass, line
 from .._start.start import Start
+from .outcome import History, Outcome, Pass, line
 
 MOST_PASSES = 100
 MOST_UNKNOWNS = 1_000_000

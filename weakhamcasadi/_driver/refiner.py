@@ -22,10 +22,10 @@ from .._arcs.transfer import (
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._conditions.structure import Structure
-from .._results.outcome import Outcome
 from .._solvers.roots import Effort
 from .._solvers.solver import FailureError
 from .escape import SaddleError, escaped
+from .outcome import Outcome
 from .passes import Assessed, Passes
 
 _MOST_SEQUENCES = 16

@@ -1,4 +1,4 @@
-"""One solve of one model, from the guess to a Solution or an error."""
+"""One solve of one model, from the guess to its outcome."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,22 +8,24 @@ from .._accuracy.tolerance import Quantities
 from .._arrays import Floats
 from .._conditions.iterate import Iterate
 from .._conditions.pontryagin import Conditions
-from .._errors import ProblemError, SolveError
+from .._conditions.scales import Scales
+from .._errors import ProblemError
 from .._numerics.monitor import LimitError, Monitor
-from .._results.outcome import Outcome
-from .._results.reading import Reading
-from .._results.solution import Solution
 from .._solvers.solver import FailureError
 from .._start.guess import Guess
 from .._start.meshes import coarse_meshes
 from .._start.start import Start
 from .adaptive import to_tolerance
 from .fixed import on_fixed_mesh
+from .outcome import Outcome
 from .passes import Passes
 from .request import Grid
 
 # A relaxed kink counts as tight within this share of its size.
 _TIGHT = 1e-5
+
+# The values of the expressions in `accurate=` on an iterate, each with the size of its terms.
+Accurate = Callable[[Iterate, Scales], list[tuple[Floats, float]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +33,16 @@ class Run:
     """Without `tol`, the grid is the fixed mesh; with it, the mesh to start on, if any."""
 
     tol: float | None
-    accurate: Any
+    accurate: Accurate | None
     grid: Grid | None
     solver: str
     options: dict[str, Any]
     monitor: Monitor
-    # Is given the solution or, before an error or an interrupt, the best so far.
-    keep: Callable[[Solution], None]
+    # Is given the best so far, before an interrupt goes on its way.
+    keep: Callable[[Outcome], None]
 
-    def __call__(self, guess: Guess, warm: Iterate | None) -> Solution:
+    def __call__(self, guess: Guess, warm: Iterate | None) -> Outcome:
+        """A solve that fails has the status "unconverged", and its cause as the message."""
         fixed, grid = self.tol is None, self.grid
         if grid is None:
             meshes = None
@@ -58,23 +61,16 @@ class Run:
             start.check_ends()
             with self.monitor.interruptible():
                 if grid is not None and fixed:
-                    return self._kept(on_fixed_mesh(start, grid, warm))
-                return self._kept(to_tolerance(passes, warm))
+                    return on_fixed_mesh(start, grid, warm)
+                return to_tolerance(passes, warm)
         except (FailureError, LimitError) as error:
-            last = self._kept(unfinished(getattr(error, "last", solver.latest), str(error)))
-            raise SolveError(f"The solve failed: {error}.", last) from None
+            return unfinished(getattr(error, "last", solver.latest), str(error))
         except KeyboardInterrupt:
             cause = "the solve was interrupted"
-            self._kept(
-                passes.inaccurate(cause) if passes.best else unfinished(solver.latest, cause)
-            )
+            self.keep(passes.inaccurate(cause) if passes.best else unfinished(solver.latest, cause))
             raise
         finally:
             self.monitor.close()
-
-    def _kept(self, outcome: Outcome) -> Solution:
-        self.keep(solution := Solution(outcome))
-        return solution
 
 
 def has_doubtful_kinks(conditions: Conditions) -> bool:
@@ -89,14 +85,12 @@ def has_loose_kinks(outcome: Outcome) -> bool:
     return False
 
 
-def _quantities(accurate: Any, start: Start) -> Quantities | None:
+def _quantities(accurate: Accurate | None, start: Start) -> Quantities | None:
     if accurate is None:
         return None
-    expressions = list(accurate) if isinstance(accurate, list | tuple) else [accurate]
 
     def values(iterate: Iterate) -> list[tuple[Floats, float]]:
-        reading = Reading(iterate, start.solver.scales(iterate))
-        return [(reading.value(e, None, None, "right"), reading.term_size(e)) for e in expressions]
+        return accurate(iterate, start.solver.scales(iterate))
 
     try:
         values(start.first)

@@ -8,13 +8,14 @@ import numpy as np
 from .._arrays import Floats
 from .._conditions.iterate import Flow, Iterate
 from .._conditions.pontryagin import Conditions
+from .._problem.constants import constant_values
 from .._problem.expressions import names
 from .._problem.model import Model
-from .._problem.phase import Waypoints
-from .._storage.record import VARIABLES, PhaseRecord, Record
+from .._problem.snapshot import Snapshot, Waypoints
+from .._start.guess import Guess
 
 
-class _Track(NamedTuple):
+class Track(NamedTuple):
     """The variables of one earlier phase, in a row for each of some fractions of it."""
 
     names: list[str]
@@ -22,25 +23,33 @@ class _Track(NamedTuple):
     values: Floats
 
 
-def earlier_constants(earlier: Iterate | Record | None) -> dict[str, float]:
-    if earlier is None:
-        return {}
-    if isinstance(earlier, Record):
-        return {name: value for name, value in earlier.constants if np.isfinite(value)}
-    return dict(
-        zip(names(earlier.conditions.model.constants), earlier.constants.tolist(), strict=True)
-    )
+class Earlier(NamedTuple):
+    """What a guess takes from an earlier solution, by the names of its constants and phases."""
+
+    constants: dict[str, float]
+    # None for a phase of no length.
+    tracks: dict[str, Track | None]
+
+    @classmethod
+    def of(cls, iterate: Iterate) -> "Earlier":
+        constants = names(iterate.conditions.model.constants)
+        return cls(
+            dict(zip(constants, iterate.constants.tolist(), strict=True)),
+            {flow.h.phase.name: _solved_track(flow) for flow in iterate.flows},
+        )
 
 
-def earlier_waypoints(earlier: Iterate | Record | None, model: Model) -> list[dict[int, Waypoints]]:
+def guess_for(conditions: Conditions, snapshot: Snapshot, earlier: Earlier | None = None) -> Guess:
+    """The user's guess, overridden by whatever an earlier solution has under the same name."""
+    model, earlier = conditions.model, earlier or Earlier({}, {})
+    constants = constant_values(model, snapshot, earlier.constants)
+    return Guess(conditions, snapshot, constants, earlier_waypoints(earlier, model))
+
+
+def earlier_waypoints(earlier: Earlier, model: Model) -> list[dict[int, Waypoints]]:
     """For each phase, the columns of [x, u] whose names the earlier solution has too."""
     found: list[dict[int, Waypoints]] = [{} for _ in model.phases]
-    if earlier is None:
-        return found
-    if isinstance(earlier, Record):
-        tracks = {phase.name: _saved_track(phase) for phase in earlier.phases}
-    else:
-        tracks = {flow.h.phase.name: _solved_track(flow) for flow in earlier.flows}
+    tracks = earlier.tracks
     by_place = dict(enumerate(tracks.values()))
     for k, phase in enumerate(model.phases):
         if (track := tracks.get(phase.name, by_place.get(k))) is None:
@@ -67,28 +76,19 @@ def carried_over(earlier: Iterate, conditions: Conditions, constants: Floats) ->
     return Iterate(conditions, earlier.structure, paths, constants, earlier.multipliers)
 
 
-def _solved_track(flow: Flow) -> _Track | None:
+def _solved_track(flow: Flow) -> Track | None:
     path, phase = flow.path, flow.h.phase
     if not path.duration > 0:
         return None
     values = flow.primal(np.vstack([path.points[0], path.points, path.points[-1]]))
     values[[0, -1], : phase.nx] = path.nodes[[0, -1], : phase.nx]
     fractions = np.concatenate([[0], (path.point_times - path.breaks[0]) / path.duration, [1]])
-    return _Track(phase.state_names + phase.control_names, fractions, values)
+    return Track(phase.state_names + phase.control_names, fractions, values)
 
 
-def _saved_track(phase: PhaseRecord) -> _Track | None:
-    times = phase.grid()
-    if len(times) < 2:
-        return None
-    kept = [j for j, column in enumerate(phase.columns) if column.kind in VARIABLES]
-    fractions = (times - times[0]) / (times[-1] - times[0])
-    return _Track([phase.columns[j].name for j in kept], fractions, phase.at(times)[:, kept])
-
-
-def _numbered(own: list[str]) -> dict[tuple[str, int], int]:
+def _numbered(names: list[str]) -> dict[tuple[str, int], int]:
     """The column of each name. Symbols that share a name are told apart by their order."""
-    return {(name, own[:column].count(name)): column for column, name in enumerate(own)}
+    return {(name, names[:column].count(name)): column for column, name in enumerate(names)}
 
 
 def _shape(conditions: Conditions) -> object:

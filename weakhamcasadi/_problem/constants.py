@@ -8,24 +8,22 @@ from .._errors import ProblemError
 from .._kernels import evaluate, function_of
 from .expressions import keys
 from .model import Model
-from .statement import Statement
+from .snapshot import Snapshot
 from .times import Free
 
 
-def constant_values(statement: Statement, model: Model, earlier: dict[str, float]) -> Floats:
-    """`earlier` gives guesses by name, from an earlier solution, in place of the statement's."""
+def constant_values(model: Model, snapshot: Snapshot, earlier: dict[str, float]) -> Floats:
+    """`earlier` gives guesses by name, from an earlier solution, in place of the snapshot's."""
     places = {key: k for k, key in enumerate(keys(model.constants))}
-    values = np.array([statement._values.get(key, 0.0) for key in places])
-    for key, variable in statement._variables.items():
+    values = np.array([snapshot.values.get(key, 0.0) for key in places])
+    for key, variable in model.variables.items():
         guess = earlier.get(variable.symbol.name(), values[places[key]])
         values[places[key]] = np.clip(guess, variable.lower, variable.upper)
-    for time in statement._times:
+    for time in model.times:
         key, value = time.symbol.element_hash(), time.value
         origin = 0.0 if time.origin is None else values[places[time.origin.symbol.element_hash()]]
         if isinstance(value, Free):
-            guess = earlier.get(
-                time.symbol.name(), statement._values.get(key, origin + value.guess)
-            )
+            guess = earlier.get(time.symbol.name(), snapshot.values.get(key, origin + value.guess))
             value = float(np.clip(guess - origin, value.lower, value.upper))
         elif isinstance(value, ca.SX):
             value = evaluate(function_of(model.constants, value), values[None]).item()
@@ -46,10 +44,10 @@ def constant_values(statement: Statement, model: Model, earlier: dict[str, float
     return values
 
 
-def constant_sizes(statement: Statement, model: Model, values: Floats) -> Floats:
+def constant_sizes(model: Model, values: Floats) -> Floats:
     """Each constant's own size, or where that is zero the size of its bounds, or 1."""
     sizes = np.abs(values)
     for k, key in enumerate(keys(model.constants)):
-        if not sizes[k] and (variable := statement._variables.get(key)):
+        if not sizes[k] and (variable := model.variables.get(key)):
             sizes[k] = min(1.0, variable.upper - variable.lower)
     return np.where(sizes > 0, sizes, 1.0)

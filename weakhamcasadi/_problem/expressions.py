@@ -88,7 +88,7 @@ class Lowering:
 
     def __init__(self) -> None:
         # The MX symbol is kept so that its address, which is its hash, is never reused.
-        self._twins: dict[int, tuple[ca.MX, ca.SX]] = {}
+        self.twins: dict[int, tuple[ca.MX, ca.SX]] = {}
         # Only in a pickled copy.
         self.aliases: Aliases | None = None
 
@@ -128,15 +128,15 @@ class Lowering:
         if kind is ca.SX:
             return expression[:, :]  # a copy, as SX can be assigned into
         symbol = ca.MX.sym(name, *expression.shape)
-        self._twins[hash(symbol)] = (symbol, expression)
+        self.twins[hash(symbol)] = (symbol, expression)
         return symbol
 
     def _twin(self, symbol: ca.MX) -> ca.SX:
-        if hash(symbol) not in self._twins:
+        if hash(symbol) not in self.twins:
             twin = None if self.aliases is None else self.aliases.of_mx(symbol)
             twin = ca.SX.sym(symbol.name(), symbol.sparsity()) if twin is None else twin
-            self._twins.setdefault(hash(symbol), (symbol, twin))  # another thread may be first
-        return self._twins[hash(symbol)][1]
+            self.twins.setdefault(hash(symbol), (symbol, twin))  # another thread may be first
+        return self.twins[hash(symbol)][1]
 
     def _expand(self, expression: ca.MX) -> ca.SX:
         if expression.is_symbolic():

@@ -14,11 +14,13 @@ from .index import Reduction
 from .kinks import relaxed
 from .layout import Layout
 from .model import HeldRow, Model, PhaseModel, Rows, Stated
-from .phase import Integral, Phase, Sample
+from .phase import Phase
 from .relations import Constraint, Row
+from .snapshot import Snapshot
 from .soft import softened
 from .statement import Statement
 from .times import Free, Time
+from .vocabulary import Integral, Sample
 
 
 def freeze(statement: Statement, *, bold: bool = True) -> Model:
@@ -28,10 +30,21 @@ def freeze(statement: Statement, *, bold: bool = True) -> Model:
     return _Freezer(statement, bold).model()
 
 
+def snapshot_of(statement: Statement, model: Model) -> Snapshot:
+    """The statement's present values, guesses, nominal sizes and arcs, for a solve of its model."""
+    pairs = list(zip(statement._phases, model.phases, strict=True))
+    return Snapshot(
+        dict(statement._values),
+        [{frozen.column_of(j): g for j, g in phase._guesses.items()} for phase, frozen in pairs],
+        [{frozen.column_of(j): n for j, n in phase._nominals.items()} for phase, frozen in pairs],
+        [phase._arcs for phase, _ in pairs],
+    )
+
+
 def _stacked(constraints: list[Constraint], first: Iterable[Row] = ()) -> Rows:
-    own = [(row, None) for row in first]
-    given = [(row, constraint) for constraint in constraints for row in constraint._rows]
-    return Rows([row for row, _ in own + given], [owner for _, owner in own + given])
+    pairs: list[tuple[Row, Constraint | None]] = [(row, None) for row in first]
+    pairs += [(row, constraint) for constraint in constraints for row in constraint._rows]
+    return Rows([row for row, _ in pairs], [owner for _, owner in pairs])
 
 
 def _bounds(value: ca.SX, lower: float, upper: float, name: str) -> list[Row]:
@@ -72,16 +85,16 @@ class _Freezer:
         rows, objective = _stacked(statement._constraints), statement._sense * statement._objective
         in_rows = symbols_in(rows.g)
         used = symbols_in(objective) | in_rows
-        samples: dict[Phase, list[Sample]] = {phase: [] for phase in statement._phases}
-        running = {phase: ca.SX(0) for phase in statement._phases}
-        tracked: dict[Phase, list[tuple[ca.SX, ca.SX]]] = {phase: [] for phase in statement._phases}
+        stated = {phase.name: phase for phase in statement._phases}
+        samples: dict[str, list[Sample]] = {name: [] for name in stated}
+        running = {name: ca.SX(0) for name in stated}
+        tracked: dict[str, list[tuple[ca.SX, ca.SX]]] = {name: [] for name in stated}
         for key, symbol in used.items():
             if key in self.known or key in self.unknown:
                 continue
-            if key not in statement._placeholders:
+            if (meaning := statement._vocabulary.meaning(key)) is None:
                 place = "A constraint" if key in in_rows else "The objective"
                 raise ProblemError(f"{place} uses {self._advice(key, symbol, None)}")
-            meaning = statement._placeholders[key][1]
             if isinstance(meaning, Sample):
                 samples[meaning.phase].append(meaning)
                 continue
@@ -96,15 +109,27 @@ class _Freezer:
         values = {key: statement._values[key] for key in statement._parameters}
         self.reduction, self.path_rows = Reduction(rows, values), dict[Phase, Rows]()
         self.stated_rows: dict[Phase, Rows] = {}
-        layouts = [self._layout(p, running[p], tracked[p], samples[p]) for p in statement._phases]
+        layouts = [self._layout(p, running[n], tracked[n], samples[n]) for n, p in stated.items()]
         self.added += self.reduction.added
         constants = self.known | self.unknown | symbols_in(column(self.reduction.unknowns))
         places = {key: k for k, key in enumerate(constants)}
         phases = [
-            self._phase(own, running[own.phase], tracked[own.phase], places) for own in layouts
+            self._phase(layout, running[name], tracked[name], places)
+            for name, layout in zip(stated, layouts, strict=True)
         ]
-        stacked, rows = column(list(constants.values())), rows.extended(self.added)
-        return Model(phases, stacked, len(self.known), objective, rows, statement._sense)
+        return Model(
+            phases=phases,
+            constants=column(list(constants.values())),
+            known_count=len(self.known),
+            objective=objective,
+            rows=rows.extended(self.added),
+            sense=statement._sense,
+            parameter_count=len(statement._parameters),
+            variables=dict(statement._variables),
+            times=tuple(statement._times),
+            constraints=tuple(statement._constraints),
+            vocabulary=statement._vocabulary,
+        )
 
     def _is_plain_weight(self, objective: ca.SX, weight: ca.SX) -> bool:
         """Whether the objective is this known weight times an integral, plus other terms."""
@@ -153,7 +178,7 @@ class _Freezer:
         stated = self.stated_rows[phase] = _stacked(phase._constraints, algebraic)
         self.path_rows[phase] = self.reduction.reduced(layout, stated)
         self._add_algebraic_samples(layout, samples)
-        self.unknown |= symbols_in(column([layout.times, *(own.value for own in layout.restarts)]))
+        self.unknown |= symbols_in(column([layout.times, *(r.value for r in layout.restarts)]))
         self.added += layout.definitions()
         self._add_durations(phase, [] if layout.moving else layout.stops)
         return layout
@@ -195,7 +220,9 @@ class _Freezer:
     ) -> PhaseModel:
         phase, x, nx = layout.phase, layout.x, layout.x.numel()
         rows = self.path_rows[phase]
-        rates = column([phase._ode, phase._quad_rate, *layout.rates, *(own for _, own in tracked)])
+        rates = column(
+            [phase._ode, phase._quad_rate, *layout.rates, *(rate for _, rate in tracked)]
+        )
         q = self._constants_in(phase, column([rates, running, rows.g]), places)
         self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
         _check_controls(layout, column([rates, running]), rows)
@@ -210,9 +237,11 @@ class _Freezer:
             if found is not None:
                 outputs, branches, rows, layout.u, doubtful = found
         xu = column([x, layout.u])
-        restarts = [(*own[:2], places[own.value.element_hash()]) for own in layout.restarts]
+        restarts = [(r.station, r.state, places[r.value.element_hash()]) for r in layout.restarts]
         return PhaseModel(
-            source=phase,
+            name=phase.name,
+            declared=phase._declared,
+            constraints=tuple(phase._constraints),
             x=x,
             u=layout.u,
             t=phase._t,
@@ -264,15 +293,15 @@ class _Freezer:
     def _constants_in(
         self, phase: Phase, outputs: ca.SX, places: dict[int, int]
     ) -> dict[int, ca.SX]:
-        own = {*keys(phase._with_time), *(rate.element_hash() for rate in phase._rates.values())}
+        varying = {*keys(phase._with_time), *(r.element_hash() for r in phase._rates.values())}
         for key, symbol in symbols_in(phase._with_time).items():
             if key in places:
                 raise ProblemError(
                     f"{symbol.name()!r} is both a constant and a variable of phase {phase.name!r}."
                 )
-        used = {key: symbol for key, symbol in symbols_in(outputs).items() if key not in own}
+        used = {key: symbol for key, symbol in symbols_in(outputs).items() if key not in varying}
         for key, symbol in (symbols_in(phase._p) | used).items():
-            if key not in places or key in self.statement._placeholders:
+            if key not in places or self.statement._vocabulary.meaning(key):
                 raise ProblemError(f"Phase {phase.name!r} uses {self._advice(key, symbol, phase)}")
         return used
 
@@ -287,8 +316,8 @@ class _Freezer:
     def _advice(self, key: int, symbol: ca.SX, inside: Phase | None) -> str:
         """What is wrong with a symbol that is out of place, and where it belongs."""
         name = repr(symbol.name())
-        if key in self.statement._placeholders:
-            integral = isinstance(self.statement._placeholders[key][1], Integral)
+        if meaning := self.statement._vocabulary.meaning(key):
+            integral = isinstance(meaning, Integral)
             return (
                 f"{name}, {'an integral' if integral else 'a value at one time'}, in an expression "
                 "for all times. Pass the relation to ocp.subject_to, or declare an ocp.variable, "

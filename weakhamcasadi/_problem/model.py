@@ -11,8 +11,9 @@ import numpy as np
 from .._arrays import Indices, Mask
 from .._kernels import column
 from .branches import Branches
-from .phase import Phase
 from .relations import Constraint, Row
+from .times import Time
+from .vocabulary import Vocabulary
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,28 @@ class HeldRow(NamedTuple):
     owner: Constraint | None
 
 
+class Variable(NamedTuple):
+    """A constant that is optimized."""
+
+    symbol: ca.SX
+    lower: float
+    upper: float
+
+
+class Declared(NamedTuple):
+    """A phase's symbols, as the user sorted them."""
+
+    # What a phase shares with its frozen models and its pickled copies.
+    token: str
+    x: ca.SX
+    quad: ca.SX
+    u: ca.SX
+    z: ca.SX
+    # [x, quad, u, z], and the same followed by t.
+    variables: ca.SX
+    with_time: ca.SX
+
+
 class Stated(NamedTuple):
     """A phase before index reduction, flags and the relaxing of kinks, over the same x, u and t."""
 
@@ -70,7 +93,10 @@ class PhaseModel:
     through the flags of `branches`.
     """
 
-    source: Phase
+    name: str
+    declared: Declared
+    # The handles of the path constraints, also of those that have left no row.
+    constraints: tuple[Constraint, ...]
     x: ca.SX
     u: ca.SX
     t: ca.SX
@@ -101,10 +127,6 @@ class PhaseModel:
     doubtful_kinks: Indices
 
     @property
-    def name(self) -> str:
-        return self.source.name
-
-    @property
     def nx(self) -> int:
         return len(self.state_names)
 
@@ -113,8 +135,8 @@ class PhaseModel:
         return len(self.control_names)
 
     def column_of(self, variable: int) -> int:
-        """The place in [x, u] of one of the source phase's variables."""
-        return self.columns[self.source._variables[variable].element_hash()]
+        """The place in [x, u] of one of the declared variables."""
+        return self.columns[self.declared.variables[variable].element_hash()]
 
     def stop_times(self, start: float, end: float) -> list[float]:
         if not self.stop_index.size:
@@ -136,6 +158,14 @@ class Model:
     objective: ca.SX
     rows: Rows
     sense: float
+    # The parameters come first among the constants, in the order declared.
+    parameter_count: int
+    variables: dict[int, Variable]
+    # The times at which phases start and end. Each may use those before it.
+    times: tuple[Time, ...]
+    # The handles of the constraints that belong to no phase.
+    constraints: tuple[Constraint, ...]
+    vocabulary: Vocabulary
 
     @property
     def unknown_count(self) -> int:

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
@@ -13,45 +13,32 @@ from .._kernels import column
 from .._pickling import Portable
 from .expressions import brief, entries, is_symbolic, keys, names, number, numbers, symbols_in
 from .holds import Hold
+from .model import Declared
 from .relations import Constraint
+from .snapshot import StatedArc, Waypoints
 from .times import Time
-
-if TYPE_CHECKING:
-    from .statement import Statement
+from .vocabulary import Integral, Sample, Vocabulary
 
 _DAE_KEYS = ("x", "u", "z", "t", "p", "ode", "alg", "quad")
 
 
-class Waypoints(NamedTuple):
-    """The guess of one variable, at fractions of its phase."""
+class Owner(Protocol):
+    """What a phase needs of the statement that it is part of."""
 
-    fractions: Floats
-    values: Floats
+    _vocabulary: Vocabulary
+    _phases: list["Phase"]
 
-
-class Sample(NamedTuple):
-    """What a symbol from `at_t0`, `at_tf` or `at` stands for: one variable at one time."""
-
-    phase: "Phase"
-    when: float | str
-    variable: int
-
-
-class Integral(NamedTuple):
-    phase: "Phase"
-    integrand: ca.SX
+    def _changed(self) -> None: ...
 
 
 class Phase(Portable):
     """One set of differential equations over one span of time. Made by `Problem.phase`."""
 
     def __init__(
-        self, owner: "Statement", dae: Mapping[str, Any], name: str, start: Time, end: Time
+        self, owner: Owner, dae: Mapping[str, Any], name: str, start: Time, end: Time
     ) -> None:
         self._owner, self._name, self._start, self._end = owner, name, start, end
-        self._lower = lower = owner._lower
-        # What a pickled copy shares with its original.
-        self._token = uuid.uuid4().hex
+        self._lower = lower = owner._vocabulary.lower
         _check_keys(dae, name)
         self._dae, x = dict(dae), dae["x"]
         self._kind = type(x[0] if isinstance(x, list | tuple) and x else x)
@@ -68,6 +55,15 @@ class Phase(Portable):
         self._quad = ca.SX.sym(f"{name}.quad", self._quad_rate.numel())
         self._variables = column([self._x, self._quad, self._u, self._z])
         self._with_time = lower.symbols([self._variables, self._t], self._of("'x', 'u', 'z', 't'"))
+        self._declared = Declared(
+            uuid.uuid4().hex,
+            self._x,
+            self._quad,
+            self._u,
+            self._z,
+            self._variables,
+            self._with_time,
+        )
         self._index = {key: k for k, key in enumerate(keys(self._variables))}
         self._names = names(self._variables)
         self._samples: dict[float | str, ca.SX] = {}
@@ -77,8 +73,7 @@ class Phase(Portable):
         # By the key of a control, or of one of its rates.
         self._holds: dict[int, Hold] = {}
         self._rates: dict[int, ca.SX] = {}
-        # A constraint, or the place of a singular control, and the times of its arc.
-        self._arcs: list[tuple[Constraint | int, float, float]] | None = None
+        self._arcs: list[StatedArc] | None = None
 
     def __repr__(self) -> str:
         return f"Phase({self._name!r})"
@@ -125,8 +120,8 @@ class Phase(Portable):
             raise ProblemError(self._of("at() needs at least one time; none was given to it") + ".")
         lowered = self._lower.column(expression, "The expression given to at()")
         samples = ca.hcat([self._sample(self._snapped(time)) for time in when.tolist()])
-        own = set(keys(self._with_time))
-        rest = column([symbol for key, symbol in symbols_in(lowered).items() if key not in own])
+        varying = set(keys(self._with_time))
+        rest = column([s for key, s in symbols_in(lowered).items() if key not in varying])
         sampled = ca.Function("at", [self._variables, self._t, rest], [lowered]).map(when.size)
         return self._raised(sampled(samples, ca.DM(when).T, rest), "at")
 
@@ -135,7 +130,7 @@ class Phase(Portable):
         integrand = self._lower(expression, "The expression given to integral()")
         symbols = ca.SX.sym(f"{self._name}.integral", *integrand.shape)
         for symbol, entry in zip(symbols.nonzeros(), integrand.nonzeros(), strict=True):
-            self._owner._register(symbol, Integral(self, entry))
+            self._owner._vocabulary.register(symbol, Integral(self._name, entry))
         return self._raised(symbols, "integral")
 
     def der(self, expression: Any) -> Any:
@@ -223,7 +218,7 @@ class Phase(Portable):
             raise ProblemError(f"set_arcs takes a list of arcs, not {brief(arcs)}.")
         self._arcs = None if arcs is None else [self._stated_arc(arc) for arc in arcs]
 
-    def _stated_arc(self, arc: Any) -> tuple[Constraint | int, float, float]:
+    def _stated_arc(self, arc: Any) -> StatedArc:
         if not isinstance(arc, list | tuple) or len(arc) not in (2, 3):
             raise ProblemError(
                 "An arc is (constraint, start, end), (constraint, time) or "
@@ -237,11 +232,11 @@ class Phase(Portable):
         if isinstance(what, Constraint):
             if what not in self._constraints or all(row.equality for row in what._rows):
                 raise ProblemError(f"{what} is no path inequality of phase {self._name!r}.")
-            return what, start, end
+            return StatedArc(what, start, end)
         places = self._indices(what, "set_arcs")
         if len(places) != 1 or places[0] < self._x.numel() + self._quad.numel():
             raise ProblemError(f"A singular arc needs one control, not {brief(what)}.")
-        return places[0], start, end
+        return StatedArc(places[0], start, end)
 
     def _rate(self, control: ca.SX) -> ca.SX:
         return self._rates.setdefault(control.element_hash(), ca.SX.sym(f"der({control.name()})"))
@@ -289,7 +284,7 @@ class Phase(Portable):
             place = f"{self._name}.{when}" if isinstance(when, str) else f"{when:g}"
             symbols = [ca.SX.sym(f"{name}({place})") for name in self._names]
             for index, symbol in enumerate(symbols):
-                self._owner._register(symbol, Sample(self, when, index))
+                self._owner._vocabulary.register(symbol, Sample(self._name, when, index))
             self._samples[when] = column(symbols)
         return self._samples[when]
 
@@ -309,7 +304,12 @@ class Phase(Portable):
                 )
 
 
-def _phase_of(owner: "Statement", index: int) -> Phase:
+def declared(phase: Phase) -> Declared:
+    """The phase's symbols, for the rest of the library."""
+    return phase._declared
+
+
+def _phase_of(owner: Owner, index: int) -> Phase:
     return owner._phases[index]
 
 

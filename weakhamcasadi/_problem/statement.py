@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -11,33 +10,26 @@ import numpy as np
 from .._errors import ProblemError
 from .._kernels import column
 from .._pickling import Portable
-from .aliases import Aliases
-from .expressions import Lowering, brief, entries, keys, named, names
-from .phase import Integral, Phase, Sample
+from .expressions import brief, entries, keys, named, names
+from .model import Variable
+from .phase import Phase
 from .relations import Constraint, bounded
 from .times import Free, Time
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    symbol: ca.SX
-    lower: float
-    upper: float
+from .vocabulary import Vocabulary
 
 
 class Statement(Portable):
     """The stating half of `Problem`."""
 
     def __init__(self) -> None:
-        self._lower = Lowering()
+        self._vocabulary = Vocabulary()
+        self._lower = self._vocabulary.lower
         self._phases: list[Phase] = []
         self._times: list[Time] = []
         self._parameters: dict[int, ca.SX] = {}
         self._variables: dict[int, Variable] = {}
         # Values of parameters, and guesses of variables and free times.
         self._values: dict[int, float] = {}
-        # What each symbol made by a phase stands for. Entries are only ever added.
-        self._placeholders: dict[int, tuple[ca.SX, Sample | Integral]] = {}
         self._constraints: list[Constraint] = []
         self._objective = ca.SX(0)
         self._sense = 1.0
@@ -73,6 +65,7 @@ class Statement(Portable):
         phase = Phase(self, dae, name, start, end)
         self._times += [end] if follows else [start, end]
         self._phases.append(phase)
+        self._vocabulary.declare([start.symbol, end.symbol, *phase._with_time.nonzeros()])
         self._changed()
         return phase
 
@@ -81,6 +74,7 @@ class Statement(Portable):
         symbols = self._undeclared(symbol, "parameter")
         self._assign(symbol, value, "The value")
         self._parameters |= dict(zip(keys(symbols), symbols.nonzeros(), strict=True))
+        self._vocabulary.declare(symbols.nonzeros())
         self._changed()
 
     def variable(
@@ -100,6 +94,7 @@ class Statement(Portable):
         self._assign(symbol, guess, "The guess")
         for entry, least, most in zip(symbols.nonzeros(), low, high, strict=True):
             self._variables[entry.element_hash()] = Variable(entry, float(least), float(most))
+        self._vocabulary.declare(symbols.nonzeros())
         self._changed()
 
     def set_value(self, symbol: Any, value: Any) -> None:
@@ -136,7 +131,7 @@ class Statement(Portable):
     def link(self, a: Phase, b: Phase, e: Any = None, jump: Any = 0) -> Constraint:
         """State b.at_t0(e) == a.at_tf(e + jump). By default each side's `e` is its states."""
         for phase in (a, b):
-            if not any(phase is own for own in self._phases):
+            if not any(phase is stated for stated in self._phases):
                 raise ProblemError(f"link needs two phases of this problem, not {brief(phase)}.")
         lower = self._lower.column
         before, after = (a._x, b._x) if e is None else (lower(e, "The linked expression"),) * 2
@@ -153,25 +148,8 @@ class Statement(Portable):
         gap = lower(b.at_t0(after), "") - lower(a.at_tf(before + step), "")
         return self.subject_to(bounded(0, gap, 0))
 
-    def _arrived(self, former: dict[int, int]) -> None:
-        aliases = self._lower.aliases = self._lower.aliases or Aliases(self._placeholders)
-        stated = [*self._parameters.values(), *(own.symbol for own in self._variables.values())]
-        stated += [time.symbol for time in self._times]
-        stated += [symbol for phase in self._phases for symbol in phase._with_time.nonzeros()]
-        made = self._placeholders.values()
-        for symbol in stated + [symbol for symbol, _ in made]:
-            aliases.add(symbol, former[symbol.element_hash()], symbol)
-        for address, (symbol, twin) in self._lower._twins.items():
-            aliases.add(symbol, former[address], twin)
-        # The name of an integral, or of a sample inside a phase, does not say which one it is.
-        ends = [s for s, own in made if isinstance(own, Sample) and isinstance(own.when, str)]
-        aliases.allow_names(stated + ends)
-
     def _changed(self) -> None:
         self._revision += 1
-
-    def _register(self, symbol: ca.SX, meaning: Sample | Integral) -> None:
-        self._placeholders[symbol.element_hash()] = (symbol, meaning)
 
     def _set_objective(self, expression: Any, sense: float) -> None:
         objective = self._lower(expression, "The objective")
@@ -184,7 +162,7 @@ class Statement(Portable):
         symbols = self._lower.symbols(symbol, f"A {kind}")
         times = {time.symbol.element_hash() for time in self._times}
         for key, name in zip(keys(symbols), names(symbols), strict=True):
-            if key in self._values or key in self._placeholders or key in times:
+            if key in self._values or self._vocabulary.meaning(key) or key in times:
                 raise ProblemError(f"{name!r} already has a meaning, so it cannot be a {kind}.")
         return symbols
 

@@ -115,5 +115,5 @@ def centred(pairs: Floats, barrier: float) -> Floats:
 
 def control_columns(phase: PhaseModel) -> Indices:
     """The places in [x, λ, u] of the user's controls. Those that are held are among the states."""
-    columns = np.array([phase.columns[key] for key in keys(phase.source._u)], dtype=int)
+    columns = np.array([phase.columns[key] for key in keys(phase.declared.u)], dtype=int)
     return np.where(columns < phase.nx, columns, columns + phase.nx)

@@ -21,17 +21,15 @@ class Parameters:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.statement = model, model.phases[0].source._owner
+        self._model, self.count = model, model.parameter_count
         known = take(model.constants, range(model.known_count))
-        # The statement may have gained parameters since the model was frozen.
-        self.count = sum(key in self.statement._parameters for key in keys(known))
         self.symbols = take(known, range(self.count))
         self.names = names(self.symbols)
         self._places = {key: k for k, key in enumerate(keys(self.symbols))}
         outputs = column([known, *self._gaps()])
         given = set(keys(known))
         # A time may use earlier ones, so the last is replaced first.
-        for time in reversed(self.statement._times):
+        for time in reversed(model.times):
             if time.symbol.element_hash() in given:
                 origin = 0 if time.origin is None else time.origin.symbol
                 outputs = ca.substitute(outputs, time.symbol, origin + ca.SX(time.value))
@@ -44,12 +42,12 @@ class Parameters:
             if not found:
                 raise ProblemError(f"No parameter is named {symbol!r}. There are {self.names}.")
             return np.array(found), (len(found), 1)
-        symbols = self.statement._lower.symbols(symbol, f"The parameter given to {caller}")
+        symbols = self._model.vocabulary.lower.symbols(symbol, f"The parameter given to {caller}")
         for key, name in zip(keys(symbols), names(symbols), strict=True):
             if key not in self._places:
                 raise ProblemError(f"{caller} was given {name!r}, which is not a parameter.")
         places = np.array([self._places[key] for key in keys(symbols)], dtype=int)
-        return places, self.statement._lower(symbol, "").shape
+        return places, self._model.vocabulary.lower(symbol, "").shape
 
     def checked(self, p: Any) -> Floats:
         """All the parameters, as a user gave them."""

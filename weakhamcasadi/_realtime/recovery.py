@@ -12,13 +12,12 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._driver.adaptive import to_tolerance
 from .._driver.escape import SaddleError, escaped
+from .._driver.outcome import Outcome
 from .._driver.passes import Passes
 from .._driver.run import has_loose_kinks
-from .._driver.warm import earlier_waypoints
-from .._errors import SolveError
+from .._driver.warm import Earlier, earlier_waypoints
 from .._numerics.monitor import LimitError, Monitor
-from .._results.outcome import Outcome
-from .._results.solution import Solution
+from .._problem.snapshot import Snapshot
 from .._solvers.roots import Effort
 from .._solvers.solver import SOLUTION_BARRIER, FailureError
 from .._start.guess import Guess
@@ -43,12 +42,12 @@ def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
         )
 
 
-def afresh(frame: Frame, pool: Floats, tol: float) -> Outcome:
+def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcome:
     """By the steps of a first solve, from this pool. Only a frame with arcs changes its mesh."""
     with np.errstate(all="ignore"):
         warm = frame.iterate(pool)
-        waypoints = earlier_waypoints(warm, warm.conditions.model)
-        guess = Guess(warm.conditions, warm.constants, waypoints)
+        waypoints = earlier_waypoints(Earlier.of(warm), warm.conditions.model)
+        guess = Guess(warm.conditions, snapshot, warm.constants, waypoints)
         start = Start(guess, None, "auto", {}, Monitor())
         solver = start.solver
         try:
@@ -60,8 +59,7 @@ def afresh(frame: Frame, pool: Floats, tol: float) -> Outcome:
             if has_loose_kinks(outcome):
                 raise FailureError(_LOOSE, outcome.iterate)
         except (FailureError, LimitError) as error:
-            last = Outcome(solver.latest, solver.nominal, "unconverged", str(error))
-            raise SolveError(f"The re-solve failed: {error}.", Solution(last)) from None
+            return Outcome(solver.latest, solver.nominal, "unconverged", str(error))
         finally:
             solver.monitor.close()
     return outcome

@@ -3,18 +3,19 @@
 import math
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._arrays import Floats
+from .._driver.outcome import Outcome
 from .._driver.request import positive, whole
-from .._errors import AccuracyWarning, ProblemError
+from .._errors import AccuracyWarning, ProblemError, SolveError
 from .._problem.expressions import brief, entries, number
-from .._results.outcome import Outcome
+from .._problem.snapshot import Snapshot
 from .._results.reading import Reading
-from .._results.solution import Solution
 from .compiled import Compiled
 from .frame import Frame, control_columns, without_arcs
 from .parameters import Parameters
@@ -31,18 +32,46 @@ _MESSAGES = {
     Status.FAILED: "Newton's method found no minimum, so this is the last one that it found",
 }
 
+# The user's `Solution`. It makes resolvers, so this package cannot import it.
+Solution = TypeVar("Solution")
 
-class Resolver:
+
+class Packed(NamedTuple):
+    """The result of a re-solve. Unpacking it costs more than the re-solve, so that can wait."""
+
+    frame: Frame
+    pool: Floats
+    code: int
+    objective: float
+
+    @property
+    def status(self) -> str:
+        return "unconverged" if self.code else "discrete"
+
+    def unpacked(self) -> Outcome:
+        message = _MESSAGES[Status(self.code)]
+        return Outcome(self.frame.iterate(self.pool), self.frame.scales, self.status, message)
+
+
+class Resolver(Generic[Solution]):
     """Warm re-solves on one solution's mesh. Made by `Solution.resolver`.
 
     It keeps its own values of the parameters, and never changes the problem or a solution.
     """
 
-    def __init__(self, solution: Solution, jit: bool, tol: float) -> None:
-        if solution.status == "unconverged":
-            raise ProblemError(f"A resolver needs a converged solution, but {solution.message}.")
+    def __init__(
+        self,
+        outcome: Outcome,
+        snapshot: Snapshot,
+        present: Callable[[Outcome | Packed], Solution],
+        jit: bool,
+        tol: float,
+    ) -> None:
+        if outcome.status == "unconverged":
+            raise ProblemError(f"A resolver needs a converged solution, but {outcome.message}.")
         self._tol, self._jit = positive(tol, "tol", below=1), bool(jit)
-        iterate, scales = solution._iterate, solution._outcome.scales
+        self._snapshot, self._present = snapshot, present
+        iterate, scales = outcome.iterate, outcome.scales
         self._parameters = Parameters(iterate.conditions.model)
         self._values = iterate.constants[: self._parameters.count].copy()
         self._controls = [control_columns(phase) for phase in iterate.conditions.model.phases]
@@ -90,11 +119,11 @@ class Resolver:
         if self._has_arcs and status == Status.CONVERGED and not self._arcs_hold():
             status = Status.FAILED
         if status == Status.CONVERGED or before is None:
-            return self._snapshot(status)
+            return self._latest(status)
         if max_iter is None:
             return self._afresh(before, shift)
         if status == Status.CAPPED:
-            return self._snapshot(status)
+            return self._latest(status)
         return self._in_slack_form(before, shift, cap)
 
     def control(self, t: float | None = None) -> Floats:
@@ -111,7 +140,7 @@ class Resolver:
             return found
         reading = Reading(tracker.frame.iterate(tracker.pool), tracker.frame.scales)
         times = np.array([number(t, "The time")])
-        k = int(reading._horizon._owners(times, None, "right", None)[0])
+        k = int(reading.horizon.owners(times, None, "right", None)[0])
         with np.errstate(all="ignore"):
             return reading.at(k, times)[0, self._controls[k]]
 
@@ -137,15 +166,17 @@ class Resolver:
         frame = self._tracker.frame
         return arcs_hold(frame.iterate(self._tracker.pool), frame.scales, self._tol)
 
-    def _snapshot(self, status: int) -> Solution:
+    def _latest(self, status: int) -> Solution:
         tracker = self._tracker
-        return _Snapshot(tracker.frame, tracker.pool.copy(), status, tracker.objective)
+        return self._present(Packed(tracker.frame, tracker.pool.copy(), status, tracker.objective))
 
     def _afresh(self, before: Floats, shift: float) -> Solution:
         frame, pool = self._tracker.frame, before.copy()
         self._tracker.load(before)  # where to go on from, should this fail too
         frame.advance(pool, self._parameters.known(self._values), shift)
-        outcome = afresh(frame, pool, self._tol)
+        outcome = afresh(frame, pool, self._snapshot, self._tol)
+        if outcome.status == "unconverged":
+            raise SolveError(f"The re-solve failed: {outcome.message}.", self._present(outcome))
         with np.errstate(all="ignore"):
             found = Frame(outcome.iterate, outcome.scales)
             if self._jit:
@@ -154,8 +185,8 @@ class Resolver:
                 self._follow(found)
         if outcome.status == "inaccurate":
             warnings.warn(f"The re-solve is inaccurate: {outcome.message}.", AccuracyWarning, 3)
-            return Solution(outcome)
-        return Solution(Outcome(outcome.iterate, outcome.scales, "discrete", "solved afresh"))
+            return self._present(outcome)
+        return self._present(Outcome(outcome.iterate, outcome.scales, "discrete", "solved afresh"))
 
     def _in_slack_form(self, before: Floats, shift: float, cap: int) -> Solution:
         """Finding new arcs takes no bounded time, so a capped solve gives them up."""
@@ -164,29 +195,4 @@ class Resolver:
             self._follow(without_arcs(frame.iterate(before), frame.scales))
         status = self._tracker.run(self._values, shift, cap - self._iterations)
         self._iterations += self._tracker.iterations
-        return self._snapshot(status)
-
-
-class _Snapshot(Solution):
-    """A solution that is unpacked only if more than its status and objective is read."""
-
-    def __init__(self, frame: Frame, pool: Floats, status: int, objective: float) -> None:
-        self._packed = frame, pool, status, objective
-
-    @property
-    def status(self) -> str:
-        return "unconverged" if self._packed[2] else "discrete"
-
-    @property
-    def objective(self) -> float:
-        return self._packed[3]
-
-    def __getattr__(self, name: str) -> Any:
-        if "_outcome" not in self.__dict__ and "_packed" in self.__dict__:
-            frame, pool, status, _ = self._packed
-            message = _MESSAGES[Status(status)]
-            super().__init__(Outcome(frame.iterate(pool), frame.scales, self.status, message))
-        return object.__getattribute__(self, name)
-
-    def __reduce__(self) -> Any:
-        return Solution(self._outcome).__reduce__()
+        return self._latest(status)

@@ -14,14 +14,13 @@ import numpy as np
 from .._arcs.detection import active_points
 from .._arrays import Floats, Indices, Mask, largest
 from .._conditions.iterate import Path
+from .._driver.outcome import Outcome
 from .._errors import SolveError
 from .._kernels import evaluate, take
 from .._numerics.band import SingularError
 from .._numerics.condensation import Condensation
 from .._problem.expressions import brief, keys, names, numbers, places_named
-from .._problem.phase import Phase
 from .._results.horizon import Horizon
-from .._results.outcome import Outcome
 from .._results.reading import Reading
 from .frame import Frame, control_columns
 from .parameters import Parameters
@@ -52,7 +51,7 @@ class Tangents:
             ) from None
 
     def sensitivity(
-        self, expression: Any, parameter: Any, t: Any, phase: Phase | str | None, side: str
+        self, expression: Any, parameter: Any, t: Any, phase: str | None, side: str
     ) -> Floats:
         places, shape = self._parameters.places(parameter, "sensitivity")
 
@@ -70,7 +69,7 @@ class Tangents:
         axes = range(len(denominator))
         return np.moveaxis(rates, list(axes), [own + axis for axis in axes])
 
-    def gain(self, t: Any, phase: Phase | str | None, side: str) -> Floats:
+    def gain(self, t: Any, phase: str | None, side: str) -> Floats:
         """After a jump of the states, the solution goes on along a neighbouring optimum.
 
         So K = δu δx⁻¹ over a jump of each state at the start of the element that holds t. Being
@@ -79,11 +78,11 @@ class Tangents:
         reading, times = self._reading, numbers(t, "The time")
         reading.over_time(lambda *_: np.zeros(1), 1, times, phase, side)  # checks the arguments
         flat, chosen = times.ravel(), None if phase is None else reading.phase_index(phase)
-        owners = reading._horizon._owners(flat, chosen, side, None)
-        sources = [
-            self._model.phases[k].source for k in np.unique(owners).tolist() or [chosen or 0]
+        owners = reading.horizon.owners(flat, chosen, side, None)
+        declared = [
+            self._model.phases[k].declared for k in np.unique(owners).tolist() or [chosen or 0]
         ]
-        shapes = {(source._u.numel(), source._x.numel()) for source in sources}
+        shapes = {(symbols.u.numel(), symbols.x.numel()) for symbols in declared}
         if len(shapes) > 1:
             raise ValueError("These phases differ in their states or controls. Choose with phase=.")
         nu, nx = shapes.pop()
@@ -110,7 +109,7 @@ class Tangents:
         if isinstance(variables, str):
             found = places_named(variables, names(unknown))
         else:
-            given = self._parameters.statement._lower.symbols(variables, "What covariance is given")
+            given = model.vocabulary.lower.symbols(variables, "What covariance is given")
             places = {key: k for k, key in enumerate(keys(unknown))}
             found = [places.get(key, -1) for key in keys(given)]
         if min(found, default=-1) < 0:
@@ -189,7 +188,7 @@ class _Nearby(Reading):
             for own, path in zip(iterate.paths, original.iterate.paths, strict=True)
         ]
         super().__init__(replace(iterate, paths=paths), frame.scales)
-        self._horizon = _NearbyHorizon(*original._horizon)
+        self.horizon = _NearbyHorizon(*original.horizon)
 
 
 class _NearbyHorizon(Horizon):

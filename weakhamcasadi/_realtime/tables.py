@@ -214,7 +214,7 @@ class Tables:
         ):
             h, ny, nw = flow.h, part.block.ny, part.block.nw
             block, frozen = algebraic_block(h, part.block)
-            controls.append(h.phase.source._u.numel())
+            controls.append(h.phase.declared.u.numel())
             widest = max(widest, padded(nw))
             lists = (
                 self._add("int", f"block_{k}", block.ravel()),

@@ -42,7 +42,7 @@ class Horizon(NamedTuple):
             raise ValueError(f"side is 'left' or 'right', not {side!r}.")
         times = numbers(t, "The time")
         flat, result = times.ravel(), np.full((times.size, count), np.nan)
-        owners = self._owners(flat, phase, side, only)
+        owners = self.owners(flat, phase, side, only)
         with np.errstate(all="ignore"):
             for k in np.unique(owners).tolist():
                 if only in (None, k):
@@ -66,9 +66,8 @@ class Horizon(NamedTuple):
     def _margin(self) -> float:
         return float(_ROUNDING * np.ptp(self.spans) + 4 * np.spacing(np.abs(self.spans).max()))
 
-    def _owners(
-        self, times: Floats, phase: int | None, side: str, preferred: int | None
-    ) -> Indices:
+    def owners(self, times: Floats, phase: int | None, side: str, preferred: int | None) -> Indices:
+        """The phase that each time is read in."""
         inside, margin = self.covering(times, phase), self._margin
         if preferred is not None:
             return np.where(inside[preferred], preferred, inside.argmax(axis=0))

@@ -64,7 +64,7 @@ class Multipliers:
         stations = iterate.paths[k].breaks[[True, *(j.stop is not None for j in junctions), True]]
         densities = np.zeros((len(stations) - 1, constraint._size))
         masses = np.zeros((len(stations), constraint._size))
-        held = [own for own in self._model.phases[k].held_rows if own.owner == constraint]
+        held = [row for row in self._model.phases[k].held_rows if row.owner == constraint]
         sizes = scales.boundary_rows(iterate)[1:] if held else np.empty(0)
         for place, first, last, row, _ in held:
             size = self._model.sense * row.sign * self._boundary[0][place]
@@ -77,11 +77,11 @@ class Multipliers:
     def _entries(self, constraint: Constraint) -> tuple[int | None, Floats]:
         """The constraint's phase, if any, and the signed map from rows to its entries."""
         model = self._model
-        places: list[tuple[int | None, Rows, list[Constraint], list[Constraint | None]]] = [
-            (None, model.rows, model.phases[0].source._owner._constraints, [])
+        places: list[tuple[int | None, Rows, tuple[Constraint, ...], list[Constraint | None]]] = [
+            (None, model.rows, model.constraints, [])
         ]
-        for k, own in enumerate(model.phases):
-            places.append((k, own.rows, own.source._constraints, [h.owner for h in own.held_rows]))
+        for k, p in enumerate(model.phases):
+            places.append((k, p.rows, p.constraints, [held.owner for held in p.held_rows]))
         for phase, rows, stated, held in places if isinstance(constraint, Constraint) else ():
             # Infinite bounds leave a handle without rows.
             if constraint in rows.owners + held or (constraint in stated and not constraint._rows):

@@ -4,7 +4,7 @@ import math
 import re
 from collections import defaultdict
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,9 +18,7 @@ from .._arrays import Floats
 from .._problem.expressions import names
 from .._problem.model import PhaseModel
 from .arcs import Arc, junctions_of
-
-if TYPE_CHECKING:
-    from .solution import Solution
+from .result import Result
 
 _COLOURS = {
     "state": "#0072B2",
@@ -54,8 +52,8 @@ class Marks(NamedTuple):
     spans: Floats
 
 
-def trajectories(solution: "Solution") -> Figure:
-    return drawn(*_curves(solution), Marks(solution.arcs, solution._reading.spans))
+def trajectories(result: Result) -> Figure:
+    return drawn(*_curves(result), Marks(result.arcs, result.reading.spans))
 
 
 def drawn(curves: dict[str, Curves], sizes: dict[tuple[str, str], float], marks: Marks) -> Figure:
@@ -92,12 +90,12 @@ def drawn(curves: dict[str, Curves], sizes: dict[tuple[str, str], float], marks:
     return figure
 
 
-def mesh(solution: "Solution") -> Figure:
+def mesh(result: Result) -> Figure:
     figure, (widths, degrees, shares) = plt.subplots(
         3, sharex=True, figsize=(7, 5.5), layout="constrained"
     )
-    total = solution._estimate.bound or 1.0
-    for path, local in zip(solution._iterate.paths, solution._estimate.phases, strict=True):
+    total = result.estimate.bound or 1.0
+    for path, local in zip(result.iterate.paths, result.estimate.phases, strict=True):
         edges = path.edges
         values = np.diff(edges), path.mesh.degree, np.abs(local.eta) / total
         for axes, heights in zip((widths, degrees, shares), values, strict=True):
@@ -115,18 +113,18 @@ def mesh(solution: "Solution") -> Figure:
     for axes, label in zip(
         (widths, degrees, shares), ("element width", "points", "share of the error"), strict=True
     ):
-        _decorate(axes, Marks(solution.arcs, solution._reading.spans), label, last=axes is shares)
+        _decorate(axes, Marks(result.arcs, result.reading.spans), label, last=axes is shares)
     figure.align_ylabels()
     return figure
 
 
-def _curves(solution: "Solution") -> tuple[dict[str, Curves], dict[tuple[str, str], float]]:
+def _curves(result: Result) -> tuple[dict[str, Curves], dict[tuple[str, str], float]]:
     """By kind and name, a piece for each segment, so that no line is drawn across a jump."""
     curves: dict[str, Curves] = {kind: defaultdict(list) for kind in _COLOURS}
     sizes: dict[tuple[str, str], float] = {}
-    scales, reading = solution._outcome.scales, solution._reading
-    for k, flow in enumerate(solution._iterate.flows):
-        phase, nx, grid = flow.h.phase, flow.h.nx, solution.grid(flow.h.phase.name)
+    scales, reading = result.scales, result.reading
+    for k, flow in enumerate(result.iterate.flows):
+        phase, nx, grid = flow.h.phase, flow.h.nx, result.grid(flow.h.phase.name)
         columns = _columns(phase)
         sizes |= {(kind, name): float(scales.point(k, nx)[j]) for kind, name, j in columns}
         sizes["hamiltonian", "H"] = scales.cost / scales.durations[k]
@@ -148,9 +146,9 @@ def _curves(solution: "Solution") -> tuple[dict[str, Curves], dict[tuple[str, st
         times = joined(inner, breaks[1:])
         for kind, name, j in columns:
             curves[kind][name].append((times, values[:, j]))
-        at_ends = solution.hamiltonian(breaks[1:], phase=phase.name, side="left")
+        at_ends = result.hamiltonian(breaks[1:], phase.name, "left")
         curves["hamiltonian"]["H"].append(
-            (times, joined(solution.hamiltonian(inner, phase=phase.name), at_ends))
+            (times, joined(result.hamiltonian(inner, phase.name), at_ends))
         )
     return curves, sizes
 
@@ -160,10 +158,10 @@ def _columns(phase: PhaseModel) -> list[tuple[str, str, int]]:
 
     A control that is held, or whose rate is used, has its place among the states.
     """
-    source, nx = phase.source, phase.nx
-    states = source._x.numel() + source._quad.numel()
-    columns = [("costate", name, nx + j) for j, name in enumerate(names(source._x))]
-    for j, name in enumerate(names(source._variables)):
+    declared, nx = phase.declared, phase.nx
+    states = declared.x.numel() + declared.quad.numel()
+    columns = [("costate", name, nx + j) for j, name in enumerate(names(declared.x))]
+    for j, name in enumerate(names(declared.variables)):
         place = phase.column_of(j)
         columns.append(("state" if j < states else "control", name, place + nx * (place >= nx)))
     return columns

@@ -14,7 +14,7 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import column, evaluate, function_of
 from .._problem.expressions import brief, keys, named, names, symbols_in
-from .._problem.phase import Integral, Phase, Sample
+from .._problem.vocabulary import Integral, Sample
 from .horizon import Horizon
 
 # From a phase, its [x, λ, u, μ] and the times, to a row for each time.
@@ -25,15 +25,12 @@ class Reading:
     def __init__(self, iterate: Iterate, scales: Scales) -> None:
         self.iterate, self.scales = iterate, scales
         self.model = iterate.conditions.model
-        self._statement = self.model.phases[0].source._owner
+        self._vocabulary = self.model.vocabulary
         self.spans = np.array([path.breaks[[0, -1]] for path in iterate.paths])
-        self._horizon = Horizon([own.name for own in self.model.phases], self.spans)
+        self.horizon = Horizon([phase.name for phase in self.model.phases], self.spans)
 
-    def phase_index(self, phase: Phase | str) -> int:
-        for k, own in enumerate(self.model.phases):
-            if isinstance(phase, Phase) and phase._token == own.source._token:
-                return k
-        return self._horizon.place(phase)
+    def phase_index(self, phase: str) -> int:
+        return self.horizon.place(phase)
 
     def at(self, phase: int, times: Floats, side: str = "right") -> Floats:
         """[x, λ, u, μ], with state constraints adjoined directly and controls within bounds."""
@@ -47,20 +44,20 @@ class Reading:
         read: Reader,
         count: int,
         t: Any,
-        phase: Phase | str | None,
+        phase: str | None,
         side: str,
         only: int | None = None,
     ) -> Floats:
         """`count` rows, each of the shape of `t`. With `only`, they are NaN outside that phase."""
         k = None if phase is None else self.phase_index(phase)
-        return self._horizon.over_time(
-            lambda own, times: read(own, self.at(own, times, side), times), count, t, k, side, only
+        return self.horizon.over_time(
+            lambda j, times: read(j, self.at(j, times, side), times), count, t, k, side, only
         )
 
-    def value(self, expression: Any, t: Any, phase: Phase | str | None, side: str) -> Floats:
+    def value(self, expression: Any, t: Any, phase: str | None, side: str) -> Floats:
         by_phase = self.by_phase(expression)
-        own = None if phase is None else by_phase[self.phase_index(phase)]
-        first = own if own is not None else next(e for e in by_phase if e is not None)
+        chosen = None if phase is None else by_phase[self.phase_index(phase)]
+        first = chosen if chosen is not None else next(e for e in by_phase if e is not None)
         if t is None:
             if not self._varying.isdisjoint(symbols_in(first)):
                 raise ValueError(f"{brief(expression)} varies with time, so give the times too.")
@@ -81,10 +78,10 @@ class Reading:
         """The expression as SX in each phase. A name may mean another symbol in each, or none."""
         phases = self.model.phases
         if not isinstance(expression, str):
-            return [self._statement._lower(expression, "The expression")] * len(phases)
-        pools = [column([own.source._with_time, self.model.constants]) for own in phases]
+            return [self._vocabulary.lower(expression, "The expression")] * len(phases)
+        pools = [column([phase.declared.with_time, self.model.constants]) for phase in phases]
         found = [named(expression, pool) for pool in pools]
-        if all(own is None for own in found):
+        if all(symbols is None for symbols in found):
             known = sorted({name for pool in pools for name in names(pool)})
             raise ValueError(f"Nothing in this solution is named {expression!r}. It has {known}.")
         return found
@@ -93,7 +90,7 @@ class Reading:
         """How large the terms of a constant expression are, which bounds its rounding."""
         sizes = [0.0]
         for key in symbols_in(next(e for e in self.by_phase(expression) if e is not None)):
-            meaning = self._statement._placeholders.get(key, (None, None))[1]
+            meaning = self._vocabulary.meaning(key)
             if isinstance(meaning, Integral):
                 sizes.append(self._integral(meaning._replace(integrand=ca.fabs(meaning.integrand))))
             elif isinstance(meaning, Sample):
@@ -109,45 +106,44 @@ class Reading:
 
     @cached_property
     def _varying(self) -> set[int]:
-        return {key for own in self.model.phases for key in (*own.columns, own.t.element_hash())}
+        return {key for p in self.model.phases for key in (*p.columns, p.t.element_hash())}
 
     def _evaluated(
         self, expression: ca.SX, phase: int | None, values: Floats, times: Floats
     ) -> Floats:
         """The expression's entries, by columns, in a row for each time."""
         symbols = symbols_in(expression)
-        clocks = {own.t.element_hash() for own in self.model.phases}
+        clocks = {p.t.element_hash() for p in self.model.phases}
         arguments = np.full((len(times), len(symbols)), np.nan)
-        own = None if phase is None else self.model.phases[phase]
+        columns = {} if phase is None else self.model.phases[phase].columns
         primal = None if phase is None else self.iterate.flows[phase].primal(values)
         samples: dict[int, Sample] = {}
         for j, (key, symbol) in enumerate(symbols.items()):
-            if own is not None and primal is not None and key in own.columns:
-                arguments[:, j] = primal[:, own.columns[key]]
+            if primal is not None and key in columns:
+                arguments[:, j] = primal[:, columns[key]]
             elif key in self._constants:
                 arguments[:, j] = self._constants[key]
             elif key in clocks:
                 arguments[:, j] = times
-            elif key in self._statement._placeholders:
-                meaning = self._statement._placeholders[key][1]
+            elif meaning := self._vocabulary.meaning(key):
                 if isinstance(meaning, Sample):
                     samples[j] = meaning
                 else:
                     arguments[:, j] = self._integral(meaning)
             elif key not in self._varying:
                 raise ValueError(f"The symbol {symbol.name()!r} is not part of this solution.")
-        for source in {meaning.phase for meaning in samples.values()}:
-            wanted = {j: meaning for j, meaning in samples.items() if meaning.phase is source}
-            arguments[:, list(wanted)] = self._samples(source, list(wanted.values()))
+        for name in {meaning.phase for meaning in samples.values()}:
+            wanted = {j: meaning for j, meaning in samples.items() if meaning.phase == name}
+            arguments[:, list(wanted)] = self._samples(name, list(wanted.values()))
         return evaluate(function_of(column(list(symbols.values())), ca.vec(expression)), arguments)
 
-    def _samples(self, source: Phase, samples: list[Sample]) -> Floats:
-        k = self.phase_index(source)
+    def _samples(self, phase: str, samples: list[Sample]) -> Floats:
+        k = self.phase_index(phase)
         ends = dict(zip(("t0", "tf"), self.spans[k].tolist(), strict=True))
-        times = np.array([ends.get(str(own.when), own.when) for own in samples], dtype=float)
-        self._horizon.covering(times, k)
+        times = np.array([ends.get(str(s.when), s.when) for s in samples], dtype=float)
+        self.horizon.covering(times, k)
         primal = self.iterate.flows[k].primal(self.at(k, times))
-        columns = [self.model.phases[k].column_of(own.variable) for own in samples]
+        columns = [self.model.phases[k].column_of(s.variable) for s in samples]
         return primal[np.arange(len(times)), columns]
 
     def _integral(self, integral: Integral) -> float:

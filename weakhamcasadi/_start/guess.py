@@ -14,7 +14,8 @@ from .._elements.mesh import Mesh
 from .._errors import ProblemError
 from .._kernels import Batch, column, evaluate, function_of
 from .._problem.expressions import keys, symbols_in
-from .._problem.phase import Waypoints
+from .._problem.snapshot import Snapshot, Waypoints
+from .._problem.vocabulary import Sample
 
 _ENDS = np.array([0.0, 1.0])
 _ZERO = Waypoints(_ENDS, np.zeros(2))
@@ -33,21 +34,20 @@ class Guess:
     def __init__(
         self,
         conditions: Conditions,
+        snapshot: Snapshot,
         constants: Floats,
         earlier: Sequence[dict[int, Waypoints]],
         *,
         with_states: bool = True,
     ) -> None:
-        self.conditions, self.constants = conditions, constants
+        self.conditions, self.snapshot, self.constants = conditions, snapshot, constants
         # Whether any state follows a guess, and not just the end conditions.
         self.has_states = False
         self.waypoints: list[list[Waypoints]] = []
         self.breaks: list[Floats] = []
         missing = []
         for k, phase in enumerate(conditions.model.phases):
-            given = {
-                phase.column_of(v): self._sampled(k, g) for v, g in phase.source._guesses.items()
-            }
+            given = {j: self._sampled(k, g) for j, g in snapshot.guesses[k].items()}
             given = {j: g for j, g in (given | earlier[k]).items() if with_states or j >= phase.nx}
             self.has_states |= any(j < phase.nx for j in given)
             ends = constants[[phase.t0_index, phase.tf_index]]
@@ -68,7 +68,9 @@ class Guess:
     def without_states(self) -> "Guess":
         """The same controls and constants, with states made up as if none had been guessed."""
         earlier = [dict(enumerate(own)) for own in self.waypoints]
-        return Guess(self.conditions, self.constants.copy(), earlier, with_states=False)
+        return Guess(
+            self.conditions, self.snapshot, self.constants.copy(), earlier, with_states=False
+        )
 
     def mesh(self, phase: int, fractions: Floats, degree: int) -> Mesh:
         """Elements that end at these fractions of the phase, and at its sampled times."""
@@ -244,11 +246,10 @@ class Guess:
 
     def _guess_algebraic_samples(self) -> None:
         model = self.conditions.model
-        placeholders = model.phases[0].source._owner._placeholders
         for place, key in enumerate(keys(model.constants)):
-            if key in placeholders:
-                source, when, variable = placeholders[key][1]  # type: ignore[misc]
-                k = [phase.source for phase in model.phases].index(source)
+            if isinstance(sample := model.vocabulary.meaning(key), Sample):
+                name, when, variable = sample
+                k = [phase.name for phase in model.phases].index(name)
                 ends = self.breaks[k][[0, -1]]
                 fraction = (
                     float(when == "tf") if isinstance(when, str) else np.interp(when, ends, _ENDS)

@@ -11,7 +11,7 @@ from .._conditions.scales import Scales
 from .._elements.gauss import gauss
 from .._errors import ProblemError
 from .._kernels import evaluate
-from .._problem.phase import Waypoints
+from .._problem.snapshot import Waypoints
 from .guess import Guess
 
 _PROBES = gauss(9).points
@@ -50,7 +50,7 @@ def nominal_scales(guess: Guess, start: Iterate, constants: Floats) -> Scales:
         change = evaluate(h.action().value, moved)[:, 0] - probe.values[:, 0]
         by_slope = np.abs(probe.slopes[:, 0, : len(sizes)]) @ sizes
         cost += float(_finite(by_slope).mean() or np.abs(_finite(change)).mean())
-    scales = Scales.around(start, primal, constants, 1.0)
+    scales = Scales.around(start, primal, constants, 1.0, guess.snapshot.nominals)
     cost += scales.boundary_rows(start)[0]
     if not cost:
         moved = start.boundary_arguments.copy()
@@ -63,6 +63,7 @@ def nominal_scales(guess: Guess, start: Iterate, constants: Floats) -> Scales:
         scales.durations,
         scales.constants,
         cost if 0 < cost < np.inf else 1.0,
+        scales.stated,
     )
 
 
@@ -99,8 +100,8 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
         _TINY_CONTROL * widest,
     )
     sizes[(sizes < hints) & np.isfinite(hints)] = 0
-    for variable, size in h.phase.source._nominals.items():
-        sizes[h.phase.column_of(variable)] = size
+    for place, size in guess.snapshot.nominals[phase].items():
+        sizes[place] = size
     while not sizes.all():
         found, pushed = needed(sizes == 0), driven()
         # A state that hardly acts on the others is sized by what acts on it.

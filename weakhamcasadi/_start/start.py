@@ -52,7 +52,7 @@ class Start:
         self.guess, model = guess, guess.conditions.model
         meshes = meshes or coarse_meshes(guess)
         self.first = guess.on(meshes)
-        sizes = constant_sizes(model.phases[0].source._owner, model, guess.constants)
+        sizes = constant_sizes(model, guess.constants)
         nominal = nominal_scales(guess, self.first, sizes)
         if ensure_finite(guess, self.first, nominal):
             self.first = guess.on(meshes)

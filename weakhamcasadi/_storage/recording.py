@@ -1,4 +1,4 @@
-"""Makes the record of a solution."""
+"""Makes the record of a result."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,9 +8,8 @@ import numpy as np
 from .._arrays import Floats
 from .._elements.gauss import legendre_values
 from .._problem.expressions import names
-from .._results.solution import Solution
+from .._results.result import Result
 from .record import Column, PhaseRecord, Record
-from .saved import SavedSolution
 
 # States are polynomials, but controls and the Hamiltonian are not: they need some more terms, and
 # pieces halved until the last terms are this small against their size.
@@ -19,43 +18,42 @@ _EXTRA_TERMS, _NEGLIGIBLE = 5, 1e-10
 _MOST_HALVINGS, _MOST_NEW_PIECES = 24, 256
 
 
-def saved(solution: Solution) -> SavedSolution:
-    model = solution._model
-    constants = zip(names(model.constants), solution._iterate.constants.tolist(), strict=True)
+def recorded(result: Result) -> Record:
+    model = result.model
+    constants = zip(names(model.constants), result.iterate.constants.tolist(), strict=True)
     with np.errstate(all="ignore"):
-        phases = [_phase(solution, k) for k in range(len(model.phases))]
-    record = Record(
-        solution.status,
-        solution.message,
-        solution.objective,
-        solution.error_estimate,
+        phases = [_phase(result, k) for k in range(len(model.phases))]
+    return Record(
+        result.outcome.status,
+        result.outcome.message,
+        result.objective,
+        result.error_estimate,
         list(constants),
         phases,
-        [replace(arc, constraints=()) for arc in solution.arcs],
+        [replace(arc, constraints=()) for arc in result.arcs],
     )
-    return SavedSolution(record)
 
 
-def _phase(solution: Solution, k: int) -> PhaseRecord:
-    phase, path = solution._model.phases[k], solution._iterate.paths[k]
-    source, scales = phase.source, solution._outcome.scales
+def _phase(result: Result, k: int) -> PhaseRecord:
+    phase, path = result.model.phases[k], result.iterate.paths[k]
+    declared, scales = phase.declared, result.scales
     groups = {
-        "state": source._x,
-        "quadrature": source._quad,
-        "control": source._u,
-        "algebraic": source._z,
-        "costate": source._x,
+        "state": declared.x,
+        "quadrature": declared.quad,
+        "control": declared.u,
+        "algebraic": declared.z,
+        "costate": declared.x,
     }
     columns = [Column(kind, name) for kind, symbols in groups.items() for name in names(symbols)]
-    primal = scales.primal[k][[phase.column_of(j) for j in range(source._variables.numel())]]
-    costates = scales.cost / primal[: source._x.numel()]
+    primal = scales.primal[k][[phase.column_of(j) for j in range(declared.variables.numel())]]
+    costates = scales.cost / primal[: declared.x.numel()]
     sizes = np.concatenate([primal, costates, [scales.cost / scales.durations[k]]])
 
     def read(times: Floats) -> Floats:
         rows = [
-            solution.value(source._variables, times, phase=source),
-            solution.costate(source._x, times, phase=source),
-            solution.hamiltonian(times, phase=source),
+            result.reading.value(declared.variables, times, phase.name, "right"),
+            result.costate(declared.x, times, phase.name),
+            result.hamiltonian(times, phase.name),
         ]
         return np.vstack(rows).T
 

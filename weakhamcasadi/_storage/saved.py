@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Floats
+from .._driver.warm import Earlier, Track
 from .._problem.expressions import Lowering, brief, names, numbers, places_named
 from .._problem.phase import Phase
 from .._results.arcs import Arc, junctions_of
@@ -136,6 +137,22 @@ class SavedSolution:
             return phases[owner].at(times, side)[:, columns[owner]]
 
         return shaped(self._horizon.over_time(read, count, t, k, side), _shape(name, count))
+
+
+def as_earlier(solution: SavedSolution) -> Earlier:
+    """What a new solve can start from."""
+    record = solution._record
+    constants = {name: value for name, value in record.constants if np.isfinite(value)}
+    return Earlier(constants, {phase.name: _track(phase) for phase in record.phases})
+
+
+def _track(phase: PhaseRecord) -> Track | None:
+    times = phase.grid()
+    if len(times) < 2:
+        return None
+    kept = [j for j, column in enumerate(phase.columns) if column.kind in VARIABLES]
+    fractions = (times - times[0]) / (times[-1] - times[0])
+    return Track([phase.columns[j].name for j in kept], fractions, phase.at(times)[:, kept])
 
 
 def _columns(phase: PhaseRecord, name: Any, kinds: tuple[str, ...]) -> list[int]:

@@ -13,7 +13,7 @@ from .._api import Problem
 from .._arrays import Floats
 from .._errors import AccuracyWarning
 from .._pickling import Portable
-from .._results.solution import Solution
+from .._solution import Solution
 from .samples import Target, restored
 
 Readers = dict[str, Callable[[Solution], Any]]

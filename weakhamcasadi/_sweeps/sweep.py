@@ -15,7 +15,7 @@ from .._arrays import Floats
 from .._driver.request import whole
 from .._errors import AccuracyWarning, ProblemError, SolveError
 from .._problem.expressions import brief
-from .._results.solution import Solution
+from .._solution import Solution
 from .job import Job, Readers, Record, Sample, solve_chunk
 from .progress import Progress
 from .runners import Results, on_cluster, on_processes, usable_cores

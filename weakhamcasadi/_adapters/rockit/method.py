@@ -7,7 +7,7 @@ import casadi as ca
 
 from ..._driver.request import positive, whole
 from ..._errors import ProblemError
-from ..._results.solution import Solution
+from ..._solution import Solution
 
 try:
     from rockit.direct_method import DirectMethod

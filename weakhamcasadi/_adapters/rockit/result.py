@@ -8,7 +8,7 @@ import numpy as np
 from ..._arrays import Floats
 from ..._driver.request import whole
 from ..._elements.gauss import gauss
-from ..._results.solution import Solution
+from ..._solution import Solution
 from .refusals import refuse
 from .translation import Translation
 

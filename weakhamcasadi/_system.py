@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, Indices
-from .._conditions.canonical import Canonical
-from .._conditions.iterate import Iterate
-from .._conditions.scales import Scales
-from .._elements.assembly import Symbolic
-from .._errors import ProblemError
-from .._problem.expressions import names, numbers
-from .._solvers.minimization import with_fitted_costates
-from .._solvers.solver import GUESS_BARRIER
-from .outcome import Outcome
-from .solution import Solution
+from ._arrays import Floats, Indices
+from ._conditions.canonical import Canonical
+from ._conditions.iterate import Iterate
+from ._conditions.scales import Scales
+from ._driver.outcome import Outcome
+from ._elements.assembly import Symbolic
+from ._errors import ProblemError
+from ._problem.expressions import names, numbers
+from ._problem.snapshot import Snapshot
+from ._solution import Solution
+from ._solvers.minimization import with_fitted_costates
+from ._solvers.solver import GUESS_BARRIER
 
 
 class Layout(NamedTuple):
@@ -40,8 +41,8 @@ class System:
     constants: the place in z of each optimized constant and free time, by name.
     """
 
-    def __init__(self, guess: Iterate, scales: Scales, barrier: float) -> None:
-        self._scales = scales
+    def __init__(self, guess: Iterate, scales: Scales, snapshot: Snapshot, barrier: float) -> None:
+        self._scales, self._snapshot = scales, snapshot
         self._canonical = canonical = Canonical(
             with_fitted_costates(guess, scales), scales, GUESS_BARRIER
         )
@@ -81,8 +82,6 @@ class System:
             outcome = Outcome(
                 iterate, self._scales.fitted(iterate), "discrete", "a root of the system"
             )
-        return Solution(
-            outcome
-            if solved
-            else replace(outcome, status="unconverged", message="not a root of the system")
-        )
+        if not solved:
+            outcome = replace(outcome, status="unconverged", message="not a root of the system")
+        return Solution(outcome, self._snapshot)

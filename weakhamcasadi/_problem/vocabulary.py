@@ -1,0 +1,58 @@
+"""What the symbols in a user's expressions stand for."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import casadi as ca
+
+from .._pickling import Portable
+from .aliases import Aliases
+from .expressions import Lowering
+
+
+class Sample(NamedTuple):
+    """What a symbol from `at_t0`, `at_tf` or `at` stands for: one variable at one time."""
+
+    phase: str
+    when: float | str
+    variable: int
+
+
+class Integral(NamedTuple):
+    phase: str
+    integrand: ca.SX
+
+
+class Vocabulary(Portable):
+    """The one thing that a statement shares with its frozen models.
+
+    A solution has to read expressions that are made after the solve, such as a new integral. That
+    is safe because entries are only ever added: no symbol changes its meaning.
+    """
+
+    def __init__(self) -> None:
+        self.lower = Lowering()
+        # By its key, each symbol that a phase has made, and what it stands for.
+        self.placeholders: dict[int, tuple[ca.SX, Sample | Integral]] = {}
+        self._declared: list[ca.SX] = []
+
+    def declare(self, symbols: Iterable[ca.SX]) -> None:
+        """Notes variables, constants and times, which a pickled copy has to recognize."""
+        self._declared += symbols
+
+    def register(self, symbol: ca.SX, meaning: Sample | Integral) -> None:
+        self.placeholders[symbol.element_hash()] = (symbol, meaning)
+
+    def meaning(self, key: int) -> Sample | Integral | None:
+        return self.placeholders.get(key, (None, None))[1]
+
+    def _arrived(self, former: dict[int, int]) -> None:
+        aliases = self.lower.aliases = self.lower.aliases or Aliases(self.placeholders)
+        made = self.placeholders.values()
+        for symbol in self._declared + [symbol for symbol, _ in made]:
+            aliases.add(symbol, former[symbol.element_hash()], symbol)
+        for address, (symbol, twin) in self.lower.twins.items():
+            aliases.add(symbol, former[address], twin)
+        # The name of an integral, or of a sample inside a phase, does not say which one it is.
+        ends = [s for s, m in made if isinstance(m, Sample) and isinstance(m.when, str)]
+        aliases.allow_names(self._declared + ends)

@@ -1,0 +1,159 @@
+"""All that can be read from the outcome of a solve, with the user's signs. Phases go by name."""
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._accuracy.estimate import Estimate, estimate
+from .._arrays import Floats, Indices
+from .._driver.outcome import Outcome
+from .._problem.expressions import brief, keys
+from .._solvers.solver import root
+from .arcs import Arc, arcs_of
+from .multipliers import Multipliers
+from .reading import Reading, shaped
+
+_GRID_POINTS = 200
+
+
+class Result:
+    """What `Solution` shows, storage saves and the plots draw. `Solution` documents the methods."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome, self.iterate, self.scales = outcome, outcome.iterate, outcome.scales
+        self.reading = Reading(outcome.iterate, outcome.scales)
+        self.model = self.reading.model
+
+    @property
+    def objective(self) -> float:
+        return self.model.sense * self.iterate.objective
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        with np.errstate(all="ignore"):
+            return estimate(self.iterate, self.scales)
+
+    @cached_property
+    def error_estimate(self) -> float:
+        better, sense = self.outcome.better, self.model.sense
+        if better is None:
+            return sense * self.estimate.signed
+        # On a coarse mesh, the better solution's own error can be as large as the difference.
+        with np.errstate(all="ignore"):
+            rest = estimate(better, self.scales).signed
+        return sense * (
+            better.objective - self.iterate.objective + (rest if np.isfinite(rest) else 0.0)
+        )
+
+    @cached_property
+    def arcs(self) -> list[Arc]:
+        with np.errstate(all="ignore"):
+            return arcs_of(self.iterate, self.scales)
+
+    @cached_property
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self.reading)
+
+    def grid(self, phase: str | None) -> Floats:
+        paths = self.iterate.paths
+        if phase is not None:
+            paths = [paths[self.reading.phase_index(phase)]]
+        parts = []
+        for path in paths:
+            edges = path.edges
+            even = np.ceil(_GRID_POINTS * np.diff(edges) / (path.duration or 1))
+            mesh = path.mesh.split(np.maximum(even, path.mesh.degree).astype(int))
+            parts += [path.time(mesh.segment, mesh.left), path.breaks]
+        return np.unique(np.concatenate(parts))
+
+    def mesh(self, phase: str | None) -> tuple[Floats, Indices]:
+        paths = self.iterate.paths
+        if phase is None and len(paths) > 1:
+            raise ValueError("Each phase has its lowered mesh. Choose one with phase=.")
+        path = paths[0 if phase is None else self.reading.phase_index(phase)]
+        return path.edges, path.mesh.degree.copy()
+
+    def costate(self, state: Any, t: Any, phase: str | None, side: str = "right") -> Floats:
+        return self._costate(self.reading, state, t, phase, side)
+
+    def hamiltonian(self, t: Any, phase: str | None, side: str = "right") -> Floats:
+        def read(k: int, values: Floats, times: Floats) -> Floats:
+            flow = self.iterate.flows[k]
+            function = flow.h.pointwise("hamiltonian", lambda: flow.h.plain)
+            return flow.evaluate(function, values, *flow.path.locate(times, side))
+
+        return self.model.sense * self.reading.over_time(read, 1, t, phase, side)[0]
+
+    def switching_function(self, control: Any, t: Any, phase: str | None, side: str) -> Floats:
+        columns, shape = self._columns(control, "control")
+
+        def read(k: int, values: Floats, times: Floats) -> Floats:
+            flow = self.iterate.flows[k]
+            function = flow.h.pointwise(
+                "switching", lambda: ca.gradient(flow.h.plain, flow.h.phase.u)
+            )
+            return _picked(
+                flow.evaluate(function, values, *flow.path.locate(times, side)), columns[k]
+            )
+
+        rows = self.reading.over_time(read, shape[0] * shape[1], t, phase, side)
+        return self.model.sense * shaped(rows, shape)
+
+    def error(self, expression: Any, t: Any, phase: str | None, side: str) -> Floats:
+        computed = self.reading.value(expression, t, phase, side)
+        return self._better.value(expression, self._within_better(t, phase), phase, side) - computed
+
+    def costate_error(self, state: Any, t: Any, phase: str | None, side: str) -> Floats:
+        computed = self.costate(state, t, phase, side)
+        times = self._within_better(t, phase)
+        return self._costate(self._better, state, times, phase, side) - computed
+
+    @cached_property
+    def _better(self) -> Reading:
+        """With more points in each element. Raises FailureError if that cannot be solved."""
+        with np.errstate(all="ignore"):
+            better = self.outcome.better or root(self.estimate.enriched, self.scales, 1e-12)
+            return Reading(better, self.scales)
+
+    def _within_better(self, t: Any, phase: str | None) -> Any:
+        """A free end time differs a little between the two solutions."""
+        spans = (
+            self._better.spans
+            if phase is None
+            else self._better.spans[self.reading.phase_index(phase)]
+        )
+        return None if t is None else np.clip(t, spans.min(), spans.max())
+
+    def _costate(
+        self, reading: Reading, state: Any, t: Any, phase: str | None, side: str
+    ) -> Floats:
+        columns, shape = self._columns(state, "state")
+
+        def read(k: int, values: Floats, times: Floats) -> Floats:
+            nx = self.model.phases[k].nx
+            return _picked(values[:, nx : 2 * nx], columns[k])
+
+        return self.model.sense * shaped(
+            reading.over_time(read, shape[0] * shape[1], t, phase, side), shape
+        )
+
+    def _columns(self, symbols: Any, kind: str) -> tuple[list[list[int]], tuple[int, int]]:
+        """Their places among each phase's states or controls, -1 where absent, and their shape."""
+        by_phase = self.reading.by_phase(symbols)
+        first = next(lowered for lowered in by_phase if lowered is not None)
+        columns = []
+        for phase, lowered in zip(self.model.phases, by_phase, strict=True):
+            places = {key: j for j, key in enumerate(keys(phase.x if kind == "state" else phase.u))}
+            present = lowered is not None and lowered.shape == first.shape
+            columns.append(
+                [places.get(key, -1) for key in keys(lowered)] if present else [-1] * first.numel()
+            )
+        if (np.max(columns, axis=0) < 0).any():
+            raise ValueError(f"{brief(symbols)} is not made of {kind}s of this solution.")
+        return columns, first.shape
+
+
+def _picked(values: Floats, columns: list[int]) -> Floats:
+    return np.column_stack([values, np.full(len(values), np.nan)])[:, columns]
