@@ -9,6 +9,7 @@ from typing import Any
 from pyomo.opt import TerminationCondition
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._numerics.monitor import Monitor
 
 _SOLVERS = ("auto", "ipopt", "newton")
 # Words in the cause of a failure, as IPOPT and weakhamcasadi give it.
@@ -23,7 +24,7 @@ _CONDITIONS = {
 }
 
 
-class FailureError(Exception):
+class UnsolvedError(Exception):
     """The solve failed. The message gives the cause."""
 
     # The variables, where IPOPT has stalled.
@@ -67,8 +68,12 @@ class Request:
         if self.max_time is None:
             return None
         if (left := self.max_time - self.seconds) <= 0:
-            raise FailureError(f"the limit of {self.max_time:g} seconds (max_time) was reached")
+            raise UnsolvedError(f"the limit of {self.max_time:g} seconds (max_time) was reached")
         return left
+
+    def monitor(self) -> Monitor:
+        """For one run of an optimizer, which gets `max_iter` iterations and the time left."""
+        return Monitor(self.max_iter, self.max_time, self.verbose, self.started)
 
     def log(self, line: str) -> None:
         if self.verbose:

@@ -18,11 +18,11 @@ from .._model.expansion import integrand
 from .._model.guesses import assign
 from .._model.layout import Family
 from .._model.tape import variables_in
-from .._request import FailureError, Request
+from .._request import Request, UnsolvedError
 from .._transform.edges import Edges
 from .._transform.gauss import Floats, interpolation
-from .._translate.optimizers import Box, minimize
-from .._translate.program import Program, Row
+from .._translate.program import Row, RowProgram
+from .._translate.scaling import Box, minimize
 
 # The pull towards the polynomial, against the Hamiltonian: enough to settle a flat direction.
 _PULL = 1e-9
@@ -41,7 +41,7 @@ def set_edge_values(
         return
     doubtful = set(range(len(edges.grid.edges)))
     # A rule that fails only at an edge, as 1 / t does, leaves the polynomial.
-    with suppress(FailureError, ProblemError, ArithmeticError, ValueError):
+    with suppress(UnsolvedError, ProblemError, ArithmeticError, ValueError):
         terms = _hamiltonian(edges, costates, integrals)
         if size := sum(abs(value(term)) for term in terms) / len(edges.grid.edges):
             problem.solve(SumExpression(terms) / size, _PULL, doubtful)
@@ -50,7 +50,7 @@ def set_edge_values(
         if k in doubtful:
             assign(variable, target)
     if doubtful:
-        with suppress(FailureError, ProblemError):
+        with suppress(UnsolvedError, ProblemError):
             problem.solve(0.0, 1.0, doubtful)
 
 
@@ -126,12 +126,12 @@ class _EdgeProblem:
             weight = _PULL if self.edges.layout.family(variable) in self.rates else pull
             terms.append(weight / size**2 * (variable - target) ** 2)
         rows = [Row(None, SumExpression(terms), None, _SOURCE)]
-        program = Program(
+        program = RowProgram(
             rows + [row for row, k in self.rows if k in at], lambda v: id(v) in unknown
         )
         program.violated.clear()
         if any(id(own) not in unknown for own in program.variables):
-            raise FailureError("a row at an edge holds an Integral")
+            raise UnsolvedError("a row at an edge holds an Integral")
         start, sizes = (
             np.array([unknown[id(own)][2:] for own in program.variables]).reshape(-1, 2).T
         )

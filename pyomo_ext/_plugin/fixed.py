@@ -13,16 +13,16 @@ from .._load.edge_values import set_edge_values, unresolved
 from .._model.guesses import CONSTANT_GUESS, Factors, assign, waypoints
 from .._model.layout import Family
 from .._model.tape import Kind, kind_of
-from .._request import FailureError, Request
+from .._request import Request, UnsolvedError
 from .._transform.checks import warn
 from .._transform.edges import Edges
 from .._transform.gauss import Floats
 from .._transform.grid import grids
 from .._transform.ties import Ties, tie
 from .._transform.weak_form import costates
-from .._translate import optimizers
-from .._translate.optimizers import Box, Point
-from .._translate.program import Program, Row
+from .._translate import scaling
+from .._translate.program import Row, RowProgram
+from .._translate.scaling import Box, Point
 
 _OUTGROWN = 1e3
 
@@ -51,7 +51,7 @@ class Discrete:
             for own in component._data.values():
                 if own.active and (not isinstance(component, Ties) or id(own.expr.args[0]) in tied):
                     rows.append(Row.of(own, self._factor(own) or 1.0))
-        self.program = Program(rows)
+        self.program = RowProgram(rows)
         for component in {
             id(c := v.parent_component()): c for v in self.program.variables
         }.values():
@@ -72,13 +72,13 @@ class Discrete:
             warm = None
         sizes = self._sizes(start)
         try:
-            return optimizers.minimize(self.program, start, sizes, box, request, warm)
-        except FailureError as failure:
+            return scaling.minimize(self.program, start, sizes, box, request, warm)
+        except UnsolvedError as failure:
             if failure.last is None or not _OUTGROWN < np.abs(failure.last).max() < np.inf:
                 raise
             start = failure.last * sizes
         # Values far above their guesses cannot meet an absolute tolerance.
-        return optimizers.minimize(self.program, start, self._sizes(start), box, request)
+        return scaling.minimize(self.program, start, self._sizes(start), box, request)
 
     def load(self, point: Point, quiet: bool = False) -> Answer:
         """Puts the values into the model, and the true controls at element ends."""

@@ -13,7 +13,7 @@ from .._load.answer import Answer, kept
 from .._model.guesses import Waypoints, assign
 from .._model.layout import Layout
 from .._model.snapshot import Snapshot, undone
-from .._request import FailureError, Request
+from .._request import Request, UnsolvedError
 from .._transform.gauss import interpolation, spread
 from .._transform.grid import Grid, grids
 from .._transform.ties import untie
@@ -46,12 +46,12 @@ def on_own_mesh(model: Any, request: Request) -> Answer:
                 _start_coarse(model, own, request)
             warm = before.warm if before and start == "values" else None
             return program.load(program.solve(request, warm))
-        except FailureError as error:
+        except UnsolvedError as error:
             original.restore_values()
             if error.at_limit:
                 raise
             failure = error if start == "values" or failure is None else failure
-    raise failure or FailureError("no start was found")
+    raise failure or UnsolvedError("no start was found")
 
 
 def by_refinement(model: Any, meshes: list[Grid], tol: float, request: Request) -> Answer:
@@ -112,7 +112,7 @@ def _start_coarse(model: Any, own: list[Grid], request: Request) -> None:
     profiles, constants = _profiles(model), None
     with undone(model), suppress(ProblemError):
         if any(grid.stale or _is_fixed_inside(model, grid) for grid in own):
-            raise FailureError("the model exists on its own mesh only")
+            raise UnsolvedError("the model exists on its own mesh only")
         for grid in own:
             strip(model, grid)
             edges = spread(grid.given, COARSE_ELEMENTS)
@@ -125,7 +125,7 @@ def _start_coarse(model: Any, own: list[Grid], request: Request) -> None:
         variables = (v for v in program.program.variables if id(v) not in program.place)
         constants = [(v, v.value) for v in variables if v.is_variable_type()]
     if constants is None:
-        raise FailureError("the model exists on its own mesh only")
+        raise UnsolvedError("the model exists on its own mesh only")
     _apply(model, profiles)
     for variable, found in constants:
         assign(variable, found)

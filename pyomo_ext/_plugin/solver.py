@@ -21,7 +21,7 @@ import weakhamcasadi as wh
 from .._load.answer import Answer, keep
 from .._model.layout import VARIABLES
 from .._model.snapshot import Snapshot, undone_on_error
-from .._request import FailureError, Request, positive
+from .._request import Request, UnsolvedError, positive
 from .._transform.checks import check_model, check_solvable, warn
 from .._transform.grid import grids, in_use, undiscretized
 from .fixed import Discrete, objective_of
@@ -100,7 +100,7 @@ class WeakHamiltonianSolver:
                 else:
                     answer = to_tolerance(model, tol, request)
                 suffixes = _suffix_values(model, answer, request)
-        except FailureError as failure:
+        except UnsolvedError as failure:
             broken = failure.condition is TerminationCondition.solverFailure
             status = SolverStatus.error if broken else SolverStatus.warning
             warn(f"The solve failed, and the model is unchanged: {failure}.")
@@ -159,7 +159,7 @@ def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, li
         solved, program = Snapshot(model), Discrete(model)
         try:
             answer.duals, answer.reduced_costs = program.duals(program.solve(request))
-        except FailureError as failure:
+        except UnsolvedError as failure:
             warn(f"The dual Suffixes are left empty: on the final mesh, {failure}.")
         solved.restore_values()
     sense = objective_of(model)[1]

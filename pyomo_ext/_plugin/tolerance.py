@@ -12,7 +12,7 @@ from .._load.loading import load
 from .._model.layout import Layout, owned, position, split
 from .._model.snapshot import undone, undone_on_error
 from .._model.tape import variables_in
-from .._request import FailureError, Request
+from .._request import Request, UnsolvedError
 from .._transform.checks import check_expandable, staleness, warn_of_unreached_points
 from .._transform.edges import classify
 from .._transform.gauss import spread
@@ -90,15 +90,15 @@ def _continuous(lift: Lift, before: Answer | None, tol: float, request: Request)
                 verbose=request.verbose,
             )
         except wh.SolveError as error:
-            raise FailureError(str(error).removeprefix("The solve failed: ").rstrip(".")) from None
+            raise UnsolvedError(str(error).removeprefix("The solve failed: ").rstrip(".")) from None
 
 
 def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:
     doubt = f"the mesh was kept fixed, because {reason}"
     try:
         answer = on_own_mesh(model, request)
-    except FailureError as failure:
-        raise FailureError(f"{failure}; {doubt}") from None
+    except UnsolvedError as failure:
+        raise UnsolvedError(f"{failure}; {doubt}") from None
     answer.doubt = doubt
     return answer
 

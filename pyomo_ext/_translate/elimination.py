@@ -22,7 +22,7 @@ def keys_in(expression: ca.SX) -> set[int]:
     return {symbol.element_hash() for symbol in ca.symvar(expression)}
 
 
-class Equations:
+class Elimination:
     """`rows` are zero. `values` has each symbol by name, or its formula once it is eliminated."""
 
     def __init__(self, rows: dict[str, ca.SX], symbols: dict[str, ca.SX]) -> None:

@@ -17,7 +17,7 @@ from .._model.tape import number, record, replay, variables_in
 from .._plugin.fixed import check_own, objective_of
 from .._transform.edges import Edges
 from .._transform.ties import Ties
-from .elimination import Equations, column, keys_in
+from .elimination import Elimination, column, keys_in
 from .formulas import NoLiftError
 from .phase import LiftedPhase, check_constant, limited
 from .program import Row
@@ -211,7 +211,7 @@ class Lift:
         self.known |= {id(own): (own, symbols[name]) for name, own in variables.items()}
         stated = {row.name: Row.of(row) for row in rows}
         residuals = {n: self._symbolic(r.body, r.source) - r.upper for n, r in stated.items()}
-        equations = Equations(residuals, symbols)
+        equations = Elimination(residuals, symbols)
         equations.eliminate(lambda *_: 0)
         for name, symbol in equations.free.items():
             self._declare(variables[name], symbol)

@@ -10,9 +10,9 @@ import weakhamcasadi as wh
 
 from .._model.guesses import Factors
 from .._model.layout import Family
-from .._request import FailureError
+from .._request import UnsolvedError
 from .._transform.edges import Edges
-from .elimination import Equations, column, keys_in
+from .elimination import Elimination, column, keys_in
 from .formulas import Formulas, Key, NoLiftError, Shape
 from .program import holds
 
@@ -24,7 +24,7 @@ def limited(lower: Any, body: ca.SX, upper: Any) -> Any:
 def check_constant(lower: Any, body: ca.SX, upper: Any, name: str) -> None:
     limits = [None if own is None else float(own) for own in (lower, upper)]
     if not holds(limits[0], float(body), limits[1]):
-        raise FailureError(f"the model is infeasible: {name} does not hold for the fixed values")
+        raise UnsolvedError(f"the model is infeasible: {name} does not hold for the fixed values")
 
 
 class LiftedPhase:
@@ -99,7 +99,7 @@ class LiftedPhase:
     def _relation(self, key: Key) -> tuple[Shape, ca.SX]:
         return self.formulas.symbolic(key, self.t, self._symbol)
 
-    def _eliminated(self, relations: dict[Key, tuple[Shape, ca.SX]]) -> Equations:
+    def _eliminated(self, relations: dict[Key, tuple[Shape, ca.SX]]) -> Elimination:
         equalities = {key: own for key, own in relations.items() if own[0].limits == ("==",)}
         self._row_keys = {" ".join(key): key for key in equalities}
         rows = {" ".join(key): own[0] - own[1] for key, (_, own) in equalities.items()}
@@ -118,7 +118,7 @@ class LiftedPhase:
                 return 2 if leads or count == 1 else None
             return 0 if leads else 1
 
-        equations = Equations(rows, self._others)
+        equations = Elimination(rows, self._others)
         equations.eliminate(
             lambda row, name, _: int(name not in first[row]) if name in rates else None
         )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._numerics.program import Program
 
 from .._model.tape import (
     Kind,
@@ -67,7 +68,7 @@ class _Entries(NamedTuple):
     values: ca.MX
 
 
-class Program:
+class RowProgram:
     """Minimize row 0 subject to the others. `unknown` tells variables from data.
 
     An Integral inside a nonlinear term becomes a variable with a row of its own, which keeps the
@@ -179,10 +180,11 @@ class Program:
         largest[largest == 0] = 1
         self.scales *= np.clip(largest, 1, 100) / largest
 
-    def functions(self, sizes: Floats) -> "Functions":
-        """Of the variables divided by their sizes, with each row times its scale."""
+    def scaled(self, sizes: Floats, lower: Floats, upper: Floats) -> Program:
+        """In the variables divided by their sizes, with each row times its scale."""
         count, z = len(self.rows), ca.MX.sym("z", len(sizes))
-        x, weights = z * ca.DM(sizes), ca.MX.sym("weights", count)
+        on_f, on_g = ca.MX.sym("on_f"), ca.MX.sym("on_g", count - 1)
+        x, weights = z * ca.DM(sizes), ca.vertcat(on_f, on_g)
         rows, columns = (np.array(own, dtype=int) for own in self._linear[:2])
         slopes = np.array(self._linear[2]) * self.scales[rows] * sizes[columns]
         one, everywhere = ca.MX(1), np.arange(count)
@@ -199,27 +201,20 @@ class Program:
             return _assembled(kept, (last - first, width))
 
         width = len(sizes)
-        upper = [_chosen(own, own.rows <= own.columns, 0) for own in hessian]
-        return Functions(
-            z,
-            weights,
-            ca.densify(part(values, 0, 1, 1)),
-            ca.densify(part(values, 1, count, 1)),
-            ca.densify(part(jacobian, 0, 1, width).T),
-            part(jacobian, 1, count, width),
-            _assembled(upper, (width, width)),
+        triangle = [_chosen(entries, entries.rows <= entries.columns, 0) for entries in hessian]
+        return Program(
+            z=z,
+            f=ca.densify(part(values, 0, 1, 1)),
+            g=ca.densify(part(values, 1, count, 1)),
+            gradient=ca.densify(part(jacobian, 0, 1, width).T),
+            jacobian=part(jacobian, 1, count, width),
+            weights=(on_f, on_g),
+            hessian=_assembled(triangle, (width, width)),
+            lower=lower / sizes,
+            upper=upper / sizes,
+            row_lower=self.lower * self.scales[1:],
+            row_upper=self.upper * self.scales[1:],
         )
-
-
-class Functions(NamedTuple):
-    z: ca.MX
-    weights: ca.MX
-    f: ca.MX
-    g: ca.MX
-    gradient: ca.MX
-    jacobian: ca.MX
-    # The upper triangle, for weights · [f, g].
-    hessian: ca.MX
 
 
 def holds(lower: float | None, found: float, upper: float | None) -> bool:

@@ -8,37 +8,29 @@ import numpy as np
 
 from .._conditions.scales import Scales
 from .._kernels import column
+from .._numerics.ipopt import IpoptStatus, by_automatic_derivatives
+from .._numerics.monitor import Monitor
 from .._start.guess import Guess
 from .schemes import Scheme
 from .transcription import Trace, Transcription
 
-_IPOPT = {
-    "print_level": 0,
-    "sb": "yes",
-    "tol": 1e-10,
-    # IPOPT widens bounds by 1e-8 unless told not to, which would cap every scheme's accuracy.
-    "bound_relax_factor": 0,
-    "nlp_scaling_method": "none",
-    # With its weighted matching, MUMPS can take minutes on a long mesh with unknown constants.
-    "mumps_permuting_scaling": 0,
-}
-# Expanding the whole program to SX halves IPOPT's time, but costs more than that to build.
-_PLUGIN = {"print_time": False, "show_eval_warnings": False, "detect_simple_bounds": True}
+# The rows and the cost come scaled. The tolerance is below what any rung of the ladder reaches.
+_IPOPT = {"tol": 1e-10, "nlp_scaling_method": "none"}
 
 
-class Answer(NamedTuple):
-    """The objective is as minimized. `failure` is None, or IPOPT's word for what went wrong."""
+class DirectSolution(NamedTuple):
+    """The objective is as minimized. `failure` is None, or the status that IPOPT ended with."""
 
     objective: float
     traces: list[Trace]
     seconds: float
     iterating: float
-    failure: str | None
+    failure: IpoptStatus | None
 
 
 def solve_directly(
     scheme: Scheme, guess: Guess, scales: Scales, elements: int, options: dict[str, Any]
-) -> Answer:
+) -> DirectSolution:
     """The guess, the scales and any failed attempt are free of charge."""
     # The barrier's error grows with the number of inequalities, unless the cost's weight does too.
     # A heavy cost can pull a free time to zero, though, from where IPOPT does not recover.
@@ -49,7 +41,7 @@ def solve_directly(
     ]
     for weight, settings in attempts:
         answer = _attempt(scheme, guess, scales, elements, weight / scales.cost, settings | options)
-        if answer.failure in (None, "Maximum_WallTime_Exceeded"):
+        if answer.failure in (None, IpoptStatus.Maximum_WallTime_Exceeded):
             break
     return answer
 
@@ -61,7 +53,7 @@ def _attempt(
     elements: int,
     weight: float,
     options: dict[str, Any],
-) -> Answer:
+) -> DirectSolution:
     outline = guess.on(guess.meshes([np.array([0.0, 1.0])] * len(guess.breaks), 1))
     row_sizes = scales.boundary_rows(outline)[1:]
     started = time.perf_counter()
@@ -77,24 +69,26 @@ def _attempt(
     ends = ca.Function("ends", [stations, model.constants], [model.objective, scaled_rows])
     terminal, end_rows = ends(ca.vcat([phase.stations for phase in phases]), constants)
     symbols = [*(phase.unknowns for phase in phases), free]
+    # Expanding the whole program to SX halves IPOPT's time, but costs more than that to build.
     program = {
         "x": ca.vcat(symbols),
         "f": weight * (terminal + sum(phase.cost for phase in phases)),
         "g": ca.vertcat(*(phase.rows for phase in phases), end_rows),
     }
-    solver = ca.nlpsol("baseline", "ipopt", program, _PLUGIN | {"ipopt": _IPOPT | options})
     equality = np.concatenate([*(phase.equality for phase in phases), model.rows.equality])
     start = [*(phase.start for phase in phases), (guess.constants / scales.constants)[known:]]
-    built = time.perf_counter()
-    found = solver(x0=np.concatenate(start), lbg=np.where(equality, 0, -np.inf), ubg=0)
-    finished, report = time.perf_counter(), solver.stats()
+    row_lower = np.where(equality, 0, -np.inf)
+    found = by_automatic_derivatives(
+        program, row_lower, np.concatenate(start), _IPOPT | options, {}, Monitor()
+    )
+    seconds = time.perf_counter() - started
 
     splits = np.cumsum([phase.rows.numel() for phase in phases])
-    multipliers = np.split(found["lam_g"].full().ravel() / weight, splits)
     traces = [
-        phase.trace([program["x"]], [found["x"]], own)
-        for phase, own in zip(phases, multipliers, strict=False)
+        phase.trace([program["x"]], [ca.DM(found.z)], multipliers)
+        for phase, multipliers in zip(
+            phases, np.split(found.multipliers / weight, splits), strict=False
+        )
     ]
-    failure = None if report["success"] else report["return_status"]
-    seconds = finished - started, finished - built
-    return Answer(float(found["f"]) / weight, traces, *seconds, failure)
+    failure = None if found.converged else found.status
+    return DirectSolution(found.objective / weight, traces, seconds, found.seconds, failure)

@@ -116,7 +116,7 @@ class _Ladder:
             answer = solve_directly(scheme, self._warm, self._scales, elements, limit)
         seconds = answer.seconds, answer.iterating
         if answer.failure is not None:
-            return Run(method, elements, f"failed: {answer.failure}", *seconds)
+            return Run(method, elements, f"failed: {answer.failure.name}", *seconds)
         objective = model.sense * answer.objective
         errors = self.reference.errors(objective, answer.traces)
         return Run(method, elements, status, *seconds, objective, *errors)

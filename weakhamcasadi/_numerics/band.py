@@ -8,17 +8,12 @@
 [ x x x x x x | x ]
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import maximum_flow
-from scipy.sparse.linalg import splu
 
 from .._arrays import Floats, Indices, largest, summed
-
-Solve = Callable[[Floats], Floats]
+from .factors import SingularError, Solve, dense_lu, sparse_lu
 
 # Below this size one dense LU is quicker than sorting a band.
 _DENSE_SIZE = 160
@@ -29,40 +24,6 @@ _MOST_FILL = 30
 # The band alone is singular in any minimum-time problem. Its pivots are kept this large, and
 # iterative refinement removes the effect.
 _LEAST_PIVOT = 1e-8
-
-
-class SingularError(ArithmeticError):
-    """The Jacobian cannot be factored."""
-
-
-def has_transversal(matrix: sparse.csc_matrix) -> bool:
-    """Whether each column can have a stored entry in a row of its own.
-
-    If not, SuperLU writes to the terminal before it gives up. SciPy's `structural_rank` takes
-    exponential time on some of our matrices, so this is a flow: source, columns, rows, sink.
-    """
-    size = matrix.shape[0]
-    source, sink = 2 * size, 2 * size + 1
-    heads = np.concatenate([size + matrix.indices, np.full(size, sink), np.arange(size)])
-    starts = np.append(matrix.indptr, matrix.nnz + np.r_[1 : size + 1, 2 * size, 2 * size])
-    pipes = np.ones(len(heads), np.int32), heads.astype(np.int32), starts.astype(np.int32)
-    flow = maximum_flow(sparse.csr_matrix(pipes, (sink + 1, sink + 1)), source, sink)
-    return bool(flow.flow_value == size)
-
-
-def sparse_lu(matrix: sparse.csc_matrix, damping: float = 0.0) -> Solve:
-    """With `damping`, the solve gives the x that minimizes |A x - b|² + |damping x|²."""
-    size = matrix.shape[0]
-    if damping:
-        diagonal = damping * sparse.identity(size)
-        matrix = sparse.bmat([[diagonal, matrix], [matrix.T, -diagonal]], format="csc")
-    elif not has_transversal(matrix):
-        raise SingularError
-    try:
-        solve: Solve = splu(matrix).solve
-    except RuntimeError:
-        raise SingularError from None
-    return (lambda rhs: solve(np.append(rhs, np.zeros(size)))[size:]) if damping else solve
 
 
 class Pattern:
@@ -82,7 +43,7 @@ class Pattern:
         size = self.size
         if size <= _DENSE_SIZE and not damping:
             matrix = summed(self.columns * size + self.rows, values, size * size)
-            return _dense_lu(matrix.reshape(size, size).T)
+            return dense_lu(matrix.reshape(size, size).T)
         if self.banded and not damping:
             try:
                 return self._bordered_band(values)
@@ -146,7 +107,7 @@ class Pattern:
         if border:
             bottom = bottom.reshape(border, size)
             response = in_band(right.reshape(border, inner).T)
-            in_border = _dense_lu(bottom[:, inner:] - bottom[:, :inner] @ response)
+            in_border = dense_lu(bottom[:, inner:] - bottom[:, :inner] @ response)
 
         def once(rhs: Floats) -> Floats:
             ordered = rhs[self.row_order]
@@ -183,15 +144,3 @@ def _extent(groups: Indices, values: Floats, size: int) -> tuple[Floats, Floats]
     empty = low > high
     low[empty] = high[empty] = np.nan
     return low, high
-
-
-def _dense_lu(matrix: Floats) -> Solve:
-    factors, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
-    if singular:
-        raise SingularError
-
-    def solve(rhs: Floats) -> Floats:
-        solution: Floats = lapack.dgetrs(factors, pivots, rhs)[0]
-        return solution
-
-    return solve

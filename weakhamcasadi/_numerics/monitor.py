@@ -18,11 +18,16 @@ class LimitError(Exception):
 
 class Monitor:
     def __init__(
-        self, max_iter: int | None = None, max_time: float | None = None, verbose: bool = False
+        self,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        verbose: bool = False,
+        started: float | None = None,
     ) -> None:
+        """`started` is the `time.perf_counter` from which `max_time` counts; by default, now."""
         self.verbose, self.iterations = verbose, 0
         self._max_iter, self._max_time = max_iter or math.inf, max_time or math.inf
-        self._started, self._shown = time.perf_counter(), False
+        self._started, self._shown = started or time.perf_counter(), False
         self._interrupted = False
         # Iterations times unknowns: a measure of effort that does not depend on the clock.
         self.work = 0

@@ -1,7 +1,7 @@
 """Damped Newton, and the continuation of thesis section 10.2 for starts too poor for it.
 
 Progress is judged by the size of the next correction, not of the residual, so the units of the rows
-do not matter.
+do not matter. `tracking.py` has the twin for re-solves, and says why.
 """
 
 from collections.abc import Callable
@@ -10,16 +10,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Floats, Indices, largest
-from .band import SingularError, Solve
+from .factors import SingularError, Solve
 from .monitor import Monitor
 
-# Factors are kept while each step with them shrinks the correction at least this much.
-_KEEP_FACTORS = 0.05
-_LEAST_DAMPING = 1 / 256
+# Below this damping, a start is better served by continuation than by more halving.
+LEAST_DAMPING = 1 / 256
 # A correction this small that no longer shrinks is rounding, magnified by the conditioning.
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
 # The share of the way to zero that a positive unknown may go in one step.
-_TO_BOUNDARY = 0.995
+FRACTION_TO_BOUNDARY = 0.995
+# Factors are kept while each step with them gains over a digit, for a fraction of their cost.
+_KEEP_FACTORS = 0.05
+# A stride of the continuation, as a share of the way: the first, and one too short to get there.
+_FIRST_STRIDE, _LEAST_STRIDE = 0.1, 1e-4
+# A root on the way is only the next start. One that takes many factors calls for a shorter stride.
+_STRIDE_TOL, _STRIDE_FACTORS = 1e-4, 8
 
 
 class DivergenceError(Exception):
@@ -31,7 +36,7 @@ class DivergenceError(Exception):
 
 
 @dataclass(frozen=True)
-class Equations:
+class SquareSystem:
     """residual(z) = 0, where factor(z) gives a function that applies the Jacobian's inverse."""
 
     residual: Callable[[Floats], Floats]
@@ -47,38 +52,46 @@ class Equations:
         return length if length == length else np.inf
 
 
-def newton(equations: Equations, z: Floats, tol: float, monitor: Monitor, most: int = 40) -> Floats:
-    """A root, to within `tol` of each unknown's size, using at most `most` factorizations."""
-    residual, damping = equations.residual(z), 1.0
+def newton(system: SquareSystem, z: Floats, tol: float, monitor: Monitor, most: int = 40) -> Floats:
+    """A root, to within `tol` of each unknown's size, using at most `most` factorizations.
+
+    With the step Δ = J⁻¹ r(z), a damping α is accepted by the natural monotonicity test
+
+        |J⁻¹ r(z - α Δ)| <= (1 - α / 4) |Δ|
+
+    The correction on the left takes no new factors. While it shrinks quickly it is also the next
+    step, as in the chord method.
+    """
+    residual, damping = system.residual(z), 1.0
     if not np.isfinite(residual).all():
         raise DivergenceError("the equations are not finite at the start", z)
     for _ in range(most):
         try:
-            solve = equations.factor(z)
+            solve = system.factor(z)
         except SingularError:
             raise DivergenceError("the Jacobian is singular", z) from None
         step, fresh = solve(residual), True
-        length = equations.length(step)
+        length = system.length(step)
         if length == np.inf:
             raise DivergenceError("the Jacobian is singular", z)
         while True:
-            room = _room(z, step, equations.positive)
-            if room == 1 and largest(step / equations.sizes) <= tol:
+            longest = fraction_to_boundary(z, step, system.positive)
+            if longest == 1 and largest(step / system.sizes) <= tol:
                 return z - step
             monitor.check()
-            damping = min(damping, room)
+            damping = min(damping, longest)
             trial = z - damping * step
-            trial_residual = equations.residual(trial)
+            trial_residual = system.residual(trial)
             correction = solve(trial_residual)
-            contraction = equations.length(correction) / length
+            contraction = system.length(correction) / length
             # A step cut short by the boundary is judged only against plain divergence.
-            if contraction > (1 - damping / 4 if damping < room or room == 1 else 2):
+            if contraction > (1 - damping / 4 if damping < longest or longest == 1 else 2):
                 if not fresh:
                     break
-                if length < _ROUNDING:
+                if length < ROUNDING:
                     return z
                 damping /= 2 if contraction < 4 else 4
-                if damping < _LEAST_DAMPING * room:
+                if damping < LEAST_DAMPING * longest:
                     raise DivergenceError("Newton's method stalled", z)
                 continue
             monitor.spend(1, len(z))
@@ -87,21 +100,21 @@ def newton(equations: Equations, z: Floats, tol: float, monitor: Monitor, most: 
             )
             z, residual, step, fresh = trial, trial_residual, correction, False
             length *= contraction
-            damping = 1.0 if damping == room else min(1.0, 4 * damping)
+            damping = 1.0 if damping == longest else min(1.0, 4 * damping)
             if contraction > _KEEP_FACTORS:
                 break
     raise DivergenceError(f"Newton's method did not converge in {most} steps", z)
 
 
-def continuation(equations: Equations, z: Floats, tol: float, monitor: Monitor) -> Floats:
+def continuation(system: SquareSystem, z: Floats, tol: float, monitor: Monitor) -> Floats:
     """Follows residual(z) = (1 - s) residual(start) from s = 0 to 1 (thesis eq. 10.2-3)."""
-    start, reached, stride = equations.residual(z), 0.0, 0.1
-    while stride > 1e-4:
+    start, reached, stride = system.residual(z), 0.0, _FIRST_STRIDE
+    while stride > _LEAST_STRIDE:
         s = min(1.0, reached + stride)
         monitor.log(f"  continuation to {s:.4g}")
-        shifted = _shifted(equations, (1 - s) * start)
+        shifted, aim = _shifted(system, (1 - s) * start), tol if s == 1 else max(tol, _STRIDE_TOL)
         try:
-            z = newton(shifted, z, tol if s == 1 else max(tol, 1e-4), monitor, most=8)
+            z = newton(shifted, z, aim, monitor, _STRIDE_FACTORS)
         except DivergenceError:
             stride /= 4
             continue
@@ -111,12 +124,21 @@ def continuation(equations: Equations, z: Floats, tol: float, monitor: Monitor) 
     raise DivergenceError(f"continuation stalled {reached:.0%} of the way from the guess", z)
 
 
-def _shifted(equations: Equations, offset: Floats) -> Equations:
-    return replace(equations, residual=lambda z: equations.residual(z) - offset)
+def newton_or_continuation(system: SquareSystem, z: Floats, tol: float, monitor: Monitor) -> Floats:
+    """For a start that may be far from the root."""
+    try:
+        return newton(system, z, tol, monitor)
+    except DivergenceError:
+        return continuation(system, z, tol, monitor)
 
 
-def _room(z: Floats, step: Floats, positive: Indices) -> float:
-    """The largest share of the step, at most 1, that keeps these unknowns well above zero."""
+def fraction_to_boundary(z: Floats, step: Floats, positive: Indices) -> float:
+    """The largest α <= 1 for which z - α step keeps these unknowns well above zero."""
     if not positive.size:
         return 1.0
-    return _TO_BOUNDARY / max(float((step[positive] / z[positive]).max()), _TO_BOUNDARY)
+    reach = float((step[positive] / z[positive]).max())
+    return FRACTION_TO_BOUNDARY / max(reach, FRACTION_TO_BOUNDARY)
+
+
+def _shifted(system: SquareSystem, offset: Floats) -> SquareSystem:
+    return replace(system, residual=lambda z: system.residual(z) - offset)

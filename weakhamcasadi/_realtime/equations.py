@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._arrays import Floats, Indices
-from .._numerics.band import has_transversal
+from .._numerics.factors import has_transversal
 from .frame import Frame, flattened
 from .fronts import by_slopes, elimination_order
 from .verdict import verdicts

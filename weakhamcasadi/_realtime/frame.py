@@ -8,9 +8,9 @@ from .._conditions.canonical import Canonical
 from .._conditions.iterate import Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Assembly, Scatter
+from .._numerics.barrier import LAST_BARRIER
 from .._problem.expressions import keys
 from .._problem.model import PhaseModel
-from .._solvers.roots import LAST_BARRIER
 
 
 class Frame:

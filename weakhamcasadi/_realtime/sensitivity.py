@@ -17,8 +17,8 @@ from .._conditions.iterate import Path
 from .._driver.outcome import Outcome
 from .._errors import SolveError
 from .._kernels import evaluate, take
-from .._numerics.band import SingularError
 from .._numerics.condensation import Condensation
+from .._numerics.factors import SingularError
 from .._problem.expressions import brief, keys, names, numbers, places_named
 from .._results.horizon import Horizon
 from .._results.reading import Reading

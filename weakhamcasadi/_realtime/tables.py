@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._elements.assembly import Entries
 from .._errors import ProblemError
-from .._solvers.roots import LAST_BARRIER
+from .._numerics.barrier import LAST_BARRIER
 from . import tracker
 from .control import LAST_CONTROL_STEP, MOST_CONTROL_STEPS, REACH, algebraic_block
 from .frame import Frame, control_columns, flattened

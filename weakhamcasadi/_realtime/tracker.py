@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arrays import Floats, largest
 from .._kernels import Batch
-from .._solvers.roots import LAST_BARRIER
+from .._numerics.barrier import LAST_BARRIER
 from .control import ControlLaw
 from .equations import Equations
 from .frame import Frame, centred

@@ -14,9 +14,10 @@ from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Scatter, Symbolic
 from .._kernels import evaluate
-from .._numerics.band import SingularError, sparse_lu
-from .._numerics.ipopt import Program, by_casadi
+from .._numerics.factors import SingularError, least_squares_multipliers
+from .._numerics.ipopt import by_casadi
 from .._numerics.monitor import Monitor
+from .._numerics.program import Program
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
 _COST_WEIGHT = 10.0
@@ -77,7 +78,7 @@ def _deflated(multipliers: Floats, jacobian: sparse.spmatrix) -> Floats:
     """
     effect = jacobian.T @ multipliers
     with contextlib.suppress(SingularError):
-        least = _least_multipliers(jacobian, effect)
+        least = least_squares_multipliers(jacobian, effect)
         missed = largest(jacobian.T @ least - effect)
         if largest(least) < 0.1 * largest(multipliers) and missed < 0.2 * largest(effect):
             return least
@@ -207,7 +208,7 @@ def with_fitted_costates(iterate: Iterate, scales: Scales) -> Iterate:
     ]
     action = Action(iterate, scales, path_rows, ~iterate.boundary.inequality)
     derivatives = _scaled_jacobian(action, action.start)
-    multipliers = _least_multipliers(derivatives[1:], -derivatives[0].toarray()[0])
+    multipliers = least_squares_multipliers(derivatives[1:], -derivatives[0].toarray()[0])
     return action.unpack(action.start, np.append(1, multipliers))
 
 
@@ -215,12 +216,3 @@ def _scaled_jacobian(action: Action, z: Floats) -> sparse.csr_matrix:
     """Row 0 is the objective's gradient."""
     jacobian = action.assembly.jacobian(np.append(z, action.data))
     return (jacobian @ sparse.diags(action.sizes)).tocsr()
-
-
-def _least_multipliers(jacobian: sparse.spmatrix, effect: Floats) -> Floats:
-    """The ν for which Jᵀν is closest to the effect. Dependent rows share theirs."""
-    rows, count = jacobian.shape
-    system = sparse.bmat(
-        [[sparse.identity(count), jacobian.T], [jacobian, -1e-9 * sparse.identity(rows)]]
-    )
-    return sparse_lu(system.tocsc())(np.append(effect, np.zeros(rows)))[count:]

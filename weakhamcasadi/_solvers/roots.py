@@ -1,7 +1,6 @@
 """Finds the root of the weak Hamiltonian system, driving the slack form's barrier to zero."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
@@ -13,14 +12,14 @@ import numpy as np
 from .._arrays import Floats, largest
 from .._conditions.canonical import Canonical
 from .._elements.assembly import Symbolic
-from .._numerics.band import SingularError
+from .._numerics.barrier import Finder, follow_barrier
 from .._numerics.condensation import Condensation
-from .._numerics.ipopt import Program, by_casadi, by_cyipopt
+from .._numerics.factors import SingularError
+from .._numerics.ipopt import by_casadi, by_cyipopt
 from .._numerics.monitor import Monitor
-from .._numerics.newton import DivergenceError, Equations, continuation, newton
+from .._numerics.newton import DivergenceError, SquareSystem, continuation, newton
+from .._numerics.program import Program
 
-# What is left of μ σ, in units of the cost. A weakly active constraint is off by its square root.
-LAST_BARRIER = 1e-14
 # Small enough to leave a regular system's step alone, large enough to hide a null direction.
 _DAMPING = 1e-9
 _ROOT_OPTIONS = {
@@ -33,9 +32,6 @@ _ROOT_OPTIONS = {
     "mu_init": 1e-20,
     "bound_push": 1e-30,
 }
-
-# From a start and a tolerance to a root.
-Finder = Callable[[Floats, float], Floats]
 
 
 class Effort(Enum):
@@ -52,7 +48,9 @@ def finder(
     system: Canonical, solver: str, effort: Effort, options: dict[str, Any], monitor: Monitor
 ) -> Finder:
     condensation = Condensation(system.form, system.sizes)
-    equations = Equations(system.form.residual, condensation.factor, system.sizes, system.positive)
+    equations = SquareSystem(
+        system.form.residual, condensation.factor, system.sizes, system.positive
+    )
 
     def plain(z: Floats, tol: float) -> Floats:
         return newton(equations, z, tol, monitor, most=20 if effort is Effort.PLAIN else 40)
@@ -74,26 +72,13 @@ def finder(
     return plain if effort is Effort.PLAIN else persistent
 
 
-def follow_barrier(
+def root_at_barrier(
     system: Canonical, find: Finder, barrier: float, last: float, tol: float
 ) -> Floats:
     """The root at the barrier `last`, reached from the system's start at `barrier`."""
-    z, shrink = system.start, 0.1
-    if not system.positive.size or barrier <= last:
-        return find(z, tol)
-    z = find(z, max(tol, np.sqrt(barrier)))
-    while barrier > last:
-        lower = max(barrier * shrink, last)
-        system.set_barrier(lower)
-        try:
-            z = find(z, tol if lower == last else max(tol, np.sqrt(lower)))
-        except DivergenceError:
-            shrink = np.sqrt(shrink)
-            if shrink > 0.5:
-                raise
-        else:
-            barrier, shrink = lower, max(shrink**1.5, 0.01)
-    return z
+    if not system.positive.size:
+        return find(system.start, tol)
+    return follow_barrier(find, system.set_barrier, system.start, barrier, last, tol)
 
 
 def _row_sizes(condensation: Condensation, z: Floats) -> Floats:
@@ -110,7 +95,7 @@ def _checked(condensation: Condensation, z: Floats, tol: float) -> Floats:
 
 def _by_ipopt(
     condensation: Condensation,
-    equations: Equations,
+    equations: SquareSystem,
     solver: str,
     options: dict[str, Any],
     monitor: Monitor,

@@ -7,11 +7,12 @@ import numpy as np
 from .._conditions.canonical import Canonical
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
-from .._numerics.band import SingularError
+from .._numerics.barrier import LAST_BARRIER, Finder
+from .._numerics.factors import SingularError
 from .._numerics.monitor import Monitor
 from .._numerics.newton import DivergenceError
 from .minimization import WARM_START, Style, is_nearly_feasible, minimized, with_fitted_costates
-from .roots import LAST_BARRIER, Effort, Finder, finder, follow_barrier
+from .roots import Effort, finder, root_at_barrier
 
 # Points in each element of a slack-form mesh. Junctions inside elements waste a higher order.
 COARSE_DEGREE = 3
@@ -41,7 +42,7 @@ def root(iterate: Iterate, scales: Scales, tol: float) -> Iterate:
 
 def _root(system: Canonical, find: Finder, barrier: float, last: float, tol: float) -> Iterate:
     try:
-        return system.unpack(follow_barrier(system, find, barrier, last, tol))
+        return system.unpack(root_at_barrier(system, find, barrier, last, tol))
     except DivergenceError as error:
         raise FailureError(str(error), system.unpack(error.last)) from None
 

@@ -9,8 +9,9 @@ from .._arrays import Floats, largest, lone_entries, runs
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import Kernel, column, evaluate
-from .._numerics.ipopt import Program, by_casadi
+from .._numerics.ipopt import by_casadi
 from .._numerics.monitor import Monitor
+from .._numerics.program import Program
 from .._problem.expressions import names
 from .._solvers.minimization import bounded_action, program_of, with_least_durations
 

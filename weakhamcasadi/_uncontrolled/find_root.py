@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from .._arrays import Floats
 from .._errors import ProblemError, SolveError
-from .._numerics.band import SingularError, Solve
+from .._numerics.factors import Solve, sparse_lu
 from .._numerics.monitor import LimitError, Monitor
-from .._numerics.newton import DivergenceError, Equations, continuation, newton
+from .._numerics.newton import DivergenceError, SquareSystem, newton_or_continuation
 from .._problem.expressions import number, numbers
 
 
@@ -51,18 +50,12 @@ def find_root(
         )
         if matrix.shape != 2 * start.shape:
             raise ProblemError(f"The Jacobian has shape {matrix.shape}, not {2 * start.shape}.")
-        try:
-            return splu(matrix).solve
-        except RuntimeError:
-            raise SingularError from None
+        return sparse_lu(matrix)
 
-    equations = Equations(value, factor, np.maximum(np.abs(start), 1), kept)
+    system = SquareSystem(value, factor, np.maximum(np.abs(start), 1), kept)
     monitor = Monitor(max_iter, max_time, verbose)
     try:
         with np.errstate(all="ignore"):
-            try:
-                return newton(equations, start, tol, monitor)
-            except DivergenceError:
-                return continuation(equations, start, tol, monitor)
+            return newton_or_continuation(system, start, tol, monitor)
     except (DivergenceError, LimitError) as error:
         raise SolveError(f"No root was found: {error}.") from None

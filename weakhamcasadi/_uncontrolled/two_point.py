@@ -10,7 +10,7 @@ from .._errors import SolveError
 from .._kernels import Kernel, column, evaluate
 from .._numerics.condensation import Condensation
 from .._numerics.monitor import Monitor
-from .._numerics.newton import DivergenceError, Equations, continuation, newton
+from .._numerics.newton import DivergenceError, SquareSystem, continuation, newton
 from .curve import EXTRA_POINTS, PROBES, Curve, missed, probing
 from .ode import Ode
 
@@ -37,7 +37,7 @@ class TwoPoint:
         form = WeakForm(self._problem, [mesh])
         at_nodes, at_points = (np.tile(start.sizes, n) for n in (mesh.node_count, mesh.point_count))
         sizes = np.concatenate([at_nodes, start.constant_sizes, at_points])
-        equations = Equations(form.residual, Condensation(form, sizes).factor, sizes, _NONE)
+        equations = SquareSystem(form.residual, Condensation(form, sizes).factor, sizes, _NONE)
         z = np.concatenate([start.nodes.ravel(), start.constants, start.points.ravel()])
         try:
             z = newton(equations, z, tol, Monitor())

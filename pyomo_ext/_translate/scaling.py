@@ -1,0 +1,128 @@
+"""Hands the rows to the core's optimizers in scaled units, and gives the result in the model's."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from weakhamcasadi._arrays import Floats
+from weakhamcasadi._numerics.interior_point import by_newton
+from weakhamcasadi._numerics.ipopt import IpoptStatus, by_casadi
+from weakhamcasadi._numerics.monitor import LimitError
+from weakhamcasadi._numerics.newton import DivergenceError
+from weakhamcasadi._numerics.program import DualValues, Program
+
+from .._request import Request, UnsolvedError
+from .program import RowProgram
+
+_IPOPT = {
+    # No Newton's method follows, so IPOPT must bring all the digits that a fine mesh has.
+    "tol": 1e-11,
+    "acceptable_tol": 1e-8,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_iter": 8,
+    "max_iter": 1000,
+    # With its own choice of ordering, MUMPS is slower on a long horizon and miscounts the inertia.
+    "mumps_pivot_order": 6,
+}
+# A barrier that is too small to change which of the last solve's inequalities are active.
+_WARM = {"mu_init": 1e-6}
+# Steps that have become too small count as converged within this error of the KKT conditions.
+_STALLED_AT_SOLUTION = 1e-7
+_STALLED = (IpoptStatus.Search_Direction_Becomes_Too_Small, IpoptStatus.Restoration_Failed)
+
+
+class Point(NamedTuple):
+    """The Lagrangian is f + on_rows · g + on_bounds · x."""
+
+    x: Floats
+    on_rows: Floats
+    on_bounds: Floats
+
+
+class Box(NamedTuple):
+    lower: Floats
+    upper: Floats
+
+
+def minimize(
+    rows: RowProgram,
+    start: Floats,
+    sizes: Floats,
+    box: Box,
+    request: Request,
+    warm: Point | None = None,
+) -> Point:
+    """`warm` gives the multipliers to start from."""
+    if rows.violated:
+        name = rows.violated[0].source.name
+        raise UnsolvedError(f"the model is infeasible: {name} does not hold for the fixed values")
+    if (crossed := np.flatnonzero(box.lower > box.upper)).size:
+        name = rows.variables[crossed[0]].name
+        raise UnsolvedError(f"the model is infeasible: the bounds of {name} cross")
+    if not len(start):
+        return Point(start, np.zeros(0), start)
+    rows.scale_linear_rows(sizes)
+    program = rows.scaled(sizes, *box)
+    weight = _objective_weight(program, start / sizes)
+    program, objective_scale = _weighted(program, weight), weight * rows.scales[0]
+    row_units, bound_units = rows.scales[1:] / objective_scale, 1 / (objective_scale * sizes)
+    multipliers = None
+    if warm is not None and (warm.on_rows.any() or warm.on_bounds.any()):
+        multipliers = DualValues(warm.on_rows / row_units, warm.on_bounds / bound_units)
+    optimizer = _by_newton if request.solver == "newton" else _by_ipopt
+    try:
+        z, (on_rows, on_bounds) = optimizer(program, start / sizes, request, multipliers)
+    except (DivergenceError, LimitError) as error:
+        raise UnsolvedError(str(error)) from None
+    return Point(np.clip(z * sizes, *box), on_rows * row_units, on_bounds * bound_units)
+
+
+def _objective_weight(program: Program, z: Floats) -> float:
+    """Brings the gradient's norm to between 1 and 1e6.
+
+    IPOPT's tolerance is absolute, and it scales only down, by 1e8 at most. The gradient is also
+    taken a little way off, since a guess is often a stationary point of the objective alone.
+    """
+    gradient = ca.Function("gradient", [program.z], [ca.norm_1(program.gradient)])
+    size = float(np.fmax(float(gradient(z)), float(gradient(z + 0.1 * np.cos(np.arange(len(z)))))))
+    return float(np.clip(size, 1, 1e6)) / size if 0 < size < np.inf else 1.0
+
+
+def _weighted(program: Program, weight: float) -> Program:
+    on_f, on_g = program.weights
+    hessian = ca.Function("hessian", [program.z, on_f, on_g], [program.hessian])
+    return replace(
+        program,
+        f=weight * program.f,
+        gradient=weight * program.gradient,
+        hessian=hessian(program.z, weight * on_f, on_g),
+    )
+
+
+def _by_newton(
+    program: Program, start: Floats, request: Request, multipliers: DualValues | None
+) -> tuple[Floats, DualValues]:
+    return by_newton(program, start, request.monitor(), multipliers)
+
+
+def _by_ipopt(
+    program: Program, start: Floats, request: Request, multipliers: DualValues | None
+) -> tuple[Floats, DualValues]:
+    defaults: dict[str, Any] = _IPOPT | {"print_level": 5 if request.verbose else 0}
+    if multipliers is not None:
+        defaults |= _WARM
+    if request.max_iter is not None:
+        defaults["max_iter"] = request.max_iter
+    found = by_casadi(program, start, defaults, request.options, request.monitor(), multipliers)
+    small_steps = found.status is IpoptStatus.Search_Direction_Becomes_Too_Small
+    if found.converged or (small_steps and found.kkt_error < _STALLED_AT_SOLUTION):
+        return found.z, DualValues(found.multipliers, found.on_bounds)
+    limited = found.status is IpoptStatus.Maximum_Iterations_Exceeded and request.max_iter
+    failure = UnsolvedError(
+        f"IPOPT ended with {found.status.name}{' (max_iter)' if limited else ''}"
+    )
+    if found.status in _STALLED:
+        failure.last = found.z
+    raise failure
