@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +14,10 @@ from ._conditions.iterate import Iterate
 from ._conditions.pontryagin import Conditions
 from ._conditions.scales import Scales
 from ._driver.outcome import Outcome
-from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, whole
+from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, schemes_of, whole
 from ._driver.run import Accurate, Run, has_doubtful_kinks, has_loose_kinks
 from ._driver.warm import Earlier, carried_over, guess_for
+from ._elements.gauss import Scheme
 from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._numerics.monitor import Monitor
 from ._problem.expressions import brief
@@ -77,6 +78,7 @@ class Problem(Statement):
         accurate: Any = None,
         elements: Any = None,
         points: int | None = None,
+        scheme: str | Sequence[str | None] | None = None,
         solver: str = "auto",
         guess: Solution | SavedSolution | None = None,
         max_iter: int | None = None,
@@ -90,7 +92,8 @@ class Problem(Statement):
             of states, costates, times and constants, each against its own largest size.
         accurate: expressions, constant in time, that are held to `tol` itself.
         elements: a count, or for each phase a count or increasing fractions from 0 to 1.
-        points: Gauss points in each element. With `tol`, these two give the mesh to start on.
+        points: in each element. With `tol`, these two give the mesh to start on.
+        scheme: "gauss" or "radau", which damps fast modes; or one for each phase.
         solver: "auto", "newton", "ipopt" or "cyipopt".
         guess: an earlier or a loaded solution, matched by names and stretched in time.
         max_iter, max_time: limits on all iterations together, and on seconds.
@@ -129,7 +132,8 @@ class Problem(Statement):
             monitor,
         )
         with np.errstate(all="ignore"), monitor.interruptible():
-            solution = self._solved(run_with, conditions, guess)
+            schemes = schemes_of(conditions.model, scheme)
+            solution = self._solved(run_with, conditions, guess, schemes)
         if solution.status == "unconverged":
             raise SolveError(f"The solve failed: {solution.message}.", solution)
         if solution.status == "inaccurate":
@@ -139,7 +143,12 @@ class Problem(Statement):
         return solution
 
     def system(
-        self, *, elements: Any = None, points: int | None = None, barrier: float = 0.0
+        self,
+        *,
+        elements: Any = None,
+        points: int | None = None,
+        scheme: str | Sequence[str | None] | None = None,
+        barrier: float = 0.0,
     ) -> System:
         """The square system on a fixed mesh, as CasADi Functions, for a solver of one's own.
 
@@ -149,6 +158,7 @@ class Problem(Statement):
         grid = Grid.of(conditions.model, elements, points)
         with np.errstate(all="ignore"):
             guess = self._guess(None)
+            guess.schemes = [s or Scheme.GAUSS for s in schemes_of(conditions.model, scheme)]
             start = Start(guess, guess.meshes(grid.fractions, grid.points), "newton", {}, Monitor())
             barrier = barrier and positive(barrier, "barrier")
             return System(start.first, start.solver.nominal, guess.snapshot, barrier)
@@ -181,6 +191,7 @@ class Problem(Statement):
         run_with: Callable[[Callable[[Outcome], None]], Run],
         conditions: Conditions,
         start: Solution | SavedSolution | None,
+        schemes: list[Scheme | None],
     ) -> Solution:
         """Keeps it as `last` too, and so the best so far if the solve is interrupted."""
         iterate = result_of(start).iterate if isinstance(start, Solution) else None
@@ -194,7 +205,9 @@ class Problem(Statement):
                 self._last = Solution(outcome, snapshot)
 
             guess = guess_for(conditions, snapshot, earlier)
+            guess.schemes = [s or Scheme.GAUSS for s in schemes]
             warm = iterate and carried_over(iterate, conditions, guess.constants)
+            warm = warm and warm.with_schemes(guess.schemes)
             self._last = solution = Solution(run_with(keep)(guess, warm), snapshot)
             return solution
 

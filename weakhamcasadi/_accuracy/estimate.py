@@ -2,9 +2,10 @@
 
 With x̃ and λ̃ the polynomials of degree s, and ũ optimal for them, element k adds
 
-    η_k = ∫ H(x̃, λ̃, ũ) dt by s + 2 Gauss points, minus the same by its own s points,
+    η_k = ∫ H(x̃, λ̃, ũ) dt by s + 2 points, minus H by its own s points, minus ∫ (λ̃ - p)·dx̃,
 
 to exact minus computed objective. The costates are the dual weights, so no second solve is needed.
+p is their interpolant at the points, and with Gauss points the last term is zero.
 """
 
 from dataclasses import dataclass, replace
@@ -99,6 +100,7 @@ def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
     action = ((1 - tau) * at_end - tau * at_start) * np.diff(flow.path.breaks)[segment]
     eta = np.add.reduceat(action[:count] * rich.mesh.weights, rich.mesh.first_point)
     eta -= np.add.reduceat(action[count:] * mesh.weights, mesh.first_point)
+    eta -= _off_the_points(flow.path, ny // 2)
 
     coefficients = np.abs(Piecewise.through(rich.mesh, outputs[:count, :ny]).coefficients)
     element, s = np.arange(len(mesh)), mesh.degree
@@ -109,3 +111,17 @@ def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
     defect = missed * (mesh.width / (2 * s + 1))[:, None]
     eta, defect = (np.where(np.isfinite(own), own, np.inf) for own in (eta, defect))
     return Local(eta, defect, np.where(np.isfinite(decay), decay, 0))
+
+
+def _off_the_points(path: Path, nx: int) -> Floats:
+    """∫ (λ̃ - p)·dx̃ over each element, by the orthogonality of Legendre polynomials."""
+    mesh, found = path.mesh, np.empty(len(path.mesh))
+    for rule, elements, points in mesh.groups:
+        s, left = len(rule.points), path.nodes[mesh.left_node[elements], None, :nx]
+        slopes = rule.fit @ rule.slope[:, 1:] @ (path.points[points, :nx] - left)
+        # λ̃ - p is a multiple of the polynomial in the last column of the adjoint's fit.
+        shape = rule.adjoint_fit[:s, -1] / (2 * np.arange(s) + 1)
+        right = path.nodes[mesh.left_node[elements] + 1, nx:]
+        size = right - rule.fit.sum(axis=0) @ path.points[points, nx : 2 * nx]
+        found[elements] = (size * (shape @ slopes)).sum(axis=1)
+    return found

@@ -47,7 +47,8 @@ def refined(mesh: Mesh, over: Floats, decay: Floats, *, merge: bool) -> Mesh:
         return mesh
     kept, right = ~np.roll(joined, 1), np.where(joined, np.roll(mesh.right, -1), mesh.right)
     degree = np.where(joined, np.maximum(degree, np.roll(degree, -1)), degree)
-    return Mesh(mesh.segment[kept], mesh.left[kept], right[kept], degree[kept]).split(pieces[kept])
+    merged = Mesh(mesh.segment[kept], mesh.left[kept], right[kept], degree[kept], mesh.scheme)
+    return merged.split(pieces[kept])
 
 
 def _mergeable(mesh: Mesh, over: Floats) -> Mask:

@@ -87,4 +87,4 @@ def closed_in(mesh: Mesh, found: list[Crests], reach: float) -> Mesh:
             new = [tau - half, tau + half] if tau else [_AT_KNOT * reach]
             clear = 1.5 * half if tau else 2 * new[0]
             edges[k] = [t for t in edges[k] if t in (0, 1) or abs(t - tau) > clear] + new
-    return Mesh.from_edges([np.unique(own) for own in edges], int(mesh.degree[0]))
+    return Mesh.from_edges([np.unique(own) for own in edges], int(mesh.degree[0]), mesh.scheme)

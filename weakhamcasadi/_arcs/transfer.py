@@ -10,6 +10,7 @@ from .._conditions.control_law import settled
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._conditions.structure import Structure
+from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh
 from .timeline import Timeline
 
@@ -31,7 +32,7 @@ def compiled(
     return Structure(tuple(sequence for sequence, _ in found), ends), [times for _, times in found]
 
 
-def mesh_between(breaks: Floats, edges: Floats, degrees: Indices | int) -> Mesh:
+def mesh_between(breaks: Floats, edges: Floats, degrees: Indices | int, scheme: Scheme) -> Mesh:
     """Segments between the breaks, with elements like those between the edges, all in time."""
     edges, widths = np.sort(edges), np.diff(np.sort(edges))
     fractions = []
@@ -41,7 +42,7 @@ def mesh_between(breaks: Floats, edges: Floats, degrees: Indices | int) -> Mesh:
         )
         inner = np.unique(edges[1:-1][clear & (np.minimum(widths[1:], widths[:-1]) > 0)])
         fractions.append(np.concatenate([[0], (inner - start) / ((end - start) or 1), [1]]))
-    mesh = Mesh.from_edges(fractions, 1)
+    mesh = Mesh.from_edges(fractions, 1, scheme)
     if isinstance(degrees, int):
         return mesh.with_degree(degrees)
     middles = breaks[mesh.segment] + np.diff(breaks)[mesh.segment] * (mesh.left + mesh.right) / 2

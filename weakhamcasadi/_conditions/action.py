@@ -6,8 +6,8 @@ Minimize the objective over x at the nodes, and x and u at the points, subject t
     x(1) - x_right = 0                    at each element     multiplier λ_right
     g(X_i, U_i) <= 0                      at each point       multiplier h b_i μ_i
 
-and the boundary's rows. This is Gauss collocation. Unlike the square system it can tell a minimum
-from a maximum, so it serves to start the solve and to check the second-order condition.
+and the boundary's rows. This is collocation at the mesh's points. Unlike the square system it can
+tell a minimum from a maximum, so it serves to start the solve and for the second-order check.
 """
 
 import math
@@ -65,9 +65,13 @@ class Action:
         unknowns, rows, self.places = _Counter(), _Counter(1), []
         for flow, mask in zip(iterate.flows, path_rows, strict=True):
             h, mesh = flow.h, flow.path.mesh
-            own = unknowns.take(len(mesh) + 1, h.nx), unknowns.take(mesh.point_count, h.nx + h.nu)
+            if iterate.structure.slack:
+                mask = mask & ~flow.left_to_the_end
+            nodes = unknowns.take(len(mesh) + 1, h.nx)
+            points = unknowns.take(mesh.point_count, h.nx + h.nu)
             equations = rows.take(mesh.point_count, h.nx), rows.take(len(mesh), h.nx)
-            self.places.append(Places(*own, *equations, rows.take_where(mask), own[0][:-1].copy()))
+            starts = nodes[:-1].copy()
+            self.places.append(Places(nodes, points, *equations, rows.take_where(mask), starts))
         self.constants, self.end_rows = (
             unknowns.take(boundary.unknown_count),
             rows.take_where(end_rows),
@@ -140,10 +144,8 @@ class Action:
                 _credit(mu, pushes[places.points], flow.h.bounds, self._limits(k))
             nodes = np.empty((mesh.node_count, 2 * nx))
             for rule, elements, points in mesh.groups:
-                # The costate's polynomial runs through the right node and the points.
-                backwards = (
-                    rule.end[:0:-1] @ costates[points] + rule.end[0] * found[places.joins[elements]]
-                )
+                start, right = rule.adjoint_start, found[places.joins[elements]]
+                backwards = start[:-1] @ costates[points] + start[-1] * right
                 nodes[mesh.left_node[elements]] = np.hstack([z[places.starts[elements]], backwards])
             nodes[mesh.left_node + 1] = np.hstack([z[places.nodes[1:]], found[places.joins]])
             primal = z[places.points]
@@ -170,11 +172,12 @@ class Action:
             *owners,
             (None, self.boundary_variables[None], self.iterate.boundary.bounds),
         ]:
-            for variable, slope, limit in zip(
-                bounds.variables, bounds.slopes, self._limits(k), strict=True
-            ):
+            for row, variable, slope, limit in zip(*bounds, self._limits(k), strict=True):
                 side, tighter = (upper, np.minimum) if slope > 0 else (lower, np.maximum)
-                side[places[:, variable]] = tighter(side[places[:, variable]], limit)
+                bounded = places[:, variable]
+                if k is not None:
+                    bounded = bounded[~self.iterate.flows[k].left_to_the_end[:, row]]
+                side[bounded] = tighter(side[bounded], limit)
         return lower, upper
 
     def _limits(self, phase: int | None) -> Floats:
@@ -194,8 +197,8 @@ class Action:
         self.start[places.nodes] = path.nodes[np.append(0, path.mesh.left_node + 1), :nx]
         self.start[places.points] = flow.primal(path.points)
         self.sizes[places.points] = scales.primal[k]
-        for own in (places.defects, places.joins):
-            self.row_sizes[own] = scales.primal[k][:nx]
+        for rows in (places.defects, places.joins):
+            self.row_sizes[rows] = scales.primal[k][:nx]
         self.sizes[places.nodes] = scales.primal[k][:nx]
         self.row_sizes[places.path_rows] = scales.g[k]
         for row in self._differentiated(k):
@@ -237,7 +240,8 @@ def _differences(flow: Flow, places: Places) -> list[tuple[Indices, Indices, Flo
             [places.starts[elements, None], places.points[points, : flow.h.nx]], axis=1
         )
         parts.append((places.defects[points][:, :, None], x[:, None], -rule.slope[..., None]))
-        parts.append((places.joins[elements, None], x, rule.end[:, None]))
+        used = np.flatnonzero(rule.end)
+        parts.append((places.joins[elements, None], x[:, used], rule.end[used, None]))
     return parts
 
 

@@ -74,8 +74,12 @@ class Canonical:
             varied = constants[:, : 2 + flow.h.unknown_count]
             rows = np.where(takes_integral[varied], varied - boundary.known_count, -1)
             modes = np.array([regime.mode(arc) for arc in boundary.sequences[k].arcs])
+            if regime.loosened:
+                modes[-1] = (flow.left_to_the_end[-1] * self._scales.g[k])[flow.h.on_states]
             modes = np.hstack([flow.branch_modes, modes])
-            blocks.append(Block(regime.kernel, regime.ny, regime.nw, constants, modes, rows))
+            blocks.append(
+                Block(regime.kernel, regime.ny, regime.nw, constants, modes, rows, flow.h.nx)
+            )
         return blocks
 
     def _pack(self) -> None:
@@ -88,9 +92,9 @@ class Canonical:
                 scales.point(k, flow.h.nx)[regime.columns],
             )
             if regime.form.slack:
-                below = flow.h.inequalities
+                below, room = flow.h.inequalities, flow.left_to_the_end * scales.g[k] - flow.g
                 points, sizes = (
-                    np.hstack([points, -flow.g[:, below]]),
+                    np.hstack([points, room[:, below]]),
                     np.append(sizes, scales.g[k][below]),
                 )
             else:

@@ -21,6 +21,9 @@ from .._problem.bounds import SimpleBounds
 from .._problem.model import PhaseModel
 from .structure import Arc
 
+# Only a point on its segment's end has a τ above this.
+_AT_END = 1 - 1e-14
+
 
 class Form(NamedTuple):
     """Which equations a kernel can take. Numbers then choose among them, arc by arc."""
@@ -44,10 +47,12 @@ class Regime:
     columns: Indices
     ny: int
     nw: int
+    # In slack form the mode is how far each of so many state constraints gives way at τ = 1.
+    loosened: int
 
     def mode(self, arc: Arc) -> list[float]:
         if self.form.slack:
-            return []
+            return [0.0] * self.loosened
         active = [row in arc.active for row in self.form.inequalities]
         return [float(on) for on in active + [u in arc.singular for u in self.form.singular]]
 
@@ -247,12 +252,16 @@ class Hamiltonian:
         h_x, h_u, h_q, h_t = ca.vertsplit(
             ca.densify(gradient), np.cumsum([0, nx, nu, self.unknown_count, 1]).tolist()
         )
-        w, mode = [phase.u, mu], ca.SX.sym("mode", 0 if form.slack else count + len(form.singular))
+        loosened = np.flatnonzero(self.on_states[list(form.inequalities)] & form.slack).tolist()
+        mode = ca.SX.sym("mode", len(loosened) if form.slack else count + len(form.singular))
+        w = [phase.u, mu]
         held = [g]
         if count:
             equal, below, below_mu = take(g, range(first)), g[first:, 0], mu[first:, 0]
             if form.slack:
                 w.append(sigma := ca.SX.sym("sigma", count))
+                if loosened:
+                    below[loosened] -= mode * (self._tau > _AT_END)
                 held = [equal, below + sigma, below_mu * sigma - self._barrier]
             else:
                 held = [equal, ca.if_else(mode[:count, 0], below, below_mu)]
@@ -267,4 +276,4 @@ class Hamiltonian:
         kernel = Kernel(variables, column([self._data, mode, tau]), self.in_tau(outputs))
         columns = np.append(np.arange(2 * nx + nu), 2 * nx + nu + np.array(rows, dtype=int))
         nw = sum(part.numel() for part in w)
-        return Regime(form, kernel, np.array(rows, dtype=int), columns, 2 * nx, nw)
+        return Regime(form, kernel, np.array(rows, dtype=int), columns, 2 * nx, nw, len(loosened))

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
+from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh
 from .._elements.piecewise import Piecewise
 from .._kernels import evaluate
@@ -14,6 +15,9 @@ from .boundary import Boundary
 from .hamiltonian import Hamiltonian
 from .pontryagin import Conditions
 from .structure import Structure
+
+# Places on an end are nudged inwards by this share, so that they read their side of a jump.
+_INWARD = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +32,13 @@ class Path:
 
     @cached_property
     def y(self) -> Piecewise:
-        return Piecewise.through(self.mesh, self.points[:, : self.nodes.shape[1]], self.nodes)
+        """Of degree s: x through each left node and the points, and λ meeting each right node."""
+        ny = self.nodes.shape[1]
+        return Piecewise.through(self.mesh, self.points[:, :ny], self.nodes, ny // 2)
 
     @cached_property
     def w(self) -> Piecewise:
+        """[u, μ], of degree s - 1 through the points."""
         return Piecewise.through(self.mesh, self.points[:, self.nodes.shape[1] :])
 
     @property
@@ -72,11 +79,7 @@ class Path:
         )
 
     def nearest_point(self, element: Indices, local: Floats) -> Indices:
-        # Gauss points are close to evenly spaced in the angle whose cosine they are.
-        degree = self.mesh.degree[element]
-        angle = np.arccos(np.clip(1 - 2 * local, -1, 1)) / np.pi
-        nearest = np.clip(np.rint(angle * (degree + 0.5) - 0.75), 0, degree - 1)
-        return self.mesh.first_point[element] + nearest.astype(int)
+        return self.mesh.nearest_point(element, local)
 
     def on(self, mesh: Mesh, breaks: Floats | None = None, *, smooth: bool = True) -> "Path":
         """Interpolated onto another mesh of the same segments, or of those between `breaks`.
@@ -84,12 +87,15 @@ class Path:
         Where controls and multipliers are not `smooth`, each point takes the nearest old one's.
         """
         node_segment, node_tau = mesh.node_places()
-        segment, tau = np.append(node_segment, mesh.segment_of_point), np.append(node_tau, mesh.tau)
+        point_tau = mesh.fraction(mesh.element_of_point, np.minimum(mesh.local, 1 - _INWARD))
+        segment, tau = (
+            np.append(node_segment, mesh.segment_of_point),
+            np.append(node_tau, point_tau),
+        )
         if breaks is None:
             element, local = self.mesh.locate(segment, tau)
         else:
-            # Nudged inwards, so that each end node reads its own side of a jump.
-            inward = np.clip(tau, 1e-9, 1 - 1e-9)
+            inward = np.clip(tau, _INWARD, 1 - _INWARD)
             element, local = self.locate(breaks[segment] + inward * np.diff(breaks)[segment])
         y, count = self.y(element, local), mesh.node_count
         inner = element[count:], local[count:]
@@ -166,6 +172,9 @@ class Iterate:
             paths.append(path if mesh is path.mesh else path.on(mesh, smooth=smooth))
         return replace(self, paths=paths)
 
+    def with_schemes(self, schemes: list[Scheme]) -> "Iterate":
+        return self.on([m.with_scheme(s) for m, s in zip(self.meshes, schemes, strict=True)])
+
     def with_values(
         self,
         values: Floats,
@@ -175,8 +184,8 @@ class Iterate:
     ) -> "Iterate":
         """With new constants, laid out as `values`, and each phase's new nodes and points."""
         paths = [
-            Path(path.mesh, values[times], *own)
-            for path, times, own in zip(self.paths, self.boundary.times, arrays, strict=True)
+            Path(path.mesh, values[times], *pair)
+            for path, times, pair in zip(self.paths, self.boundary.times, arrays, strict=True)
         ]
         constants = values[self.boundary.model_places]
         return Iterate(self.conditions, self.structure, paths, constants, multipliers, enforced)
@@ -216,6 +225,19 @@ class Flow:
     @property
     def g(self) -> Floats:
         return self.action[:, 1 + self.h.nx :]
+
+    @cached_property
+    def left_to_the_end(self) -> Mask:
+        """(points, g): the state constraints at a point that is the phase's end, as Radau's is.
+
+        The end has rows for them, or conditions that settle them. Imposed twice, they would have
+        multipliers that are not unique, and no room for a barrier.
+        """
+        mesh = self.path.mesh
+        repeated = np.zeros((mesh.point_count, self.h.ng), dtype=bool)
+        if self.h.inequalities.size and mesh.local[-1] == 1:
+            repeated[-1] = self.h.on_states
+        return repeated
 
     def evaluate(
         self, function: ca.Function, values: Floats, element: Indices, local: Floats

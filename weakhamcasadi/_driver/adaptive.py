@@ -158,7 +158,7 @@ def _finer(passes: Passes, start: Assessed, kinks: list[Timeline]) -> Iterate:
         times = [crossing.time for crossing in timeline.crossings]
         if 0 < len(times) <= _MOST_KINKS:
             edges = np.append(path.time(split.segment, split.left), breaks[-1])
-            split = mesh_between(breaks, with_edges_at(edges, times), COARSE_DEGREE)
+            split = mesh_between(breaks, with_edges_at(edges, times), COARSE_DEGREE, split.scheme)
         meshes.append(split.with_degree(COARSE_DEGREE))
     passes.check_limits(meshes)
     return passes.start.finer(in_slack_form(slack, start.scales, meshes), start.scales)

@@ -28,7 +28,9 @@ def escaped(solver: Solver, iterate: Iterate, scales: Scales, error: float) -> I
     action, direction = found
     pairs = zip(slack_breaks(iterate), iterate.paths, strict=True)
     meshes = [
-        mesh_between(breaks, path.edges, max(COARSE_DEGREE, int(path.mesh.degree.min())))
+        mesh_between(
+            breaks, path.edges, max(COARSE_DEGREE, int(path.mesh.degree.min())), path.mesh.scheme
+        )
         for breaks, path in pairs
     ]
     for step in _STEPS:

@@ -96,7 +96,10 @@ class Refiner:
                     slack = iterate.structure.slack
                     meshes = [
                         mesh_between(
-                            times, path.edges, _FIRST_DEGREE if slack else path.mesh.degree
+                            times,
+                            path.edges,
+                            _FIRST_DEGREE if slack else path.mesh.degree,
+                            path.mesh.scheme,
                         )
                         for times, path in zip(breaks, iterate.paths, strict=True)
                     ]
@@ -137,7 +140,10 @@ class Refiner:
     def _minimized(self, iterate: Iterate, scales: Scales) -> Iterate:
         """A start on the same arcs and mesh from IPOPT, which needs no good start of its own."""
         pairs = zip(slack_breaks(iterate), iterate.paths, strict=True)
-        meshes = [mesh_between(breaks, path.edges, path.mesh.degree) for breaks, path in pairs]
+        meshes = [
+            mesh_between(breaks, path.edges, path.mesh.degree, path.mesh.scheme)
+            for breaks, path in pairs
+        ]
         self.passes.check_limits(meshes)
         self.effort = Effort.PLAIN
         minimum = self.solver.minimize(in_slack_form(iterate, scales, meshes), scales)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
+from .._elements.gauss import Scheme
 from .._errors import ProblemError
 from .._problem.expressions import brief, number, numbers
 from .._problem.model import Model
@@ -53,6 +54,21 @@ class Grid:
         return cls(
             [_fractions(own) if own.ndim else np.linspace(0, 1, n + 1) for own, n in pairs], points
         )
+
+
+def schemes_of(model: Model, scheme: Any) -> list[Scheme | None]:
+    """Each phase's scheme, or None where the choice is left open."""
+    names = list(scheme) if isinstance(scheme, list | tuple) else [scheme] * len(model.phases)
+    known = tuple(member.value for member in Scheme)
+    if len(names) != len(model.phases):
+        raise ProblemError(
+            f"scheme has {len(names)} entries, but needs one for each of the "
+            f"{len(model.phases)} phases, or a single name for all."
+        )
+    for name in names:
+        if not (name is None or isinstance(name, str) and name in known):
+            raise ProblemError(f"scheme is one of {known} or None, not {brief(name)}.")
+    return [None if name is None else Scheme(name) for name in names]
 
 
 def whole(value: Any, name: str) -> int:

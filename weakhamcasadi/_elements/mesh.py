@@ -1,12 +1,17 @@
 """Elements laid over one or more segments, each of which runs from 0 to 1."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Indices, counted_up
-from .gauss import Rule, gauss
+from .._arrays import EPSILON, Floats, Indices, counted_up
+from .gauss import Rule, Scheme
+
+# A point on an element's end reads time this share earlier, which outlasts the rounding of
+# t = ta + τ (tb - ta). So data that step at a node are read on the element's side of the step.
+_BEFORE_END = 8 * EPSILON
 
 
 class Group(NamedTuple):
@@ -18,7 +23,7 @@ class Group(NamedTuple):
 
 
 class Mesh:
-    """Element k covers left[k] to right[k] of segment[k], and has degree[k] Gauss points.
+    """Element k covers left[k] to right[k] of segment[k], and has degree[k] points of a scheme.
 
     Each segment has end nodes of its own, so that values can jump between segments:
 
@@ -28,9 +33,16 @@ class Mesh:
         segments         0            1
     """
 
-    def __init__(self, segment: Indices, left: Floats, right: Floats, degree: Indices) -> None:
+    def __init__(
+        self,
+        segment: Indices,
+        left: Floats,
+        right: Floats,
+        degree: Indices,
+        scheme: Scheme = Scheme.GAUSS,
+    ) -> None:
         self.segment, self.left, self.right, self.degree = segment, left, right, degree
-        self.width = right - left
+        self.scheme, self.width = scheme, right - left
         self.segment_count = int(segment[-1]) + 1
         self.node_count = len(segment) + self.segment_count
         self.left_node: Indices = np.arange(len(segment)) + segment
@@ -44,20 +56,23 @@ class Mesh:
         self.groups = []
         for s in np.flatnonzero(np.bincount(degree)).tolist():
             elements = np.flatnonzero(degree == s)
-            group = Group(gauss(s), elements, self.first_point[elements, None] + np.arange(s))
+            points = self.first_point[elements, None] + np.arange(s)
+            group = Group(scheme.rule(s), elements, points)
             self.local[group.points] = group.rule.points
             self.weights[group.points] = self.width[elements, None] * group.rule.weights
             self.groups.append(group)
         self.tau = self.fraction(self.element_of_point, self.local)
+        self.tau[self.local == 1] *= 1 - _BEFORE_END
 
     @classmethod
-    def from_edges(cls, edges: Sequence[Floats], degree: int) -> "Mesh":
+    def from_edges(
+        cls, edges: Sequence[Floats], degree: int, scheme: Scheme = Scheme.GAUSS
+    ) -> "Mesh":
         """From each segment's element ends, which rise from 0 to 1."""
         counts = [len(ends) - 1 for ends in edges]
         left, right = (np.concatenate([e[part] for e in edges]) for part in (np.s_[:-1], np.s_[1:]))
-        return cls(
-            np.repeat(np.arange(len(edges)), counts), left, right, np.full(len(left), degree)
-        )
+        segment = np.repeat(np.arange(len(edges)), counts)
+        return cls(segment, left, right, np.full(len(left), degree), scheme)
 
     def __len__(self) -> int:
         return len(self.segment)
@@ -83,8 +98,27 @@ class Mesh:
         element = np.maximum(found, self.first_element[segment])
         return element, (tau - self.left[element]) / self.width[element]
 
+    def nearest_point(self, element: Indices, local: Floats) -> Indices:
+        """By the angle whose cosine the place is, in which the points are about evenly spaced."""
+        found = np.searchsorted(self._point_limits, 2 * element + _angle(local))
+        return np.minimum(found, self.first_point[element] + self.degree[element] - 1)
+
+    @cached_property
+    def _point_limits(self) -> Floats:
+        """2 element + angle, halfway from each point to the next."""
+        places = 2 * self.element_of_point + _angle(self.local)
+        limits = (places + np.roll(places, -1)) / 2
+        limits[self.first_point + self.degree - 1] = 2 * np.arange(len(self)) + 1.5
+        return limits
+
     def with_degree(self, degree: Indices | int) -> "Mesh":
-        return Mesh(self.segment, self.left, self.right, np.zeros_like(self.degree) + degree)
+        degrees = np.zeros_like(self.degree) + degree
+        return Mesh(self.segment, self.left, self.right, degrees, self.scheme)
+
+    def with_scheme(self, scheme: Scheme) -> "Mesh":
+        if scheme is self.scheme:
+            return self
+        return Mesh(self.segment, self.left, self.right, self.degree, scheme)
 
     def split(self, pieces: Indices | int) -> "Mesh":
         """Each element cut into that many equal pieces."""
@@ -92,4 +126,8 @@ class Mesh:
         parent, k = np.repeat(np.arange(len(self)), counts), counted_up(counts)
         left = self.fraction(parent, k / counts[parent])
         right = np.where(k + 1 == counts[parent], self.right[parent], np.roll(left, -1))
-        return Mesh(self.segment[parent], left, right, self.degree[parent])
+        return Mesh(self.segment[parent], left, right, self.degree[parent], self.scheme)
+
+
+def _angle(local: Floats) -> Floats:
+    return np.arccos(np.clip(1 - 2 * local, -1, 1)) / np.pi

@@ -16,18 +16,29 @@ class Piecewise:
     coefficients: Floats
 
     @classmethod
-    def through(cls, mesh: Mesh, points: Floats, nodes: Floats | None = None) -> "Piecewise":
-        """Of degree s - 1 through the points, or of degree s through each left node as well."""
-        terms = int(mesh.degree.max()) + (nodes is not None)
+    def through(
+        cls, mesh: Mesh, points: Floats, nodes: Floats | None = None, adjoint_count: int = 0
+    ) -> "Piecewise":
+        """Of degree s - 1 through the points, or of degree s through each left node as well.
+
+        The last `adjoint_count` variables meet each right node instead: see `Rule`.
+        """
+        terms, direct = (
+            int(mesh.degree.max()) + (nodes is not None),
+            points.shape[1] - adjoint_count,
+        )
         coefficients = np.zeros((len(mesh), terms, points.shape[1]))
-        for rule, elements, own in mesh.groups:
+        for rule, elements, inner in mesh.groups:
             if nodes is None:
-                fitted = rule.fit @ points[own]
+                fitted = rule.fit @ points[inner]
             else:
                 # Fitting the change keeps the rounding of a large offset out of the high terms.
-                start = nodes[mesh.left_node[elements]]
-                fitted = rule.fit_with_start[:, 1:] @ (points[own] - start[:, None])
-                fitted[:, 0] += start
+                anchor = nodes[mesh.left_node[elements]]
+                anchor[:, direct:] = nodes[mesh.left_node[elements] + 1, direct:]
+                changes = points[inner] - anchor[:, None]
+                fitted = rule.fit_with_start[:, 1:] @ changes
+                fitted[..., direct:] = rule.adjoint_fit[:, :-1] @ changes[..., direct:]
+                fitted[:, 0] += anchor
             coefficients[elements, : fitted.shape[1]] = fitted
         return cls(coefficients)
 

@@ -1,15 +1,18 @@
 """The weak form of a multipoint boundary value problem (thesis eq. 2.2-6, and its hp-version).
 
-On an element of width h, y is a polynomial of degree s - 1 with values Y at the Gauss points, and
-it is tied to the nodal values only weakly: for every test polynomial v of degree s,
+On an element of width h, y is a polynomial of degree s - 1 with values Y at the rule's points,
+and it is tied to the nodal values only weakly: for every test polynomial v of degree s,
 
     ∫ (v' y + h v F) dτ = v(1) y_right - v(0) y_left,
 
-with the integral taken at the Gauss points. The test function 1 gives the element's *node row*.
+with the integral taken at those points. The test function 1 gives the element's *node row*.
 Those with v(1) = 0 whose slope is a Lagrange polynomial give a *point row* each:
 
     y_right - y_left - h Σ_j b_j F_j = 0
     Y_i     - y_left - h Σ_j a_ij F_j = 0,       G_i = 0
+
+With Gauss points that holds for all of y. With Radau points these test functions give the adjoint
+tableau â, which the costates take, and the states take collocation's a. `gauss.py` has both.
 
 Unknowns:  [nodes of each block | statics       | points of each block]
 Rows:      [node rows           | boundary rows | point rows          ]
@@ -45,6 +48,8 @@ class Block:
     modes: Floats
     # (segments, I): the static whose row each integral is added to, or -1.
     integral_rows: Indices
+    # So many last entries of y are the multipliers of the others' equations.
+    adjoint_count: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +148,10 @@ class WeakForm:
             nodes, points, rows = part.at_nodes(z), part.at_points(z), part.at_points(residual)
             left = nodes[mesh.left_node]
             rows[:, ny:] = outputs[:, ny : ny + nw]
-            for rule, elements, own in mesh.groups:
-                change = mesh.width[elements, None, None] * (rule.integration @ outputs[own, :ny])
-                rows[own, :ny] = points[own, :ny] - left[elements, None] - change
+            for rule, elements, inner in mesh.groups:
+                change = rule.integrals(outputs[inner, :ny], part.block.adjoint_count)
+                change *= mesh.width[elements, None, None]
+                rows[inner, :ny] = points[inner, :ny] - left[elements, None] - change
             integrals = np.add.reduceat(outputs * mesh.weights[:, None], mesh.first_point)
             part.at_elements(residual)[:] = nodes[mesh.left_node + 1] - left - integrals[:, :ny]
             totals = np.add.reduceat(integrals[:, ny + nw :], mesh.first_element[:-1])
@@ -179,9 +185,10 @@ class WeakForm:
                 (points[:, ny:], outputs[:, ny : ny + nw], np.ones(1)),
                 (part.integral_rows[mesh.segment_of_point], outputs[:, ny + nw :], weights),
             ]
-            for rule, elements, own in mesh.groups:
-                shares = mesh.width[elements, None, None, None] * rule.integration[..., None]
-                scatter.append((points[own, :ny][:, :, None], outputs[own, :ny][:, None], -shares))
+            for rule, elements, inner in mesh.groups:
+                for y, tableau in rule.tableaux(ny, part.block.adjoint_count):
+                    shares = mesh.width[elements, None, None, None] * tableau[..., None]
+                    scatter.append((points[inner, None, y], outputs[inner, y][:, None], -shares))
             terms.append(Term(part.block.kernel, part.inputs, Scatter.of(scatter)))
         rows = index[self.boundary_rows]
         onto_rows = Scatter.of([(rows, np.arange(len(rows)), 1)])

@@ -38,7 +38,7 @@ class _Batch(NamedTuple):
     # δY = inverse(r) + response [δy, δc], with the response as (elements, s ny, y and c).
     inverse_y: Inverse
     response_y: Floats
-    # (elements, o - ny, s ny): the element's integrals of I from δY.
+    # (elements, outputs, s ny): the element's last integrals from δY. See `_integrals`.
     integral_y: Floats
 
 
@@ -58,8 +58,8 @@ class Condensation:
         places += [plan.entry_places() for plan in self._parts]
         # These are the longest index arrays that a solve keeps.
         narrow: type = np.int32
-        rows: Indices = np.concatenate([own for own, _ in places], dtype=narrow)
-        columns: Indices = np.concatenate([own for _, own in places], dtype=narrow)
+        rows: Indices = np.concatenate([place[0] for place in places], dtype=narrow)
+        columns: Indices = np.concatenate([place[1] for place in places], dtype=narrow)
         del places
         counts = np.concatenate([np.full(p.mesh.node_count, p.block.ny) for p in form.parts])
         positions = np.repeat(np.arange(len(counts), dtype=float), counts)
@@ -86,8 +86,8 @@ class Condensation:
         values = [derivatives[0] * self.sizes[self._boundary_columns]]
         batches = []
         for plan, nonzeros in zip(self._parts, derivatives[1:], strict=True):
-            own, entries = plan.eliminate(nonzeros)
-            batches.append(own)
+            factors, entries = plan.eliminate(nonzeros)
+            batches.append(factors)
             values.append(entries)
         scaled, reduced_size = np.concatenate(values), self.form.reduced_size
         # The band is about to take the most memory.
@@ -102,11 +102,11 @@ class Condensation:
         def solve(residual: Floats) -> Floats:
             rhs = np.append(residual[:reduced_size], 0.0)
             plans = list(zip(self._parts, batches, strict=True))
-            inner = [plan.reduce(own, residual, rhs) for plan, own in plans]
+            inner = [plan.reduce(factors, residual, rhs) for plan, factors in plans]
             step = np.empty(len(residual))
             step[:reduced_size] = solve_reduced(rhs[:-1] / row_sizes)
-            for (plan, own), particular in zip(plans, inner, strict=True):
-                plan.expand(own, particular, step)
+            for (plan, factors), particular in zip(plans, inner, strict=True):
+                plan.expand(factors, particular, step)
             return step * self.sizes
 
         return solve
@@ -130,6 +130,7 @@ class _PartPlan:
     def __init__(self, part: Part, sizes: Floats, size: int) -> None:
         self.part, mesh, kernel = part, part.mesh, part.block.kernel
         self.ny, self.nw = ny, nw = part.block.ny, part.block.nw
+        self.adjoint_count = part.block.adjoint_count
         point_sizes = part.at_points(sizes)[0]
         self.y_sizes = point_sizes[:ny]
         # Constants and integrals that are not unknown in any segment are left out.
@@ -172,8 +173,8 @@ class _PartPlan:
     def entry_places(self) -> tuple[Indices, Indices]:
         """The rows and columns of this block's entries in the reduced system."""
         rows, columns = (
-            np.broadcast_to(own, self.present.shape)[self.present]
-            for own in (self.rows[:, :, None], self.columns[:, None])
+            np.broadcast_to(axis, self.present.shape)[self.present]
+            for axis in (self.rows[:, :, None], self.columns[:, None])
         )
         ny = self.ny
         return np.append(rows, self.rows[:, :ny]), np.append(columns, self.columns[:, :ny] + ny)
@@ -188,13 +189,21 @@ class _PartPlan:
                 groups = twins(group, mesh.width, nonzeros[:, self.kept])
             else:
                 groups = batches(group, ny)
-            factors += [self._eliminate(own, nonzeros, condensed) for own in groups]
+            factors += [self._eliminate(batch, nonzeros, condensed) for batch in groups]
         condensed[:, :ny, :ny] += np.eye(ny)
         condensed[:, :, ny:] *= self.c_sizes[:, None]
         condensed *= self.row_factors[:, None]
         return factors, np.append(condensed[self.present], np.tile(self.y_sizes, len(mesh)))
 
     def _eliminate(self, group: Group, nonzeros: Floats, condensed: Floats) -> _Batch:
+        """Factors these elements, and writes their Schur complements into `condensed`.
+
+        With δw = -G_w⁻¹ G_[y,c] [δY, δc] at each point, let R = h d[F, I]/d[y, c]. Then
+
+            δY_i - Σ_j a_ij R_j [δY_j, δc] = δy_left,
+
+        and the complement, as (o, y and c), is the derivative of Σ_j b_j R_j [δY_j, δc].
+        """
         ny, nw, no, kept = self.ny, self.nw, self.no, self.ny + self.nc
         rule, distinct = group.rule, slice(1 if is_large(group.rule, ny) else None)
         elements, points = group.elements[distinct], group.points[distinct]
@@ -216,16 +225,19 @@ class _PartPlan:
         by_y = np.ascontiguousarray(rates[..., :ny].transpose(0, 2, 1, 3)).reshape(
             count, no, s * ny
         )
-        inverse_y = inverse_of(rule, by_y[:, :ny])
+        inverse_y = inverse_of(rule, by_y[:, :ny], self.adjoint_count)
         loads = np.empty((count, s, ny, kept))
         loads[..., :ny] = np.eye(ny)
         by_c = rates[..., ny:].reshape(count, s, -1)
-        loads[..., ny:] = (rule.integration @ by_c).reshape(count, s, no, self.nc)[:, :, :ny]
+        for y, tableau in rule.tableaux(ny, self.adjoint_count):
+            loads[:, :, y, ny:] = (tableau @ by_c).reshape(count, s, no, self.nc)[:, :, y]
         response_y = inverse_y(loads.reshape(count, s * ny, kept))
         if not np.abs(response_y[..., :ny]).max() < _MOST_GROWTH:
             raise SingularError
-        integral_y = by_y[:, ny:] * np.repeat(rule.weights, ny)
-        total = _integrals(rule, integral_y, response_y, loads)
+        integral_y = by_y[:, rule.direct_count(ny, self.adjoint_count) :] * np.repeat(
+            rule.weights, ny
+        )
+        total = self._integrals(rule, integral_y, response_y, loads)
         total[..., ny:] += (rule.weights @ by_c).reshape(count, no, self.nc)
         condensed[group.elements] = total
         return _Batch(group, inverse_w, coupling_w, output_w, inverse_y, response_y, integral_y)
@@ -238,12 +250,13 @@ class _PartPlan:
         rows, integrals, particular = self.part.at_points(residual), np.empty(self.rows.shape), []
         for batch in batches:
             rule, elements, points = batch.group
-            own = rows[points]
-            w = batch.inverse_w @ own[..., ny:, None]
+            point_rows = rows[points]
+            w = batch.inverse_w @ point_rows[..., ny:, None]
             rates = (batch.output_w @ w)[..., 0] * mesh.width[elements, None, None]
-            loads = own[..., :ny] / self.y_sizes + rule.integration @ rates[..., :ny]
+            loads = point_rows[..., :ny] / self.y_sizes
+            loads += rule.integrals(rates[..., :ny], self.adjoint_count)
             y = batch.inverse_y(loads.reshape(len(elements), -1, 1))
-            from_y = _integrals(rule, batch.integral_y, y, loads)
+            from_y = self._integrals(rule, batch.integral_y, y, loads)
             integrals[elements] = from_y[..., 0] + rule.weights @ rates
             particular.append((w, y))
         np.subtract.at(rhs, self.rows, integrals * self.row_factors)
@@ -258,23 +271,24 @@ class _PartPlan:
         at_points = self.part.at_points(step)
         for batch, (w, y) in zip(batches, particular, strict=True):
             _, elements, points = batch.group
-            own = outer[elements]
+            given = outer[elements]
             inner = np.empty((*points.shape, ny + self.nc))
-            inner[..., :ny] = (y + batch.response_y @ own[..., None]).reshape(*points.shape, ny)
-            inner[..., ny:] = own[:, None, ny:]
+            inner[..., :ny] = (y + batch.response_y @ given[..., None]).reshape(*points.shape, ny)
+            inner[..., ny:] = given[:, None, ny:]
             at_points[points, :ny] = inner[..., :ny]
             at_points[points, ny:] = (w - batch.coupling_w @ inner[..., None])[..., 0]
 
+    def _integrals(self, rule: Rule, integral_y: Floats, steps: Floats, loads: Floats) -> Floats:
+        """What steps in Y add to the integrals of [F, I].
 
-def _integrals(rule: Rule, integral_y: Floats, steps: Floats, loads: Floats) -> Floats:
-    """What steps in Y add to the integrals of [F, I].
-
-    The point rows hold F's integrals up to each point, steps - loads, and these extrapolate to the
-    element's end exactly. So no derivative of F has to be kept.
-    """
-    count, s, ny = loads.shape[:3]
-    of_f = rule.end[1:] @ (steps.reshape(count, s, -1) - loads.reshape(count, s, -1))
-    return np.concatenate([of_f.reshape(count, ny, -1), integral_y @ steps], axis=1)
+        The point rows hold F's integrals up to each point, steps - loads. Under the tableau a these
+        extrapolate to the element's end exactly, so no derivative of F has to be kept. Radau's
+        adjoint tableau leaves out the last point, so `integral_y` has those rows, and then I's.
+        """
+        count, s, ny = loads.shape[:3]
+        of_f = rule.end[1:] @ (steps.reshape(count, s, -1) - loads.reshape(count, s, -1))
+        direct = of_f.reshape(count, ny, -1)[:, : rule.direct_count(ny, self.adjoint_count)]
+        return np.concatenate([direct, integral_y @ steps], axis=1)
 
 
 def _inverse(matrices: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """Factors the point rows of elements, δY_i - Σ_j a_ij R_j δY_j, where R_j = h ∂F/∂y at point j.
 
+The rows of adjoint variables have the adjoint tableau in place of a.
+
 Small elements are inverted in batches. A large one costs (s ny)³ that way, so it gets a sparse LU
 where the model is sparse, and shares it with every element that has the same matrix, as most have
 in a linear model.
@@ -66,23 +68,30 @@ def reach(cells: Indices, ny: int, no: int, nc: int, nw: int) -> Mask:
     return reached
 
 
-def inverse_of(rule: Rule, rates: Floats) -> Inverse:
+def inverse_of(rule: Rule, rates: Floats, adjoint_count: int) -> Inverse:
     """`rates` is R as (elements, ny, s ny). That of one large element serves any number."""
     count, ny, size = rates.shape
+    tableaux = rule.tableaux(ny, adjoint_count)
     if is_large(rule, ny) and np.count_nonzero(rates) <= _SPARSE * rates.size:
-        return _on_columns(_sparse_solver(rule, rates[0]))
-    matrix = rates[:, None] * np.repeat(-rule.integration, ny, axis=1)[:, None]
+        return _on_columns(_sparse_solver(tableaux, rates[0]))
+    matrix = np.empty((count, len(rule.points), ny, size))
+    for y, tableau in tableaux:
+        np.multiply(rates[:, None, y], np.repeat(-tableau, ny, axis=1)[:, None], matrix[:, :, y])
     matrix.reshape(count, -1)[:, :: size + 1] += 1
     inverse = np.linalg.inv(matrix.reshape(count, size, size))
     return _on_columns(inverse[0].__matmul__) if is_large(rule, ny) else inverse.__matmul__
 
 
-def _sparse_solver(rule: Rule, rates: Floats) -> Callable[[Floats], Floats]:
+def _sparse_solver(
+    tableaux: list[tuple[slice, Floats]], rates: Floats
+) -> Callable[[Floats], Floats]:
     ny, size = rates.shape
     rows, columns = np.nonzero(rates)
-    values = rule.integration[:, columns // ny] * rates[rows, columns]
+    # The rows come in order, as the tableaux do.
+    shares = [a[:, columns[(y.start <= rows) & (rows < y.stop)] // ny] for y, a in tableaux]
+    values = np.hstack(shares) * rates[rows, columns]
     places = np.broadcast_arrays(rows + np.arange(0, size, ny)[:, None], columns)
-    coupling = sparse.csc_matrix((values.ravel(), [own.ravel() for own in places]), (size, size))
+    coupling = sparse.csc_matrix((values.ravel(), [axis.ravel() for axis in places]), (size, size))
     try:
         factors = splu(sparse.identity(size, format="csc") - coupling, "MMD_AT_PLUS_A", 0.1)
     except RuntimeError:

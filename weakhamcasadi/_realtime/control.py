@@ -46,6 +46,8 @@ class ControlLaw:
             len(rule.points): np.linalg.inv(polyvander(np.append(0, rule.points), len(rule.points)))
             for rule, _, _ in mesh.groups
         }
+        lifts = [rule.adjoint_lift for rule, _, _ in mesh.groups]
+        self._lifts = {len(lift): lift for lift in lifts if lift.any()}
         entries, frozen = algebraic_block(h, part.block)
         self._free = np.flatnonzero(frozen == 0)
         self._nonzeros, self._cells = (
@@ -83,6 +85,11 @@ class ControlLaw:
         weights = local ** np.arange(degree + 1) @ self._bases[degree]
         node, arguments = part.at_nodes(pool)[mesh.left_node[element]], pool[part.inputs[nearest]]
         arguments[:ny], arguments[-1] = node + weights[1:] @ (points[own, :ny] - node), tau
+        if (lift := self._lifts.get(degree)) is not None:
+            costates, right = slice(ny // 2, ny), part.at_nodes(pool)[mesh.left_node[element] + 1]
+            arguments[costates] += (
+                weights[1:] @ lift * (right - points[own.stop - 1, :ny])[costates]
+            )
         if self._nu:
             if not self._optimize(arguments, barrier):
                 return None

@@ -91,7 +91,10 @@ def without_arcs(iterate: Iterate, scales: Scales) -> Frame:
     """In slack form, on the same element ends."""
     if not iterate.structure.slack:
         pairs = zip(slack_breaks(iterate), iterate.paths, strict=True)
-        meshes = [mesh_between(breaks, path.edges, path.mesh.degree) for breaks, path in pairs]
+        meshes = [
+            mesh_between(breaks, path.edges, path.mesh.degree, path.mesh.scheme)
+            for breaks, path in pairs
+        ]
         iterate = in_slack_form(iterate, scales, meshes)
     return Frame(iterate, scales)
 

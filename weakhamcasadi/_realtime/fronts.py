@@ -35,18 +35,30 @@ def by_slopes(form: WeakForm) -> Assembly:
     """The weak form's rows, combined so that each rate enters one of them and not s + 1.
 
     With p the polynomial through the left node and the points, they say p' = h F at each point
-    and y_right = p(1). The roots and Newton's steps are the same.
+    and y_right = p(1). Under an adjoint tableau p meets the right node, and y_left = p(0).
+    The roots and Newton's steps are the same.
     """
     index, linear, terms = np.arange(form.size), [], []
     for part in form.parts:
         mesh, ny, nw = part.mesh, part.block.ny, part.block.nw
         nodes, points = part.at_nodes(index), part.at_points(index)
         node_rows = part.at_elements(index)
-        linear.append((node_rows, nodes[mesh.left_node + 1], np.ones(1)))
-        for rule, elements, own in mesh.groups:
-            through = np.concatenate([nodes[mesh.left_node[elements], None], points[own, :ny]], 1)
-            linear.append((node_rows[elements, None], through, -rule.end[:, None]))
-            linear.append((points[own, None, :ny], through[:, None], rule.slope[..., None]))
+        for rule, elements, inner in mesh.groups:
+            left, right = (nodes[mesh.left_node[elements, None] + side] for side in (0, 1))
+            direct = rule.direct_count(ny, part.block.adjoint_count)
+            for y, values, other, slope, reach in (
+                (slice(direct), [left, points[inner, :ny]], right, rule.slope, rule.end),
+                (
+                    slice(direct, ny),
+                    [points[inner, :ny], right],
+                    left,
+                    rule.adjoint_slope,
+                    rule.adjoint_start,
+                ),
+            ):
+                through, rows = np.concatenate(values, 1)[..., y], node_rows[elements, None, y]
+                linear += [(rows, other[..., y], np.ones(1)), (rows, through, -reach[:, None])]
+                linear.append((points[inner, None, y], through[:, None], slope[..., None]))
         outputs = np.arange(mesh.point_count * part.block.kernel.output_count)
         rates, held, integrands = np.hsplit(outputs.reshape(mesh.point_count, -1), [ny, ny + nw])
         scatter = [

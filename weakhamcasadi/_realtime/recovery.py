@@ -47,7 +47,8 @@ def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcom
     with np.errstate(all="ignore"):
         warm = frame.iterate(pool)
         waypoints = earlier_waypoints(Earlier.of(warm), warm.conditions.model)
-        guess = Guess(warm.conditions, snapshot, warm.constants, waypoints)
+        schemes = [mesh.scheme for mesh in warm.meshes]
+        guess = Guess(warm.conditions, snapshot, warm.constants, waypoints, schemes=schemes)
         start = Start(guess, None, "auto", {}, Monitor())
         solver = start.solver
         try:

@@ -230,9 +230,10 @@ class Tables:
 
     def _elements(self) -> None:
         frame, structs = self._frame, []
-        rules = {len(g.rule.points): g.rule for part in frame.form.parts for g in part.mesh.groups}
-        for degree, rule in rules.items():
-            self._add("double", f"gauss_{degree}", rule.points)
+        meshes = [part.mesh for part in frame.form.parts]
+        rules = {f"{m.scheme.value}_{len(g.rule.points)}": g.rule for m in meshes for g in m.groups}
+        for name, rule in rules.items():
+            self._add("double", name, np.append(rule.points, rule.adjoint_lift))
         for k, (part, breaks) in enumerate(zip(frame.form.parts, frame.breaks, strict=True)):
             mesh, ny = part.mesh, part.block.ny
             fields = (
@@ -247,5 +248,5 @@ class Tables:
                 mesh.width,
             )
             for own in zip(*(field.tolist() for field in fields), strict=True):
-                structs.append(_struct(k, *own, f"gauss_{own[0]}"))
+                structs.append(_struct(k, *own, f"{mesh.scheme.value}_{own[0]}"))
         self._add("Element", "elements", structs)

@@ -10,6 +10,7 @@ from .._arrays import Floats, Indices, Mask, largest
 from .._conditions.action import path_limits
 from .._conditions.iterate import Iterate, Path
 from .._conditions.pontryagin import Conditions
+from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh
 from .._errors import ProblemError
 from .._kernels import Batch, column, evaluate, function_of
@@ -39,8 +40,11 @@ class Guess:
         earlier: Sequence[dict[int, Waypoints]],
         *,
         with_states: bool = True,
+        schemes: Sequence[Scheme] | None = None,
     ) -> None:
         self.conditions, self.snapshot, self.constants = conditions, snapshot, constants
+        # Of each phase's meshes.
+        self.schemes = list(schemes or [Scheme.GAUSS] * len(conditions.model.phases))
         # Whether any state follows a guess, and not just the end conditions.
         self.has_states = False
         self.waypoints: list[list[Waypoints]] = []
@@ -69,19 +73,24 @@ class Guess:
         """The same controls and constants, with states made up as if none had been guessed."""
         earlier = [dict(enumerate(own)) for own in self.waypoints]
         return Guess(
-            self.conditions, self.snapshot, self.constants.copy(), earlier, with_states=False
+            self.conditions,
+            self.snapshot,
+            self.constants.copy(),
+            earlier,
+            with_states=False,
+            schemes=self.schemes,
         )
 
     def mesh(self, phase: int, fractions: Floats, degree: int) -> Mesh:
         """Elements that end at these fractions of the phase, and at its sampled times."""
         stops = self._fractions(phase)
         if len(stops) == 2:
-            return Mesh.from_edges([fractions], degree)
+            return Mesh.from_edges([fractions], degree, self.schemes[phase])
         edges = []
         for start, end in zip(stops[:-1], stops[1:], strict=True):
             inside = fractions[(fractions > start + 1e-9) & (fractions < end - 1e-9)]
             edges.append(np.concatenate([[0], (inside - start) / (end - start), [1]]))
-        return Mesh.from_edges(edges, degree)
+        return Mesh.from_edges(edges, degree, self.schemes[phase])
 
     def meshes(self, fractions: list[Floats], degree: int) -> list[Mesh]:
         return [self.mesh(k, own, degree) for k, own in enumerate(fractions)]

@@ -29,6 +29,7 @@ static void interpolate(const double *pool, const Element *e, double local, int 
                         double *values) {
   const Phase *phase = phases + e->phase;
   int ny = phase->ny, nearest = nearest_point(e, local);
+  const double *last = pool + e->point + (e->degree - 1) * (ny + phase->nw);
   for (int j = 0; j < count; j++) values[j] = j < ny ? pool[e->node + j] : 0;
   for (int i = 0; i < e->degree; i++) {
     const double *point = pool + e->point + i * (ny + phase->nw);
@@ -38,6 +39,8 @@ static void interpolate(const double *pool, const Element *e, double local, int 
     double of_w = above / below, of_y = of_w * local / e->local[i];
     if (phase->inequalities) of_w = i == nearest;
     for (int j = 0; j < ny; j++) values[j] += of_y * (point[j] - pool[e->node + j]);
+    for (int j = ny / 2; j < ny; j++)
+      values[j] += of_y * e->local[e->degree + i] * (pool[e->node + ny + j] - last[j]);
     for (int j = ny; j < count; j++) values[j] += of_w * point[j];
   }
 }
@@ -63,8 +66,8 @@ static void shift_start(Solver *s, double time) {
     for (const Element *e = first; e < end; e++)
       for (int i = -1; i < e->degree + e->last_in_segment; i++) {
         int inside = i >= 0 && i < e->degree;
-        /* Nodes are nudged inwards, so that each reads its own side of a jump. */
-        double place = inside ? e->local[i] : i < 0 ? TIME_ROUNDING : 1 - TIME_ROUNDING;
+        /* Places on an end are nudged inwards, so that each reads its side of a jump. */
+        double place = fmin(inside ? e->local[i] : i < 0 ? TIME_ROUNDING : 1, 1 - TIME_ROUNDING);
         double *target = pool + (inside ? e->point + i * width : e->node + (i < 0 ? 0 : ny));
         source = locate(s->earlier, source, end, time_at(pool, e, place) + offset, &local);
         interpolate(s->earlier, source, local, inside ? width : ny, target);

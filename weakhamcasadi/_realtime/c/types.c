@@ -30,6 +30,8 @@ typedef struct {
 typedef struct {
   int phase, degree, node, point, start, end, points_before, last_in_segment;
   double left, width;
+  /* The places of its points, and then how far the costates' polynomial lies above each, as a
+   * share of their step from the last point to the right node. */
   const double *local;
 } Element;
 
