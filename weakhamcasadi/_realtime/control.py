@@ -9,8 +9,9 @@ from scipy.linalg import lapack
 from .._arrays import Floats, Indices
 from .._conditions.hamiltonian import Hamiltonian
 from .._elements.weak_form import Block
+from .._numerics.tracking import centred
 from .equations import Bound
-from .frame import Frame, centred, control_columns
+from .frame import Frame, control_columns
 
 MOST_CONTROL_STEPS = 12
 # Newton converges quadratically, so what remains after a step this small is rounding.
@@ -33,7 +34,7 @@ def algebraic_block(h: Hamiltonian, block: Block) -> tuple[Indices, Indices]:
     return np.column_stack([kept, pattern.rows[kept] - ny, pattern.columns[kept] - ny]), frozen
 
 
-class ControlLaw:
+class PoolControls:
     """Of one phase of a frame without arcs."""
 
     def __init__(self, frame: Frame, phase: int) -> None:

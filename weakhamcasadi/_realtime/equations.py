@@ -1,28 +1,32 @@
 """The rows, factors and verdict at one pool, in few calls. `c/equations.c` is its twin.
 
 A re-solve's system is small, so time goes to calls rather than arithmetic. In the order of time,
-SuperLU does in one call what the batches of `Condensation` do in dozens.
+SuperLU does in one call what the batches of `Condensation` do in dozens. The two give the same
+step, to which tests/realtime/test_twins.py holds them.
 """
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from .._arrays import Floats, Indices
-from .._numerics.factors import has_transversal
+from .._numerics.factors import SingularError, has_transversal, ordered_lu
 from .frame import Frame, flattened
 from .fronts import by_slopes, elimination_order
 from .verdict import verdicts
 
 
-class Equations:
+class PoolSystem:
+    """The `InPlaceSystem` of one frame. Its unknowns are the head of the pool."""
+
     def __init__(self, frame: Frame) -> None:
         assembly, size = by_slopes(frame.form), frame.size
         (rows, sources, weights), ends = flattened(assembly, len(frame.start))
         # The pool, the kernels' outputs, and the sizes that verdicts are given.
         self._values = np.concatenate([np.zeros(ends[-1]), frame.sizes, frame.barrier_units])
         self.pool, *outputs, _ = np.split(self._values, ends)
+        self.z, self.sizes, self.pairs = self.pool[:size], frame.sizes, frame.pairs
+        self._frame = frame
         self._rows = sparse.csr_matrix((weights, (rows, sources)), (size, len(self._values)))
         terms = assembly.terms
         self._kernels = [
@@ -68,7 +72,6 @@ class Equations:
         return residual
 
     def factor(self) -> bool:
-        """Returns whether the Jacobian at the pool has factors."""
         for jacobian in self._jacobians:
             jacobian(self._values)
         matrix, values = self._matrix, self._cells @ self._nonzeros
@@ -77,14 +80,15 @@ class Equations:
         if not (self._has_full_rank and np.isfinite(matrix.data).all()):
             return False
         try:
-            factors = splu(matrix, "NATURAL", relax=1, panel_size=1, options={"Equil": False})
-        except RuntimeError:
+            self._solve, self.row_scales = ordered_lu(matrix), row_scales
+        except SingularError:
             return False
-        self._solve, self.row_scales = factors.solve, row_scales
         return True
 
+    def set_barrier(self, barrier: float) -> None:
+        self.pool[self._frame.barriers] = barrier * self._frame.barrier_units
+
     def correction(self, residual: Floats) -> Floats:
-        """By the latest factors, as a share of each unknown's size."""
         shares: Floats = self._solve(residual * self.row_scales).take(self._places)
         return shares
 

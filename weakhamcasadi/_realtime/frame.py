@@ -108,14 +108,6 @@ def flattened(assembly: Assembly, pool_size: int) -> tuple[Scatter, list[int]]:
     return Scatter(*map(np.concatenate, zip(*parts, strict=True))), ends
 
 
-def centred(pairs: Floats, barrier: float) -> Floats:
-    """[μ, σ], in units of their sizes, with μ σ = barrier restored and μ - σ kept."""
-    half = (pairs[0] - pairs[1]) / 2
-    larger = np.abs(half) + np.sqrt(half * half + barrier)
-    both = np.array([larger, barrier / larger])
-    return np.where(half > 0, both, both[::-1])
-
-
 def control_columns(phase: PhaseModel) -> Indices:
     """The places in [x, λ, u] of the user's controls. Those that are held are among the states."""
     columns = np.array([phase.columns[key] for key in keys(phase.declared.u)], dtype=int)

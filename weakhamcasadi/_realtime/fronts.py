@@ -11,6 +11,9 @@ and hands what remains to a later front:
 The quick plan takes w at each point, then Y in each element, then the band, node by node. The
 safe plan takes each element whole with its left node, so it can pivot across them, which
 bang-bang controls and state constraints need. A static goes with the last node that it touches.
+
+This is a twin of `_numerics/condensation.py`, since the C may call neither LAPACK nor SuperLU.
+tests/realtime/test_twins.py holds it to the same steps.
 """
 
 from collections.abc import Iterator

@@ -13,6 +13,7 @@ from .._arrays import Floats
 from .._driver.outcome import Outcome
 from .._driver.request import positive, whole
 from .._errors import AccuracyWarning, ProblemError, SolveError
+from .._numerics.tracking import TrackingStatus
 from .._problem.expressions import brief, entries, number
 from .._problem.snapshot import Snapshot
 from .._results.reading import Reading
@@ -21,15 +22,17 @@ from .frame import Frame, control_columns, without_arcs
 from .parameters import Parameters
 from .recovery import afresh, arcs_hold
 from .source import exported
-from .tracker import Status, Tracker
+from .tracker import Tracker
 
 # Without a cap, Newton's method gets this many iterations before the solve starts afresh.
 _PATIENCE = 60
 _MOST_ITERATIONS = 2**31 - 1
 _MESSAGES = {
-    Status.CONVERGED: "re-solved on the same mesh",
-    Status.CAPPED: "the limit on iterations (max_iter) was reached",
-    Status.FAILED: "Newton's method found no minimum, so this is the last one that it found",
+    TrackingStatus.CONVERGED: "re-solved on the same mesh",
+    TrackingStatus.CAPPED: "the limit on iterations (max_iter) was reached",
+    TrackingStatus.FAILED: (
+        "Newton's method found no minimum, so this is the last one that it found"
+    ),
 }
 
 # The user's `Solution`. It makes resolvers, so this package cannot import it.
@@ -49,7 +52,7 @@ class Packed(NamedTuple):
         return "unconverged" if self.code else "discrete"
 
     def unpacked(self) -> Outcome:
-        message = _MESSAGES[Status(self.code)]
+        message = _MESSAGES[TrackingStatus(self.code)]
         return Outcome(self.frame.iterate(self.pool), self.frame.scales, self.status, message)
 
 
@@ -113,16 +116,16 @@ class Resolver(Generic[Solution]):
             cap = min(whole(cap, "max_iter"), _MOST_ITERATIONS)
         before = self._tracker.pool.copy() if self._has_arcs or max_iter is None else None
         status = self._tracker.run(p, shift, cap)
-        if status == Status.REFUSED:
+        if status == TrackingStatus.REFUSED:
             raise self._parameters.refusal(p)
         self._values[:], self._iterations = p, self._tracker.iterations
-        if self._has_arcs and status == Status.CONVERGED and not self._arcs_hold():
-            status = Status.FAILED
-        if status == Status.CONVERGED or before is None:
+        if self._has_arcs and status == TrackingStatus.CONVERGED and not self._arcs_hold():
+            status = TrackingStatus.FAILED
+        if status == TrackingStatus.CONVERGED or before is None:
             return self._latest(status)
         if max_iter is None:
             return self._afresh(before, shift)
-        if status == Status.CAPPED:
+        if status == TrackingStatus.CAPPED:
             return self._latest(status)
         return self._in_slack_form(before, shift, cap)
 

@@ -11,19 +11,15 @@ from scipy import sparse
 
 from .._elements.assembly import Entries
 from .._errors import ProblemError
-from .._numerics.barrier import LAST_BARRIER
-from . import tracker
+from .._numerics import tracking
 from .control import LAST_CONTROL_STEP, MOST_CONTROL_STEPS, REACH, algebraic_block
 from .frame import Frame, control_columns, flattened
 from .fronts import LANES, Plan, by_slopes, padded, places_in
 from .parameters import Parameters
 from .verdict import verdicts
 
-_TUNING = (
-    "KEEP_FACTORS", "CAUTION", "LEAST_SHRINKING", "LEAST_DAMPING", "ROUNDING", "MOST_SWITCHES",
-    "WILD", "WILD_GROWTH", "RESTART_BARRIER", "MOST_INTERIOR", "TO_BOUNDARY", "LAG", "SOLVED",
-    "MOST_ACTIVE",
-)  # fmt: skip
+# The constants that c/newton.c shares with its twin.
+_TUNING = [name for name in vars(tracking) if name.isupper()]
 # The one place where CasADi writes names that a user has chosen.
 _SIGNATURE = re.compile(r"^/\* \w+:\(.*?\*/\n(?=static int casadi_f\d+\()", re.M | re.S)
 
@@ -59,8 +55,7 @@ class Tables:
         self._add("int", "free_times", frame.free_times)
         self._add("Knot", "knots", [_struct(*knot) for knot in frame.knots or [(0, 0, 0, 0)]])
         known = frame.known.stop - frame.known.start
-        constants = {name: getattr(tracker, name) for name in _TUNING} | {
-            "LAST_BARRIER": LAST_BARRIER,
+        constants = {name: getattr(tracking, name) for name in _TUNING} | {
             "LAST_CONTROL_STEP": LAST_CONTROL_STEP,
             "MOST_CONTROL_STEPS": MOST_CONTROL_STEPS,
             "REACH": REACH,

@@ -2,6 +2,9 @@
 
 Newton's method is as content with the worst control as with the best, and with a relaxed kink that
 has come loose as with a tight one. One kernel looks for both, in Python and in C alike.
+
+The test of H_uu is a twin of `_numerics/inertia.py`, since it must run in the C without allocating.
+tests/realtime/test_twins.py holds the two together.
 """
 
 import casadi as ca

@@ -46,10 +46,10 @@ static int eliminate(const Front *f, double *a, int *order, double *restrict mul
       int row = order[best];
       order[best] = order[k];
       order[k] = row;
-      for (double *own = a; own < a + f->width * stride; own += stride) {
-        double value = own[best];
-        own[best] = own[k];
-        own[k] = value;
+      for (double *other = a; other < a + f->width * stride; other += stride) {
+        double value = other[best];
+        other[best] = other[k];
+        other[k] = value;
       }
     }
     for (int i = 0; i < stride; i += LANES)
@@ -59,11 +59,11 @@ static int eliminate(const Front *f, double *a, int *order, double *restrict mul
     while (column[first] == 0) first++;
     while (column[end - 1] == 0) end--;
     first -= first % LANES;
-    for (double *own = a; own < a + f->width * stride; own += stride) {
-      double value = own[k];
+    for (double *other = a; other < a + f->width * stride; other += stride) {
+      double value = other[k];
       if (value == 0) continue;
-      add_column(own, multipliers, value, first, end);
-      own[k] = value * inverse;
+      add_column(other, multipliers, value, first, end);
+      other[k] = value * inverse;
     }
     memcpy(column, multipliers, (size_t)stride * sizeof(double));
     column[k] = inverse;

@@ -3,6 +3,8 @@
  * Factors are kept, across solves too, while each step shrinks quickly. Each inequality is
  * g + sigma = 0 with mu sigma = barrier, and every step ends on that curve, which at a tiny barrier
  * makes an active-set method. Where that fails, the barrier is raised and followed down again.
+ *
+ * It takes the same steps as the resolver in Python, which a controller cannot carry with it.
  */
 
 enum { CONVERGED, CAPPED, FAILED, REFUSED };
@@ -49,10 +51,11 @@ static int by_active_sets(Solver *s, int max_iter) {
     switches += switched;
     if (switches > MOST_SWITCHES || (renewed && !factor(s)) || s->plan < 0) return FAILED;
     /* Where directions are flat, steps never shrink. */
-    if (PAIRS && residual_error(s) <= SOLVED * s->tol) return CONVERGED;
+    if (PAIRS && residual_error(s) <= RESIDUAL_SHARE * s->tol) return CONVERGED;
     double size = correct(s);
     /* Steps on different active sets need not shrink. */
-    double most = switched ? fmin(WILD, WILD_GROWTH * fmax(length, 1)) : (1 - damping / 4) * length;
+    double most = switched ? fmin(LONGEST_STEP, MOST_STEP_GROWTH * fmax(length, 1))
+                           : (1 - damping / 4) * length;
     if (!(size < most)) {
       if (length == INFINITY || switched) return FAILED;
       if (!fresh) {
@@ -66,9 +69,10 @@ static int by_active_sets(Solver *s, int max_iter) {
       if (damping < LEAST_DAMPING) return FAILED;
     } else {
       /* The error left after this step is foretold from how much the last one shrank. */
-      int measured = length < INFINITY && damping == 1 && !switched;
-      double shrinking = measured ? fmax(CAUTION * size / length, LEAST_SHRINKING) : 1;
-      if (size * fmin(shrinking, 1) <= s->tol) {
+      double contraction = 1;
+      if (length < INFINITY && damping == 1 && !switched)
+        contraction = fmax(CONTRACTION_MARGIN * size / length, LEAST_CONTRACTION);
+      if (size * fmin(contraction, 1) <= s->tol) {
         add_step(s, -1, s->correction);
         centre(s);
         return CONVERGED;
@@ -92,18 +96,18 @@ static int by_active_sets(Solver *s, int max_iter) {
 }
 
 /* The share of the correction, at most 1, that takes none of these more than `most` to zero. */
-static double room(const Solver *s, const int *places, double most) {
+static double fraction_to_boundary(const Solver *s, const int *places, double most) {
   double reach = most;
   for (int k = 0; k < PAIRS; k++) {
-    double own = s->correction[places[k]] / s->pool[places[k]];
-    reach = own > reach ? own : reach;
+    double ratio = s->correction[places[k]] / s->pool[places[k]];
+    reach = ratio > reach ? ratio : reach;
   }
   return most / reach;
 }
 
 /* Mehrotra's predictor and corrector. The residual judges, as directions may be flat.
  * s->interior counts down the iterations that are left to it. */
-static int by_barriers(Solver *s, int max_iter) {
+static int by_predictor_corrector(Solver *s, int max_iter) {
   const int *mu = pairs, *sigma = pairs + PAIRS;
   double *z = s->pool, *step = s->correction;
   while (s->iterations < max_iter) {
@@ -111,26 +115,28 @@ static int by_barriers(Solver *s, int max_iter) {
     has_switched(s);
     if (!(--s->interior && evaluate_rows(s) && factor(s))) return FAILED;
     double error = residual_error(s), gap = 0, left = 0;
-    if (s->barrier == LAST_BARRIER && error <= SOLVED * s->tol) {
+    if (s->barrier == LAST_BARRIER && error <= RESIDUAL_SHARE * s->tol) {
       s->interior = 0;
       return CONVERGED;
     }
     /* Each product has the row of its sigma. How far they can fall at once sets the barrier. */
     for (int k = 0; k < PAIRS; k++) s->residual[sigma[k]] = z[mu[k]] * z[sigma[k]];
     correct(s);
-    double dual = room(s, mu, 1), primal = room(s, sigma, 1);
+    double dual = fraction_to_boundary(s, mu, 1), primal = fraction_to_boundary(s, sigma, 1);
     for (int k = 0; k < PAIRS; k++) {
       double weight = PER_PAIR / (s->sizes[mu[k]] * s->sizes[sigma[k]]);
       gap += weight * s->residual[sigma[k]];
       left += weight * (z[mu[k]] - dual * step[mu[k]]) * (z[sigma[k]] - primal * step[sigma[k]]);
     }
-    double wanted = fmax(gap * pow(left / gap, 3), LAG * error * error), share = fmin(dual, primal);
+    double wanted = fmax(gap * pow(left / gap, 3), BARRIER_LAG * error * error);
+    double share = fmin(dual, primal);
     set_barrier(s, fmax(fmin(gap, wanted), LAST_BARRIER));
     for (int k = 0; k < PAIRS; k++)
       s->residual[sigma[k]] += share * step[mu[k]] * step[sigma[k]] -
                                s->barrier * s->sizes[mu[k]] * s->sizes[sigma[k]];
     if (!isfinite(correct(s))) return FAILED;
-    dual = room(s, mu, TO_BOUNDARY), primal = room(s, sigma, TO_BOUNDARY);
+    dual = fraction_to_boundary(s, mu, FRACTION_TO_BOUNDARY);
+    primal = fraction_to_boundary(s, sigma, FRACTION_TO_BOUNDARY);
     for (int k = 0; k < PAIRS; k++) step[mu[k]] *= dual / primal;
     add_step(s, -primal, step);
   }
@@ -142,16 +148,16 @@ static int converge(Solver *s, int max_iter) {
   if (!s->interior) {
     centre(s);
     memcpy(s->start, s->pool, sizeof s->start);
-    int status = by_active_sets(s, max_iter < MOST_ACTIVE ? max_iter : MOST_ACTIVE);
-    if (status == CONVERGED || (status == CAPPED && max_iter <= MOST_ACTIVE)) return status;
+    int status = by_active_sets(s, max_iter < MOST_ACTIVE_STEPS ? max_iter : MOST_ACTIVE_STEPS);
+    if (status == CONVERGED || (status == CAPPED && max_iter <= MOST_ACTIVE_STEPS)) return status;
     memcpy(s->pool, s->start, sizeof s->start);
     double mean = 0;
     for (int k = 0; k < PAIRS; k++) mean += s->pool[pairs[k]] / s->sizes[pairs[k]] * PER_PAIR;
-    s->interior = MOST_INTERIOR;
+    s->interior = MOST_INTERIOR_STEPS;
     set_barrier(s, RESTART_BARRIER * fmax(1, mean));
     centre(s);
   }
-  return by_barriers(s, max_iter);
+  return by_predictor_corrector(s, max_iter);
 }
 
 static void return_to_root(Solver *s) {
