@@ -32,9 +32,8 @@ def descent(iterate: Iterate, scales: Scales, error: float) -> tuple[Action, Flo
     hessian = assembly.hessian(pool, action.multipliers())
     if is_diagonally_dominant(hessian):
         return None
-    jacobian = assembly.jacobian(pool)
-    columns = np.repeat(sizes, np.diff(jacobian.indptr))
-    jacobian.data *= columns * (jacobian.indices > 0)  # row 0 is the objective
+    jacobian = action.scaled_jacobian(action.start)
+    jacobian.data *= jacobian.indices > 0  # row 0 is the objective
     hessian.data *= np.repeat(sizes, np.diff(hessian.indptr)) * sizes[hessian.indices]
     mass, held = _mass_and_held(action)
     if any(sequence.active for sequence in iterate.structure.sequences):

@@ -11,9 +11,11 @@ tell a minimum from a maximum, so it serves to start the solve and for the secon
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import Floats, Indices, Mask
 from .._elements.assembly import Assembly, Scatter, Term
@@ -116,6 +118,23 @@ class Action:
         )
         self.data = np.concatenate(data)
         self.assembly = Assembly((rows.count, size), self._scaled(linear), terms)
+
+    @cached_property
+    def origin(self) -> Floats:
+        """Of the scaled unknowns: zero, except for those that lie far off against their size."""
+        return np.where(np.abs(self.start) > 2 * self.sizes, self.start, 0.0)
+
+    def scaled(self, z: Floats) -> Floats:
+        return (z - self.origin) / self.sizes
+
+    def unscaled(self, scaled: Floats) -> Floats:
+        return self.origin + self.sizes * scaled
+
+    def scaled_jacobian(self, z: Floats) -> sparse.csc_matrix:
+        """Of the scaled rows by the scaled unknowns, at z. Row 0 is the objective's gradient."""
+        jacobian = self.assembly.jacobian(np.append(z, self.data))
+        jacobian.data *= np.repeat(self.sizes, np.diff(jacobian.indptr))
+        return jacobian
 
     def multipliers(self) -> Floats:
         """The iterate's costates and multipliers, as those of the scaled rows."""

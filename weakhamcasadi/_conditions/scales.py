@@ -1,15 +1,51 @@
 """The typical size of every quantity, so that no tolerance or pivot depends on the user's units."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, largest
+from .._arrays import EPSILON, Floats, largest
 from .._kernels import Nonzeros, evaluate
 from .iterate import Flow, Iterate
 
 # A variable that turns out smaller than expected lowers its size by at most this factor.
 _MOST_SHRINKING = 1e-3
+# A state's size is at most this many times its range, wherever its origin lies. One that is nearer
+# to zero than that is simply sized by its largest value.
+_RANGES = 10.0
+# But its size is at least this share of its value, so that rounding stays below 1e-8 of the size.
+LEAST_SHARE_OF_OFFSET = 1e-7
+# Costates raise the cost's size to at most this many times what the objective's own slopes
+# suggest. Beyond that they belong to equalities that repeat each other, and mean nothing.
+_MOST_LEVERAGE = 1e3
+
+
+class _Extent(NamedTuple):
+    """What a solution shows of one phase: the largest |[x, u]| and |λ|, and how far x ranges."""
+
+    values: Floats
+    costates: Floats
+    ranges: Floats
+
+    @classmethod
+    def of(cls, flow: Flow, expected: Floats, stated: dict[int, float]) -> "_Extent":
+        primal, nx, least = flow.primal(flow.path.points), flow.h.nx, _MOST_SHRINKING * expected
+        values = np.maximum(np.abs(primal).max(axis=0), least)
+        spread = np.ptp(primal, axis=0)
+        ranges = np.clip(_RANGES * spread, LEAST_SHARE_OF_OFFSET * values, values)
+        # A state that stays zero, or constant to rounding, has no range to go by.
+        ranges = np.where((values == least) | (spread <= 100 * EPSILON * values), values, ranges)
+        for place, size in stated.items():
+            values[place] = ranges[place] = size
+        return cls(values, np.abs(flow.path.points[:, nx : 2 * nx]).max(axis=0), ranges[:nx])
+
+    def sizes(self, expected: Floats, cost: float) -> Floats:
+        """Of [x, u]. A state keeps its expected size as far as the cost is indifferent to it."""
+        nx, sizes = len(self.ranges), self.values.copy()
+        indifferent = cost / np.maximum(self.costates, cost / expected[:nx])
+        sizes[:nx] = np.minimum(sizes[:nx], np.maximum(self.ranges, indifferent))
+        return sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +62,8 @@ class Scales:
     cost: float
     # The sizes from `set_nominal`, by place in each phase's [x, u]. No solution changes them.
     stated: list[dict[int, float]]
+    # The spacing of floats at the variables, against their sizes. No tolerance can go below it.
+    rounding: float
 
     @classmethod
     def around(
@@ -47,27 +85,42 @@ class Scales:
             _constraint_sizes(flow, sizes, constants)
             for flow, sizes in zip(iterate.flows, primal, strict=True)
         ]
-        return cls(primal, g, durations, constants, cost, stated)
+        offsets = [
+            largest(flow.path.nodes[:, : flow.h.nx] / sizes[: flow.h.nx])
+            for flow, sizes in zip(iterate.flows, primal, strict=True)
+        ]
+        return cls(primal, g, durations, constants, cost, stated, EPSILON * max(1.0, *offsets))
 
     def fitted(self, iterate: Iterate) -> "Scales":
-        """Corrected by a solution, which also shows how much the cost depends on the states."""
-        primal, cost = [], 0.0
-        for flow, old, stated in zip(iterate.flows, self.primal, self.stated, strict=True):
-            points, nx = flow.path.points, flow.h.nx
-            sizes = np.maximum(np.abs(flow.primal(points)).max(axis=0), _MOST_SHRINKING * old)
-            for place, size in stated.items():
-                sizes[place] = size
-            primal.append(sizes)
-            running = flow.path.mesh.weights @ np.abs(flow.action[:, 0])
-            cost = max(cost, largest(points[:, nx : 2 * nx] * sizes[:nx]), float(running))
+        """Corrected by a solution, which also shows how much the cost depends on the states.
+
+        The cost's size is the largest of ∫ |L| and each |λ| times its state's size.
+        """
+        extents = [
+            _Extent.of(*of_phase)
+            for of_phase in zip(iterate.flows, self.primal, self.stated, strict=True)
+        ]
+        running = max(float(f.path.mesh.weights @ np.abs(f.action[:, 0])) for f in iterate.flows)
+        by_costates = max(largest(extent.costates * extent.ranges) for extent in extents)
+        if by_costates > _MOST_LEVERAGE * max(running, self.cost):
+            by_slopes = self._objective_moves(iterate, [extent.values for extent in extents])
+            by_costates = min(by_costates, _MOST_LEVERAGE * max(running, self.cost, by_slopes))
+        cost = max(running, by_costates, _MOST_SHRINKING**2 * self.cost)
+        primal = [extent.sizes(old, cost) for extent, old in zip(extents, self.primal, strict=True)]
         constants = np.maximum(np.abs(iterate.constants), _MOST_SHRINKING * self.constants)
-        cost = max(cost, _MOST_SHRINKING**2 * self.cost)
         return Scales.around(iterate, primal, constants, cost, self.stated)
+
+    def _objective_moves(self, iterate: Iterate, primal: list[Floats]) -> float:
+        """How far the objective's terms move when each variable moves by its size."""
+        moves = [replace(self, primal=primal).boundary_rows(iterate)[0]]
+        for flow, sizes in zip(iterate.flows, primal, strict=True):
+            moves.append(_action_moves(flow, sizes, self.constants)[0])
+        return float(max(moves))
 
     def at_least(self, other: "Scales") -> "Scales":
         """With the other's size for each variable that has shrunk as far as it may."""
         pairs = zip(self.primal, other.primal, strict=True)
-        primal = [np.where(own <= _MOST_SHRINKING * floor, floor, own) for own, floor in pairs]
+        primal = [np.where(new <= _MOST_SHRINKING * old, old, new) for new, old in pairs]
         return replace(
             self,
             primal=primal,
@@ -107,9 +160,15 @@ def _constraint_sizes(flow: Flow, primal: Floats, constants: Floats) -> Floats:
     h = flow.h
     if not h.ng:
         return np.empty(0)
+    by_slope = _action_moves(flow, primal, constants)[1 + h.nx :]
+    return _first_positive(by_slope, np.abs(flow.g).max(axis=0))
+
+
+def _action_moves(flow: Flow, primal: Floats, constants: Floats) -> Floats:
+    """How far each of [T L, T f, g] can move."""
+    h = flow.h
     variables = np.concatenate([primal, [0, 0], constants[h.q_index[: h.unknown_count]]])
-    by_slope = _sizes_by_slope(h.action().jacobian, flow.action_arguments, variables)
-    return _first_positive(by_slope[1 + h.nx :], np.abs(flow.g).max(axis=0))
+    return _sizes_by_slope(h.action().jacobian, flow.action_arguments, variables)
 
 
 def _sizes_by_slope(jacobian: Nonzeros, arguments: Floats, variables: Floats) -> Floats:

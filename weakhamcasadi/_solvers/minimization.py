@@ -59,15 +59,20 @@ def minimized(
     program = _damped(program_of(action), action, style)
     if style.least_duration:
         program = with_least_durations(program, action, style.least_duration)
-    start = action.start / action.sizes
-    outcome = by_casadi(program, start, _OPTIONS | style.options, options, monitor)
-    multipliers = np.append(1, outcome.multipliers)
+    defaults = _above_rounding(_OPTIONS | style.options, scales.rounding)
+    outcome = by_casadi(program, action.scaled(action.start), defaults, options, monitor)
+    z, multipliers = action.unscaled(outcome.z), np.append(1, outcome.multipliers)
     if outcome.failure is None and largest(multipliers) > _SWOLLEN:
         rows = 1 + np.flatnonzero(program.row_lower == 0)
-        jacobian = _scaled_jacobian(action, outcome.z * action.sizes)[rows]
+        jacobian = action.scaled_jacobian(z).tocsr()[rows]
         multipliers[rows] = _deflated(multipliers[rows], jacobian)
-    found = action.unpack(outcome.z * action.sizes, multipliers, outcome.on_bounds)
+    found = action.unpack(z, multipliers, outcome.on_bounds)
     return replace(found, paths=[_unwrapped(flow) for flow in found.flows]), outcome.failure
+
+
+def _above_rounding(options: dict[str, Any], rounding: float) -> dict[str, Any]:
+    """With tolerances that the rows can meet: each sums the rounding of an element's states."""
+    return options | {name: max(options[name], 30 * rounding) for name in ("tol", "acceptable_tol")}
 
 
 def _deflated(multipliers: Floats, jacobian: sparse.spmatrix) -> Floats:
@@ -113,18 +118,19 @@ def bounded_action(iterate: Iterate, scales: Scales) -> Action:
 
 def with_least_durations(program: Program, action: Action, share: float) -> Program:
     """A phase of no length is a trap: no control acts in it, so nothing leads out of it."""
-    lower, upper = program.lower.copy(), program.upper.copy()
+    lower, upper = action.bounds()
     known = action.iterate.conditions.model.known_count
     for flow in action.iterate.flows:
         phase, (start, end) = flow.h.phase, flow.path.breaks[[0, -1]]
         if phase.tf_index >= known:
             place = action.constants[phase.tf_index - known]
-            lower[place] = max(lower[place], (start + share * (end - start)) / action.sizes[place])
+            lower[place] = max(lower[place], start + share * (end - start))
         elif phase.t0_index >= known:
             place = action.constants[phase.t0_index - known]
-            upper[place] = min(upper[place], (end - share * (end - start)) / action.sizes[place])
+            upper[place] = min(upper[place], end - share * (end - start))
     # The user's own bounds come first.
-    lower, upper = np.minimum(lower, program.upper), np.maximum(upper, program.lower)
+    lower = np.minimum(action.scaled(lower), program.upper)
+    upper = np.maximum(action.scaled(upper), program.lower)
     return replace(program, lower=lower, upper=upper)
 
 
@@ -166,10 +172,14 @@ def _unwrapped(flow: Flow) -> Path:
 
 
 def program_of(action: Action) -> Program:
+    """In the unknowns `action.scaled(z)`. Its f and g are the action's scaled rows."""
     assembly, sizes, iterate = action.assembly, action.sizes, action.iterate
     rows, count = assembly.shape
     z, weights = ca.MX.sym("z", count), (ca.MX.sym("f"), ca.MX.sym("g", rows - 1))
-    symbolic = Symbolic(assembly, z * ca.DM(sizes.tolist()), action.data)
+    unscaled = z * ca.DM(sizes.tolist())
+    if action.origin.any():
+        unscaled += ca.DM(action.origin.tolist())
+    symbolic = Symbolic(assembly, unscaled, action.data)
     f, g = ca.vertsplit(symbolic.value(), [0, 1, rows])
 
     first, nonzeros = assembly.jacobian_entries, symbolic.jacobian_nonzeros()
@@ -195,8 +205,8 @@ def program_of(action: Action) -> Program:
         jacobian,
         weights,
         hessian,
-        lower / sizes,
-        upper / sizes,
+        action.scaled(lower),
+        action.scaled(upper),
         row_lower[1:-1],
     )
 
@@ -207,12 +217,6 @@ def with_fitted_costates(iterate: Iterate, scales: Scales) -> Iterate:
         np.tile(f.h.phase.rows.equality, (f.path.mesh.point_count, 1)) for f in iterate.flows
     ]
     action = Action(iterate, scales, path_rows, ~iterate.boundary.inequality)
-    derivatives = _scaled_jacobian(action, action.start)
+    derivatives = action.scaled_jacobian(action.start).tocsr()
     multipliers = least_squares_multipliers(derivatives[1:], -derivatives[0].toarray()[0])
     return action.unpack(action.start, np.append(1, multipliers))
-
-
-def _scaled_jacobian(action: Action, z: Floats) -> sparse.csr_matrix:
-    """Row 0 is the objective's gradient."""
-    jacobian = action.assembly.jacobian(np.append(z, action.data))
-    return (jacobian @ sparse.diags(action.sizes)).tocsr()

@@ -88,7 +88,7 @@ class Solver:
         """The solution of the weak Hamiltonian system for the iterate's structure and mesh."""
         system = Canonical(iterate, scales, barrier)
         find = finder(system, self.name, effort, self.options, self.monitor)
-        self.latest = _root(system, find, barrier, last_barrier, tol)
+        self.latest = _root(system, find, barrier, last_barrier, max(tol, 30 * scales.rounding))
         return self.latest
 
     def root_without_costates(self, iterate: Iterate, scales: Scales) -> Iterate:

@@ -91,13 +91,13 @@ def least_infeasible(
         [action.end_rows, *(places.path_rows.ravel() for places in action.places)]
     )
     soft, count = soft[soft > 0] - 1, len(action.start)
-    guess = np.append(action.start / action.sizes, np.zeros(len(soft)))
+    guess = np.append(action.scaled(action.start), np.zeros(len(soft)))
     elastic = _elastic(
         with_least_durations(program_of(action), action, least_duration), soft.tolist(), guess
     )
     outcome = by_casadi(elastic, guess, {"tol": 1e-10, "max_iter": 300}, {}, monitor)
     pulls = np.append(1, outcome.multipliers)
-    closest = action.unpack(outcome.z[:count] * action.sizes, pulls, outcome.on_bounds[:count])
+    closest = action.unpack(action.unscaled(outcome.z[:count]), pulls, outcome.on_bounds[:count])
     if outcome.failure is not None:
         return start, None
     if largest(outcome.z[count:]) < _INFEASIBLE:

@@ -1,5 +1,6 @@
 """Finds the scales of a problem from its guess, and checks that the model is finite there."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -57,14 +58,7 @@ def nominal_scales(guess: Guess, start: Iterate, constants: Floats) -> Scales:
         variables = scales.boundary_variables(start)
         moved[0, : len(variables)] += variables / 2
         cost = abs(evaluate(start.boundary.kernel.value, moved)[0, 0] - start.boundary_values[0])
-    return Scales(
-        scales.primal,
-        scales.g,
-        scales.durations,
-        scales.constants,
-        cost if 0 < cost < np.inf else 1.0,
-        scales.stated,
-    )
+    return replace(scales, cost=cost if 0 < cost < np.inf else 1.0)
 
 
 def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
