@@ -89,11 +89,21 @@ def _taken(flow: Flow, times: Floats) -> tuple[Floats, Floats]:
             column([branches.taken, branches.switching]), branches.forced, ca.SX(0)
         )
 
+    def steepness() -> ca.SX:
+        switching = ca.substitute(branches.switching, branches.forced, ca.SX(0))
+        return ca.densify(ca.sum2(ca.fabs(ca.jacobian(switching, column([h.phase.x, h.phase.t])))))
+
     places = flow.path.locate(times)
     values = np.hstack([flow.path.y(*places), np.zeros((len(times), h.nu))])
     flags, switching = np.hsplit(
         flow.evaluate(h.pointwise("branches", unforced), values, *places), 2
     )
     distance = np.abs(switching - np.where(branches.counts, np.rint(switching), 0))
+    is_zero = distance == 0
     distance[~np.isfinite(distance)] = 0
-    return np.nan_to_num(flags), distance / np.maximum(distance.max(axis=0), np.finfo(float).tiny)
+    distance /= np.maximum(distance.max(axis=0), np.finfo(float).tiny)
+    if is_zero.any():
+        # A switching function that is flat, as fmax(x, 0) is below 0, leaves no doubt of its flag.
+        slopes = flow.evaluate(h.pointwise("slopes of branches", steepness), values, *places)
+        distance[is_zero & (slopes == 0)] = 1
+    return np.nan_to_num(flags), distance

@@ -83,20 +83,44 @@ def _spline(x: ca.SX, knots: Floats, pieces: Any, periodic: bool) -> ca.SX:
         x = x - span * ca.floor((x - knots[0]) / span)
     else:
         x = ca.fmin(ca.fmax(x, knots[0]), knots[-1])
-    depth = int(knots.size - 2).bit_length()
-    # Pieces past the last are padding, whose knots no argument reaches.
-    starts = np.full(2**depth, 2 * knots[-1] - knots[0])
-    starts[: knots.size - 1] = knots[:-1]
-    bits: list[ca.SX] = []
-    for level in range(depth):
-        stride = 2 ** (depth - level)
-        bits.append(_chosen(ca.DM(starts[stride // 2 :: stride]), bits) <= x)
-    padded = ca.vertcat(pieces, ca.DM.zeros(2**depth - pieces.size1(), pieces.size2()))
-    start, *coefficients = ca.vertsplit(_chosen(ca.horzcat(ca.DM(starts), padded), bits))
+    rows = ca.horzcat(ca.DM(knots[:-1]), pieces)
+    start, *coefficients = piece_at(x, knots[:-1], rows).nonzeros()
     value = coefficients.pop()
     while coefficients:
         value = value * (x - start) + coefficients.pop()
     return value
+
+
+def searched(x: ca.SX, starts: Floats | ca.SX) -> list[ca.SX]:
+    """The binary digits, the highest first, of the last piece that starts at or before x.
+
+    Before the first start that is piece 0. The count is padded to a power of two with pieces that
+    start where the last one does.
+    """
+    padded = _padded(starts if isinstance(starts, ca.SX) else ca.DM(starts))
+    bits: list[ca.SX] = []
+    stride = padded.size1()
+    while stride > 1:
+        bits.append(_chosen(padded[stride // 2 :: stride], bits) <= x)
+        stride //= 2
+    return bits
+
+
+def piece_at(x: ca.SX, starts: Floats | ca.SX, rows: ca.DM | ca.SX) -> ca.SX:
+    """The row, as a column, of the last piece that starts at or before x, or else the first."""
+    return _chosen(_padded(rows), searched(x, starts))
+
+
+def interval_of(x: ca.SX, knots: ca.SX) -> ca.SX:
+    """CasADi's `low`: the number of the interval that holds x, or of the nearest one."""
+    starts = ca.evalf(knots[:-1]).full().ravel() if knots.is_constant() else knots[:-1]
+    return piece_at(x, starts, ca.DM(np.arange(knots.numel() - 1.0)))
+
+
+def _padded(rows: Any) -> Any:
+    """With the last row repeated, up to a power of two."""
+    count = rows.size1()
+    return ca.vertcat(rows, ca.repmat(rows[-1, :], 2 ** (count - 1).bit_length() - count, 1))
 
 
 def _chosen(rows: Any, bits: list[ca.SX]) -> ca.SX:
@@ -104,8 +128,10 @@ def _chosen(rows: Any, bits: list[ca.SX]) -> ca.SX:
     count = rows.size1()
     if isinstance(rows, ca.DM) and count > _FEW_PIECES:
         index = sum(2**k * bit for k, bit in enumerate(reversed(bits)))
-        grid = [np.arange(float(count))]
-        return ca.interpolant("piece", "linear", grid, rows.full().ravel())(index)
+        grid, values = [np.arange(float(count)).tolist()], rows.T.nonzeros()
+        # A step function has no slope, and CasADi need not call the lookup again to find that.
+        options = {"lookup_mode": ["exact"], "is_diff_in": [False]}
+        return ca.interpolant("piece", "linear", grid, values, options)(index)
     for bit in bits:
         count //= 2
         rows = ca.if_else(bit, rows[count:, :], rows[:count, :])
