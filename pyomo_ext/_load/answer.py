@@ -85,7 +85,7 @@ def _required(component: Any) -> Answer:
 
 def _read(component: Any, numbers: Numbers, missing: str) -> Any:
     members = component.items() if component.is_indexed() else [(None, component)]
-    found = {index: numbers[id(own)][1] for index, own in members if id(own) in numbers}
+    found = {index: numbers[id(member)][1] for index, member in members if id(member) in numbers}
     if not found:
         raise ValueError(f"{component.name} {missing}.")
     return found if component.is_indexed() else found[None]

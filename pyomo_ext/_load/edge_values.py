@@ -21,7 +21,7 @@ from .._model.tape import variables_in
 from .._request import Request, UnsolvedError
 from .._transform.edges import Edges
 from .._transform.gauss import Floats, interpolation
-from .._translate.program import Row, RowProgram
+from .._translate.program import ModelRow, RowProgram
 from .._translate.scaling import Box, minimize
 
 # The pull towards the polynomial, against the Hamiltonian: enough to settle a flat direction.
@@ -29,6 +29,7 @@ _PULL = 1e-9
 # How far outside the nearby values an optimum may lie, in units of the variable's size.
 _LEEWAY = 1e-3
 _SOURCE = SimpleNamespace(name="the Hamiltonian")
+# The polynomial is close to the answer, so IPOPT should not push it far into the interior.
 _OPTIONS = {"max_iter": 100, "mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
 
 
@@ -63,7 +64,7 @@ def unresolved(edges: Edges) -> str | None:
         at_edges = np.array([rate.at[when].value for when in grid.edges], dtype=float)
         widths = np.fmax(np.append(grid.widths, 0), np.append(0, grid.widths))
         gap = widths * np.minimum(np.abs(at_edges - left), np.abs(at_edges - right))
-        size = max(abs(own.value or 0.0) for own in state.at.values())
+        size = max(abs(member.value or 0.0) for member in state.at.values())
         if (gap > 2 * size + 1e-7).any():
             return state.name
     return None
@@ -87,7 +88,9 @@ def _hamiltonian(
     grid, terms = edges.grid, []
     for state, (rate, _) in edges.states.items():
         pairs = zip(costates[state].tolist(), grid.edges, strict=True)
-        terms += [own * rate.at[when] for own, when in pairs if id(rate.at[when]) in edges.loose]
+        terms += [
+            costate * rate.at[when] for costate, when in pairs if id(rate.at[when]) in edges.loose
+        ]
     for integral, weight in integrals:
         if weight and integral.parent_component().get_continuousset() is grid.time:
             terms += [weight * integrand(integral, when) for when in grid.edges]
@@ -114,26 +117,26 @@ class _EdgeProblem:
             if key in edges.needed or target != target:
                 continue
             assign(variable, target)
-            if not any(variable.parent_component() is own for own in edges.grid.reduced):
+            if not any(variable.parent_component() is reduced for reduced in edges.grid.reduced):
                 self.unknown[key] = variable, k, variable.value, sizes[family]
-        self.rows = [(Row.of(row), k) for row, k in edges.loose_rows] + self._skipped()
+        self.rows = [(ModelRow.of(row), k) for row, k in edges.loose_rows] + self._skipped()
 
     def solve(self, objective: Any, pull: float, at: set[int]) -> None:
-        unknown = {key: own for key, own in self.unknown.items() if own[1] in at}
+        unknown = {key: entry for key, entry in self.unknown.items() if entry[1] in at}
         terms = [objective]
         for variable, _, target, size in unknown.values():
             # A rate follows from the controls, and must not pull them.
             weight = _PULL if self.edges.layout.family(variable) in self.rates else pull
             terms.append(weight / size**2 * (variable - target) ** 2)
-        rows = [Row(None, SumExpression(terms), None, _SOURCE)]
+        rows = [ModelRow(None, SumExpression(terms), None, _SOURCE)]
         program = RowProgram(
             rows + [row for row, k in self.rows if k in at], lambda v: id(v) in unknown
         )
         program.violated.clear()
-        if any(id(own) not in unknown for own in program.variables):
+        if any(id(free) not in unknown for free in program.variables):
             raise UnsolvedError("a row at an edge holds an Integral")
         start, sizes = (
-            np.array([unknown[id(own)][2:] for own in program.variables]).reshape(-1, 2).T
+            np.array([unknown[id(free)][2:] for free in program.variables]).reshape(-1, 2).T
         )
         lower, upper = np.array([v.bounds for v in program.variables], dtype=float).reshape(-1, 2).T
         box = Box(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
@@ -155,7 +158,7 @@ class _EdgeProblem:
                     found.add(k)
         return found
 
-    def _skipped(self) -> list[tuple[Row, int]]:
+    def _skipped(self) -> list[tuple[ModelRow, int]]:
         """Rows that the user skipped at an edge, extrapolated from the element next to it."""
         edges, found = self.edges, []
         grid, place = edges.grid, edges.layout.place
@@ -174,7 +177,7 @@ class _EdgeProblem:
                 times = grid.points[k - last]
                 if not all(when in family.at and family.at[when].active for when in times):
                     continue
-                rows, bodies = [Row.of(family.at[when]) for when in times], []
+                rows, bodies = [ModelRow.of(family.at[when]) for when in times], []
                 for row, when in zip(rows, times, strict=True):
                     moved = {
                         key: place[key][0].at[edge]
@@ -182,11 +185,11 @@ class _EdgeProblem:
                         if key in place and place[key][1] == when and edge in place[key][0].at
                     }
                     bodies.append(replace_expressions(row.body, moved))
-                own = weights[int(last)]
+                shares = weights[int(last)]
                 lower, upper = (
-                    None if None in side else float(own @ side)
+                    None if None in side else float(shares @ side)
                     for side in ([row.lower for row in rows], [row.upper for row in rows])
                 )
-                body = SumExpression([w * b for w, b in zip(own.tolist(), bodies, strict=True)])
-                found.append((Row(lower, body, upper, family.at[times[0]]), k))
+                body = SumExpression([w * b for w, b in zip(shares.tolist(), bodies, strict=True)])
+                found.append((ModelRow(lower, body, upper, family.at[times[0]]), k))
         return found

@@ -7,11 +7,11 @@ import numpy as np
 
 import weakhamcasadi as wh
 
+from .._model.components import sign_of
 from .._model.guesses import assign
-from .._plugin.fixed import sign_of
 from .._transform.edges import Edges
 from .._transform.gauss import Floats, interpolation, rounded, spread
-from .._transform.grid import Grid
+from .._transform.grid import TimeGrid
 from .._transform.transformation import transform
 from .._translate.elimination import column
 from .._translate.lift import Lift
@@ -32,7 +32,7 @@ def load(model: Any, lift: Lift, solution: wh.Solution) -> Answer:
     for phase, edges in zip(lift.phases, all_edges, strict=True):
         phase.formulas.verify(edges.layout, edges.grid.inner)
         _load_phase(phase, edges, solution, answer)
-    singles = [own for own in lift.known.values() if own[0].is_variable_type()]
+    singles = [pair for pair in lift.known.values() if pair[0].is_variable_type()]
     if singles:
         values = np.atleast_1d(solution.value(column(expression for _, expression in singles)))
         for (variable, _), value in zip(singles, values.tolist(), strict=True):
@@ -43,15 +43,15 @@ def load(model: Any, lift: Lift, solution: wh.Solution) -> Answer:
     return answer
 
 
-def _grid(phase: LiftedPhase, solution: wh.Solution) -> Grid:
+def _grid(phase: LiftedPhase, solution: wh.Solution) -> TimeGrid:
     found, points = solution.mesh(phase.phase)
     edges, horizon = list(phase.given), phase.given[-1] - phase.given[0]
-    for edge in (rounded(own, horizon) for own in found.tolist()):
+    for edge in (rounded(when, horizon) for when in found.tolist()):
         k = bisect_left(edges, edge)
         if 0 < k < len(edges) and min(edge - edges[k - 1], edges[k] - edge) > _TOGETHER * horizon:
             edges.insert(k, edge)
     ncp = max(int(points.max()), _LEAST_POINTS)
-    return Grid(phase.time, phase.given, spread(edges, _LEAST_ELEMENTS), ncp)
+    return TimeGrid(phase.time, phase.given, spread(edges, _LEAST_ELEMENTS), ncp)
 
 
 def _load_phase(phase: LiftedPhase, edges: Edges, solution: wh.Solution, answer: Answer) -> None:
@@ -64,9 +64,9 @@ def _load_phase(phase: LiftedPhase, edges: Edges, solution: wh.Solution, answer:
     read = np.append(np.where(close, nearest, grid.edges), grid.inner)
 
     values = solution.value(column(phase.values.values()), read, phase=phase.phase)
-    for name, own in zip(phase.values, np.atleast_2d(values), strict=True):
+    for name, profile in zip(phase.values, np.atleast_2d(values), strict=True):
         members = layout.variables[name].at
-        for when, value in zip(times, _finite(own, grid).tolist(), strict=True):
+        for when, value in zip(times, _finite(profile, grid).tolist(), strict=True):
             if when in members:
                 assign(members[when], value)
     for state, (rate, _) in edges.idle.items():
@@ -76,30 +76,30 @@ def _load_phase(phase: LiftedPhase, edges: Edges, solution: wh.Solution, answer:
                 assign(rate.at[when], value)
 
     costates = solution.costate(column(phase.states.values()), read, phase=phase.phase)
-    for name, own in zip(phase.states, np.atleast_2d(costates).tolist(), strict=True):
+    for name, costate in zip(phase.states, np.atleast_2d(costates).tolist(), strict=True):
         members = layout.variables[name].at
         answer.costates |= {
-            id(members[t]): (members[t], v) for t, v in zip(times, own, strict=True)
+            id(members[t]): (members[t], v) for t, v in zip(times, costate, strict=True)
         }
     for (kind, name), handle in phase.handles.items():
         members = (layout.rows if kind == "row" else layout.variables)[name].at
         try:
-            own = sign_of(members[grid.inner[0]]) * solution.multiplier(handle, read)
+            densities = sign_of(members[grid.inner[0]]) * solution.multiplier(handle, read)
         except ValueError:  # an equality between states has none
             continue
-        for when, value in zip(times, own.tolist(), strict=True):
+        for when, value in zip(times, densities.tolist(), strict=True):
             if when in members:
                 answer.multipliers[id(members[when])] = members[when], value
 
 
-def _finite(values: Floats, grid: Grid) -> Floats:
+def _finite(values: Floats, grid: TimeGrid) -> Floats:
     """Where a formula has no value at an edge, as 0 / 0, its polynomial's."""
     at_edges, inner = np.split(values, [len(grid.edges)])
     starts, ends = interpolation(grid.rule.points, [0, 1]) @ inner.reshape(-1, grid.ncp).T
     return np.append(np.where(np.isfinite(at_edges), at_edges, np.append(starts, ends[-1])), inner)
 
 
-def _slopes(inner: Floats, grid: Grid) -> Floats:
+def _slopes(inner: Floats, grid: TimeGrid) -> Floats:
     """The rate of each element's polynomial, at the edges and then the Gauss points."""
     values = inner.reshape(-1, grid.ncp)
     rises = values - (values @ interpolation(grid.rule.points, [0])[0])[:, None]

@@ -17,8 +17,8 @@ from .layout import VARIABLES, as_tuple, joined, owned, position, split
 def expand(model: Any, time: Any, points: Sequence[float]) -> None:
     """Adds the points to the set, and every variable, Block, Expression and row at them."""
     time.update(points)
-    components = [(own, position(own, time)) for own in owned(model)]
-    indexed = [(own, place) for own, place in components if place is not None]
+    components = [(component, position(component, time)) for component in owned(model)]
+    indexed = [(component, place) for component, place in components if place is not None]
     # Pyomo logs some errors as well as raising them.
     with LoggingIntercept(None, "pyomo.core", logging.ERROR):
         for kinds in (VARIABLES, (Block,), (Expression, Integral), (Constraint,)):
@@ -33,7 +33,7 @@ def expand(model: Any, time: Any, points: Sequence[float]) -> None:
 def other_indices(component: Any, time: Any) -> list[tuple[Any, ...]]:
     """The component's indices, without the time."""
     subsets = component.index_set().subsets(expand_all_set_operators=False)
-    members = product(*(own for own in subsets if own is not time))
+    members = product(*(subset for subset in subsets if subset is not time))
     return [sum(map(as_tuple, parts), ()) for parts in members]
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import Suffix
 
-from .._transform.gauss import Floats
+from weakhamcasadi._arrays import Floats
+
 from .layout import Family, owned
 
 # A constant without a value is most often a duration or a rate, for which 0 is degenerate.
@@ -17,7 +18,9 @@ Waypoints = tuple[Floats, Floats]
 
 def waypoints(family: Family) -> Waypoints:
     """The values that a family has. Without any, it is guessed to be zero."""
-    known = sorted((when, own.value) for when, own in family.at.items() if own.value is not None)
+    known = sorted(
+        (when, member.value) for when, member in family.at.items() if member.value is not None
+    )
     times, values = np.array(known or [(0.0, 0.0)], dtype=float).T
     return times, values
 
@@ -40,7 +43,9 @@ class Factors:
         self._given: dict[int, float] = {}
         for suffix in owned(model, Suffix):
             if suffix.local_name == "scaling_factor" and suffix.active:
-                self._given |= {id(key): abs(float(own)) for key, own in suffix.items() if own}
+                self._given |= {
+                    id(key): abs(float(factor)) for key, factor in suffix.items() if factor
+                }
 
     def __bool__(self) -> bool:
         return bool(self._given)

@@ -17,25 +17,25 @@ def time_sets(component: Any) -> list[Any]:
     if not (hasattr(component, "is_indexed") and component.is_indexed()):
         return []
     subsets = component.index_set().subsets(expand_all_set_operators=False)
-    return [own for own in subsets if own.ctype is ContinuousSet]
+    return [subset for subset in subsets if subset.ctype is ContinuousSet]
 
 
 def position(component: Any, time: Any) -> int | None:
     """Where the time stands in the component's indices, or None if it is not among them."""
-    if not any(own is time for own in time_sets(component)):
+    if not any(subset is time for subset in time_sets(component)):
         return None
     place = 0
-    for own in component.index_set().subsets(expand_all_set_operators=False):
-        if own is time:
+    for subset in component.index_set().subsets(expand_all_set_operators=False):
+        if subset is time:
             break
-        if not isinstance(own.dimen, int):
-            if not len(own):
+        if not isinstance(subset.dimen, int):
+            if not len(subset):
                 return None
             raise ProblemError(
-                f"{component.name} is indexed by {own.name}, whose members differ in length, "
+                f"{component.name} is indexed by {subset.name}, whose members differ in length, "
                 f"before {time.name}. Give that Set a dimen."
             )
-        place += own.dimen
+        place += subset.dimen
     return place
 
 
@@ -69,7 +69,7 @@ class Family:
     at: dict[float, Any] = field(default_factory=dict)
 
 
-class Layout:
+class TimeLayout:
     """The families of one ContinuousSet, by name. Rows of deactivated Blocks are left out."""
 
     def __init__(self, model: Any, time: Any) -> None:
@@ -118,5 +118,7 @@ def _named(stem: str, index: tuple[Any, ...]) -> str:
     if not index:
         return stem
     # Quotes keep "1" apart from 1, and "a,b" from the pair.
-    plain = (own if isinstance(own, str) and own.isidentifier() else repr(own) for own in index)
+    plain = (
+        part if isinstance(part, str) and part.isidentifier() else repr(part) for part in index
+    )
     return f"{stem}[{','.join(plain)}]"

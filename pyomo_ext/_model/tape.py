@@ -24,7 +24,7 @@ _LEAF: Operation = ("leaf",)
 _NUMBER: Operation = ("number",)
 
 
-class Kind(Enum):
+class NodeKind(Enum):
     NUMBER = auto()
     DATA = auto()
     VARIABLE = auto()
@@ -37,13 +37,13 @@ class Kind(Enum):
     OTHER = auto()
 
 
-_KINDS: dict[type, Kind] = {}
+_KINDS: dict[type, NodeKind] = {}
 _BASES = {
-    nodes.SumExpression: Kind.SUM,
-    nodes.ProductExpression: Kind.PRODUCT,
-    nodes.DivisionExpression: Kind.DIVISION,
-    nodes.NegationExpression: Kind.NEGATION,
-    nodes.PowExpression: Kind.POWER,
+    nodes.SumExpression: NodeKind.SUM,
+    nodes.ProductExpression: NodeKind.PRODUCT,
+    nodes.DivisionExpression: NodeKind.DIVISION,
+    nodes.NegationExpression: NodeKind.NEGATION,
+    nodes.PowExpression: NodeKind.POWER,
 }
 _SAME_NAME = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -63,19 +63,22 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 } | {name: getattr(ca, name) for name in [*_SAME_NAME.split(), "floor", "ceil"]}
 
 
-def kind_of(node: Any) -> Kind:
+def kind_of(node: Any) -> NodeKind:
     kind = _KINDS.get(node.__class__)
     if kind is None:
         if node.__class__ in native_types or not hasattr(node, "is_potentially_variable"):
-            kind = Kind.NUMBER
+            kind = NodeKind.NUMBER
         elif node.is_variable_type():
-            kind = Kind.VARIABLE
+            kind = NodeKind.VARIABLE
         elif node.is_named_expression_type():
-            kind = Kind.NAMED
+            kind = NodeKind.NAMED
         elif not node.is_expression_type() or isinstance(node, nodes.numeric_expr.NPV_Mixin):
-            kind = Kind.DATA
+            kind = NodeKind.DATA
         else:
-            kind = next((own for base, own in _BASES.items() if isinstance(node, base)), Kind.OTHER)
+            kind = next(
+                (listed for base, listed in _BASES.items() if isinstance(node, base)),
+                NodeKind.OTHER,
+            )
         _KINDS[node.__class__] = kind
     return kind
 
@@ -97,7 +100,7 @@ def is_free(variable: Any) -> bool:
 def number(node: Any) -> float:
     """The value of a Param, a fixed variable or an expression of such."""
     try:
-        found = node.value if kind_of(node) is Kind.VARIABLE else value(node, exception=False)
+        found = node.value if kind_of(node) is NodeKind.VARIABLE else value(node, exception=False)
         return float(found)
     except (TypeError, ValueError, ArithmeticError):
         raise ProblemError(
@@ -126,17 +129,19 @@ def record(expression: Any, unknown: Callable[[Any], bool] = is_free) -> Tape:
             operations.append(node[1:])
             continue
         kind = kind_of(node)
-        if (kind is Kind.VARIABLE and unknown(node)) or (kind is Kind.NAMED and is_ours(node)):
+        if (kind is NodeKind.VARIABLE and unknown(node)) or (
+            kind is NodeKind.NAMED and is_ours(node)
+        ):
             operations.append(_LEAF)
             leaves.append(node)
-        elif kind in (Kind.NUMBER, Kind.DATA, Kind.VARIABLE):
+        elif kind in (NodeKind.NUMBER, NodeKind.DATA, NodeKind.VARIABLE):
             operations.append(_NUMBER)
-            numbers.append(float(node) if kind is Kind.NUMBER else number(node))
-        elif kind is Kind.NAMED:
+            numbers.append(float(node) if kind is NodeKind.NUMBER else number(node))
+        elif kind is NodeKind.NAMED:
             stack.append(body_of(node))
         elif id(node) in done:
             operations.append(("recall", done[id(node)]))
-        elif kind is Kind.POWER and kind_of(node.args[1]) in (Kind.NUMBER, Kind.DATA):
+        elif kind is NodeKind.POWER and kind_of(node.args[1]) in (NodeKind.NUMBER, NodeKind.DATA):
             # As data, an exponent would give x**1 a second derivative of 0 * inf at 0.
             stack += [(id(node), "raised", number(node.args[1])), node.args[0]]
         else:
@@ -152,8 +157,8 @@ def body_of(named: Any) -> Any:
     return named.expr
 
 
-def _operation(node: Any, kind: Kind) -> str:
-    if kind is not Kind.OTHER:
+def _operation(node: Any, kind: NodeKind) -> str:
+    if kind is not NodeKind.OTHER:
         return kind.name.lower()
     if isinstance(node, nodes.ExternalFunctionExpression):
         raise ProblemError(f"the external function {node.getname()} has no symbolic derivatives")
@@ -193,12 +198,12 @@ def variables_in(expression: Any) -> dict[int, Any]:
     while stack:
         node = stack.pop()
         kind = _KINDS.get(node.__class__) or kind_of(node)
-        if kind is Kind.VARIABLE:
+        if kind is NodeKind.VARIABLE:
             found[id(node)] = node
-        elif kind is Kind.NAMED:
+        elif kind is NodeKind.NAMED:
             if id(node) not in seen and not is_ours(node):
                 seen.add(id(node))
                 stack.append(node.expr)
-        elif kind is not Kind.NUMBER and kind is not Kind.DATA:
+        elif kind is not NodeKind.NUMBER and kind is not NodeKind.DATA:
             stack += node.args
     return found

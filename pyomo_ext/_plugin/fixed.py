@@ -1,18 +1,18 @@
 """Solves a transformed model on its own mesh."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Objective, minimize
+from pyomo.core import Constraint
 
 import weakhamcasadi as wh
 
 from .._load.answer import Answer, Numbers
 from .._load.edge_values import set_edge_values, unresolved
+from .._model.components import check_same_model, objective_of, sign_of
 from .._model.guesses import CONSTANT_GUESS, Factors, assign, waypoints
 from .._model.layout import Family
-from .._model.tape import Kind, kind_of
+from .._model.tape import NodeKind, kind_of
 from .._request import Request, UnsolvedError
 from .._transform.checks import warn
 from .._transform.edges import Edges
@@ -21,17 +21,11 @@ from .._transform.grid import grids
 from .._transform.ties import Ties, tie
 from .._transform.weak_form import costates
 from .._translate import scaling
-from .._translate.program import Row, RowProgram
+from .._translate.program import ModelRow, RowProgram
 from .._translate.scaling import Box, Point
 
+# Values this many times their sizes leave too few digits for IPOPT's absolute tolerance.
 _OUTGROWN = 1e3
-
-
-def objective_of(model: Any) -> tuple[Any, float]:
-    """The active objective, or a constant one, and 1 to minimize it or -1 to maximize."""
-    for objective in model.component_data_objects(Objective, active=True):
-        return objective, 1.0 if objective.sense == minimize else -1.0
-    return SimpleNamespace(name="the objective", expr=0.0), 1.0
 
 
 class Discrete:
@@ -40,33 +34,35 @@ class Discrete:
     def __init__(self, model: Any) -> None:
         self.model, self.factors = model, Factors(model)
         self.all_edges = [tie(model, grid) for grid in grids(model)]
-        self.place = {key: own for e in self.all_edges for key, own in e.layout.place.items()}
+        self.place = {key: place for e in self.all_edges for key, place in e.layout.place.items()}
         objective, self.sense = objective_of(model)
         scale = self.factors.of(objective) if hasattr(objective, "sense") else None
-        rows = [Row(None, self.sense * objective.expr, None, objective, scale or 1.0)]
+        rows = [ModelRow(None, self.sense * objective.expr, None, objective, scale or 1.0)]
         tied = {key for edges in self.all_edges for key in edges.needed}
         for component in model.component_objects(Constraint, active=True):
             if component.is_reference():
                 continue
-            for own in component._data.values():
-                if own.active and (not isinstance(component, Ties) or id(own.expr.args[0]) in tied):
-                    rows.append(Row.of(own, self._factor(own) or 1.0))
+            for member in component._data.values():
+                if member.active and (
+                    not isinstance(component, Ties) or id(member.expr.args[0]) in tied
+                ):
+                    rows.append(ModelRow.of(member, self._factor(member) or 1.0))
         self.program = RowProgram(rows)
         for component in {
             id(c := v.parent_component()): c for v in self.program.variables
         }.values():
-            check_own(component, model)
+            check_same_model(component, model)
 
     def solve(self, request: Request, warm: Point | None = None) -> Point:
         variables = self.program.variables
-        real = [kind_of(own) is Kind.VARIABLE for own in variables]
+        real = [kind_of(leaf) is NodeKind.VARIABLE for leaf in variables]
         bounds = [
             v.bounds if plain else (None, None) for v, plain in zip(variables, real, strict=True)
         ]
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T
         box = Box(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
         self._fill_guesses()
-        start = np.array([own(exception=False) for own in variables], dtype=float)
+        start = np.array([leaf(exception=False) for leaf in variables], dtype=float)
         start = np.nan_to_num(start)
         if warm is not None and tuple(map(len, warm[:2])) != (len(start), len(self.program.lower)):
             warm = None
@@ -77,13 +73,12 @@ class Discrete:
             if failure.last is None or not _OUTGROWN < np.abs(failure.last).max() < np.inf:
                 raise
             start = failure.last * sizes
-        # Values far above their guesses cannot meet an absolute tolerance.
         return scaling.minimize(self.program, start, self._sizes(start), box, request)
 
     def load(self, point: Point, quiet: bool = False) -> Answer:
         """Puts the values into the model, and the true controls at element ends."""
         for variable, value in zip(self.program.variables, point.x.tolist(), strict=True):
-            if kind_of(variable) is Kind.VARIABLE:
+            if kind_of(variable) is NodeKind.VARIABLE:
                 variable.set_value(value, skip_validation=True)
         answer = Answer("solved on a fixed mesh", warm=point)
         answer.duals, answer.reduced_costs = self.duals(point)
@@ -99,7 +94,10 @@ class Discrete:
     def duals(self, point: Point) -> tuple[Numbers, Numbers]:
         rows = (row.source for row in self.program.rows[1:])
         on_rows, on_bounds = (
-            {id(own): (own, value) for own, value in zip(members, values.tolist(), strict=True)}
+            {
+                id(member): (member, value)
+                for member, value in zip(members, values.tolist(), strict=True)
+            }
             for members, values in (
                 (rows, -self.sense * point.on_rows),
                 (self.program.variables, -self.sense * point.on_bounds),
@@ -117,7 +115,7 @@ class Discrete:
     def _fill_guesses(self) -> None:
         filled: dict[Family, tuple[Floats, Floats]] = {}
         for variable in self.program.variables:
-            if kind_of(variable) is not Kind.VARIABLE or variable.value is not None:
+            if kind_of(variable) is not NodeKind.VARIABLE or variable.value is not None:
                 continue
             if id(variable) not in self.place:
                 assign(variable, CONSTANT_GUESS)
@@ -141,10 +139,10 @@ class Discrete:
                 if not given[rate]:
                     sizes[rate] = sizes[state] / edges.grid.widths.sum()
         found = np.maximum(np.abs(start), 1.0)
-        for k, own in enumerate(self.program.variables):
-            if id(own) in self.place:
-                found[k] = sizes[self.place[id(own)][0]]
-            elif factor := self.factors.of(own):
+        for k, variable in enumerate(self.program.variables):
+            if id(variable) in self.place:
+                found[k] = sizes[self.place[id(variable)][0]]
+            elif factor := self.factors.of(variable):
                 found[k] = 1 / factor
         return found
 
@@ -152,7 +150,7 @@ class Discrete:
         """Keeps them all, and returns those at the edges, for the minimized objective."""
         grid, found = edges.grid, {}
         times = [
-            t for own, end in zip(grid.points, grid.edges[1:], strict=True) for t in (*own, end)
+            t for inner, end in zip(grid.points, grid.edges[1:], strict=True) for t in (*inner, end)
         ]
         for state, (_, rows) in (edges.states | edges.idle).items():
             duals = [answer.duals.get(id(rows.at[when]), (None, 0.0))[1] for when in times]
@@ -173,37 +171,26 @@ class Discrete:
             particular = set(map(id, edges.particular))
             for family in (*edges.layout.rows.values(), *edges.layout.variables.values()):
                 inner = [family.at.get(when) for when in grid.inner]
-                sign = next((sign_of(own) for own in inner if id(own) in weights), 0)
+                sign = next((sign_of(instance) for instance in inner if id(instance) in weights), 0)
                 if family in ours or not sign:
                     continue
                 ends = [family.at.get(when) for when in grid.edges]
-                ends = [None if id(own) in particular else own for own in ends]
+                ends = [None if id(instance) in particular else instance for instance in ends]
                 inside, at_ends = (
-                    np.array([-sign * weights.get(id(own), (None, 0.0))[1] for own in members])
+                    np.array(
+                        [-sign * weights.get(id(instance), (None, 0.0))[1] for instance in members]
+                    )
                     for members in (inner, ends)
                 )
                 densities = np.concatenate(_densities(inside, at_ends, grid.weights)).tolist()
-                for own, density in zip(inner + ends, densities, strict=True):
-                    if own is not None:
-                        answer.multipliers[id(own)] = own, density
-
-
-def sign_of(member: Any) -> int:
-    """1 for a row or variable with an upper limit, -1 with only a lower one, 0 with none."""
-    return 1 if member.ub is not None else -1 if member.lb is not None else 0
-
-
-def check_own(component: Any, model: Any) -> None:
-    if component.model() is not model.model():
-        raise wh.ProblemError(
-            f"The model uses {component.name} of another model. A rule that names its model "
-            "directly still refers to the original after clone(): use the rule's first argument."
-        )
+                for instance, density in zip(inner + ends, densities, strict=True):
+                    if instance is not None:
+                        answer.multipliers[id(instance)] = instance, density
 
 
 def _densities(inner: Floats, ends: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Multipliers per unit time. That of a row at an edge is shared among its two neighbours."""
-    masses, widths = (own.reshape(len(ends) - 1, -1).copy() for own in (inner, weights))
+    masses, widths = (array.reshape(len(ends) - 1, -1).copy() for array in (inner, weights))
     shared = ends / 2
     shared[[0, -1]] *= 2
     masses[:, 0] += shared[:-1]

@@ -10,40 +10,43 @@ from pyomo.core import value
 from weakhamcasadi import ProblemError
 
 from .._load.answer import Answer, kept
+from .._model.checkpoint import Checkpoint, undone
+from .._model.components import objective_of
 from .._model.guesses import Waypoints, assign
-from .._model.layout import Layout
-from .._model.snapshot import Snapshot, undone
+from .._model.layout import TimeLayout
 from .._request import Request, UnsolvedError
 from .._transform.gauss import interpolation, spread
-from .._transform.grid import Grid, grids
+from .._transform.grid import TimeGrid, grids
 from .._transform.ties import untie
 from .._transform.transformation import transform
 from .._transform.weak_form import undiscretize
-from .fixed import Discrete, objective_of
+from .fixed import Discrete
 
+# Few enough that a poor guess costs little, and enough to show the solution's shape.
 COARSE_ELEMENTS, _COARSE_POINTS = 8, 3
 # Up to this many elements a cold start is as likely to work as a coarse one.
 _FINE = 40
+# Beyond these, building the next mesh's Pyomo expressions alone takes many seconds.
 _MOST_ELEMENTS, _MOST_VARIABLES = 1024, 200_000
 
 # By the names of a ContinuousSet and of a family.
 Profiles = dict[tuple[str, str], Waypoints]
 
 
-def on_own_mesh(model: Any, request: Request) -> Answer:
+def on_fixed_mesh(model: Any, request: Request) -> Answer:
     """From the model's values. A cold start on a fine mesh goes by way of a coarse one."""
-    before, own = kept(model), grids(model)
+    before, meshes = kept(model), grids(model)
     program = Discrete(model)
     starts = ["values"]
-    if any(len(grid.points) > max(COARSE_ELEMENTS, len(grid.given) - 1) for grid in own):
-        fine = max(len(grid.points) for grid in own) > _FINE
+    if any(len(grid.points) > max(COARSE_ELEMENTS, len(grid.given) - 1) for grid in meshes):
+        fine = max(len(grid.points) for grid in meshes) > _FINE
         cold = before is None and _is_cold(program)
         starts = ["coarse", "values"] if fine and cold else ["values", "coarse"]
-    original, failure = Snapshot(model), None
+    original, failure = Checkpoint(model), None
     for start in starts:
         try:
             if start == "coarse":
-                _start_coarse(model, own, request)
+                _start_coarse(model, meshes, request)
             warm = before.warm if before and start == "values" else None
             return program.load(program.solve(request, warm))
         except UnsolvedError as error:
@@ -54,7 +57,7 @@ def on_own_mesh(model: Any, request: Request) -> Answer:
     raise failure or UnsolvedError("no start was found")
 
 
-def by_refinement(model: Any, meshes: list[Grid], tol: float, request: Request) -> Answer:
+def by_refinement(model: Any, meshes: list[TimeGrid], tol: float, request: Request) -> Answer:
     """Halves every element until two meshes in a row change the answer by less than `tol`."""
     profiles: Profiles = {}
     objectives: list[float] = []
@@ -84,17 +87,17 @@ def by_refinement(model: Any, meshes: list[Grid], tol: float, request: Request) 
         profiles = _profiles(model)
         for grid in meshes:
             strip(model, grid)
-        meshes = [Grid(g.time, g.given, _halved(g.edges), g.ncp) for g in meshes]
+        meshes = [TimeGrid(g.time, g.given, _halved(g.edges), g.ncp) for g in meshes]
 
 
-def strip(model: Any, grid: Grid) -> None:
+def strip(model: Any, grid: TimeGrid) -> None:
     untie(grid)
     undiscretize(model, grid)
 
 
 def _halved(edges: list[float]) -> list[float]:
     pairs = zip(edges, edges[1:], strict=False)
-    return [*(own for pair in pairs for own in spread(pair, 2)[:2]), edges[-1]]
+    return [*(edge for pair in pairs for edge in spread(pair, 2)[:2]), edges[-1]]
 
 
 def _is_cold(program: Discrete) -> bool:
@@ -106,17 +109,17 @@ def _is_cold(program: Discrete) -> bool:
     )
 
 
-def _start_coarse(model: Any, own: list[Grid], request: Request) -> None:
+def _start_coarse(model: Any, meshes: list[TimeGrid], request: Request) -> None:
     """Gives every variable its value from a coarse mesh."""
     request.log(f"Starting on {COARSE_ELEMENTS} elements")
     profiles, constants = _profiles(model), None
     with undone(model), suppress(ProblemError):
-        if any(grid.stale or _is_fixed_inside(model, grid) for grid in own):
+        if any(grid.stale or _is_fixed_inside(model, grid) for grid in meshes):
             raise UnsolvedError("the model exists on its own mesh only")
-        for grid in own:
+        for grid in meshes:
             strip(model, grid)
             edges = spread(grid.given, COARSE_ELEMENTS)
-            transform(model, Grid(grid.time, grid.given, edges, _COARSE_POINTS))
+            transform(model, TimeGrid(grid.time, grid.given, edges, _COARSE_POINTS))
         _apply(model, profiles)
         program = Discrete(model)
         rough = replace(request, options=request.options | {"tol": 1e-7})
@@ -131,16 +134,18 @@ def _start_coarse(model: Any, own: list[Grid], request: Request) -> None:
         assign(variable, found)
 
 
-def _is_fixed_inside(model: Any, grid: Grid) -> bool:
-    families = Layout(model, grid.time).variables.values()
+def _is_fixed_inside(model: Any, grid: TimeGrid) -> bool:
+    families = TimeLayout(model, grid.time).variables.values()
     return any(family.at[t].fixed for family in families for t in grid.new if t in family.at)
 
 
 def _profiles(model: Any) -> Profiles:
     found = {}
     for grid in grids(model):
-        for name, family in Layout(model, grid.time).variables.items():
-            known = sorted((t, own.value) for t, own in family.at.items() if own.value is not None)
+        for name, family in TimeLayout(model, grid.time).variables.items():
+            known = sorted(
+                (t, member.value) for t, member in family.at.items() if member.value is not None
+            )
             if len(known) > len(grid.given):
                 times, values = np.array(known, dtype=float).T
                 found[grid.time.name, name] = times, values
@@ -149,9 +154,9 @@ def _profiles(model: Any) -> Profiles:
 
 def _apply(model: Any, profiles: Profiles) -> None:
     for grid in grids(model) if profiles else ():
-        for name, family in Layout(model, grid.time).variables.items():
-            if (own := profiles.get((grid.time.name, name))) is not None:
-                values = np.interp(list(family.at), *own).tolist()
+        for name, family in TimeLayout(model, grid.time).variables.items():
+            if (profile := profiles.get((grid.time.name, name))) is not None:
+                values = np.interp(list(family.at), *profile).tolist()
                 for variable, found in zip(family.at.values(), values, strict=True):
                     assign(variable, found)
 
@@ -165,8 +170,12 @@ def _movement(program: Discrete, earlier: Profiles) -> float:
             times, before = earlier[grid.time.name, state.name]
             element = np.clip(np.searchsorted(grid.edges, times) - 1, 0, len(grid.points) - 1)
             local = (times - np.array(grid.edges)[element]) / grid.widths[element]
-            nodes = [(start, *own) for start, own in zip(grid.edges, grid.points, strict=False)]
-            values = np.array([[state.at[when].value for when in own] for own in nodes], float)
+            nodes = [
+                (start, *points) for start, points in zip(grid.edges, grid.points, strict=False)
+            ]
+            values = np.array(
+                [[state.at[when].value for when in places] for places in nodes], float
+            )
             now = (interpolation([0, *grid.rule.points], local) * values[element]).sum(axis=1)
             moved = max(moved, float(np.abs(now - before).max() / (np.abs(before).max() + 1e-9)))
     return moved

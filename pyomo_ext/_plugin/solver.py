@@ -19,13 +19,14 @@ from pyomo.opt import (
 import weakhamcasadi as wh
 
 from .._load.answer import Answer, keep
+from .._model.checkpoint import Checkpoint, undone_on_error
+from .._model.components import objective_of
 from .._model.layout import VARIABLES
-from .._model.snapshot import Snapshot, undone_on_error
 from .._request import Request, UnsolvedError, positive
 from .._transform.checks import check_model, check_solvable, warn
 from .._transform.grid import grids, in_use, undiscretized
-from .fixed import Discrete, objective_of
-from .meshes import on_own_mesh
+from .fixed import Discrete
+from .meshes import on_fixed_mesh
 from .tolerance import to_tolerance
 
 _NAME = "weak_hamiltonian"
@@ -96,7 +97,7 @@ class WeakHamiltonianSolver:
         try:
             with undone_on_error(model) as before:
                 if tol is None:
-                    answer = on_own_mesh(model, request)
+                    answer = on_fixed_mesh(model, request)
                 else:
                     answer = to_tolerance(model, tol, request)
                 suffixes = _suffix_values(model, answer, request)
@@ -131,15 +132,15 @@ def _check_ignored(keywords: Mapping[str, Any]) -> None:
 
 def _tolerance(model: Any, tol: Any) -> float | None:
     """The tolerance to solve to, or None for the model's own mesh."""
-    own, left = grids(model), in_use(model, undiscretized(model))
-    chosen = [grid.time.name for grid in own if grid.tol is None]
+    meshes, left = grids(model), in_use(model, undiscretized(model))
+    chosen = [grid.time.name for grid in meshes if grid.tol is None]
     if chosen and left:
         raise wh.ProblemError(
             f"{chosen[0]} is transformed, but {left[0].name} is not. Transform both, or neither."
         )
     if tol is None:
-        return _DEFAULT_TOL if left else own[0].tol if own and not chosen else None
-    if chosen or not (own or left):
+        return _DEFAULT_TOL if left else meshes[0].tol if meshes and not chosen else None
+    if chosen or not (meshes or left):
         reason = f"{chosen[0]} has one already" if chosen else "no ContinuousSet is left to mesh"
         raise wh.ProblemError(
             f"tol= chooses the mesh, but {reason}. "
@@ -152,21 +153,23 @@ def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, li
     """What the ipopt executable would put into each Suffix that the model imports."""
     suffixes = (model.component(name) for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"))
     wanted = [
-        own.local_name for own in suffixes if isinstance(own, Suffix) and own.import_enabled()
+        suffix.local_name
+        for suffix in suffixes
+        if isinstance(suffix, Suffix) and suffix.import_enabled()
     ]
     if wanted and answer.solution is not None:
         # These belong to the rows on the final mesh, so they come from a solve of those.
-        solved, program = Snapshot(model), Discrete(model)
+        solved, program = Checkpoint(model), Discrete(model)
         try:
             answer.duals, answer.reduced_costs = program.duals(program.solve(request))
         except UnsolvedError as failure:
             warn(f"The dual Suffixes are left empty: on the final mesh, {failure}.")
         solved.restore_values()
     sense = objective_of(model)[1]
-    bounds = [own for own in answer.reduced_costs.values() if own[0].is_variable_type()]
+    bounds = [pair for pair in answer.reduced_costs.values() if pair[0].is_variable_type()]
     found = (
         {
-            "dual": [own for own in answer.duals.values() if own[0].ctype is Constraint],
+            "dual": [pair for pair in answer.duals.values() if pair[0].ctype is Constraint],
             "ipopt_zL_out": [(v, z * (sense * z > 0)) for v, z in bounds if v.lb is not None],
             "ipopt_zU_out": [(v, z * (sense * z < 0)) for v, z in bounds if v.ub is not None],
         }
@@ -176,14 +179,14 @@ def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, li
     return {name: found[name] for name in wanted}
 
 
-def _store(model: Any, results: Any, suffixes: dict[str, list[Any]], before: Snapshot) -> None:
+def _store(model: Any, results: Any, suffixes: dict[str, list[Any]], before: Checkpoint) -> None:
     """Moves the values from the model into the results, for `model.solutions.load_from`."""
     solution, symbols = Solution(), SymbolMap()
     solution.status = SolutionStatus.optimal
 
     def entry(member: Any) -> dict[str, float]:
         table = solution.constraint if member.ctype is Constraint else solution.variable
-        return table.setdefault(symbols.getSymbol(member, lambda own: own.name), {})
+        return table.setdefault(symbols.getSymbol(member, lambda named: named.name), {})
 
     for variable in model.component_data_objects(VARIABLES):
         if not variable.fixed and variable.value is not None:

@@ -9,21 +9,21 @@ import weakhamcasadi as wh
 
 from .._load.answer import Answer, kept
 from .._load.loading import load
-from .._model.layout import Layout, owned, position, split
-from .._model.snapshot import undone, undone_on_error
+from .._model.checkpoint import undone, undone_on_error
+from .._model.components import objective_of
+from .._model.layout import TimeLayout, owned, position, split
 from .._model.tape import variables_in
 from .._request import Request, UnsolvedError
 from .._transform.checks import check_expandable, staleness, warn_of_unreached_points
 from .._transform.edges import classify
 from .._transform.gauss import spread
-from .._transform.grid import Grid, grids, in_use, undiscretized
+from .._transform.grid import TimeGrid, grids, in_use, undiscretized
 from .._transform.thresholds import with_thresholds
 from .._transform.ties import untie
 from .._transform.transformation import transform
 from .._translate.formulas import NoLiftError
 from .._translate.lift import Lift
-from .fixed import objective_of
-from .meshes import COARSE_ELEMENTS, by_refinement, on_own_mesh, strip
+from .meshes import COARSE_ELEMENTS, by_refinement, on_fixed_mesh, strip
 
 # For a model whose meaning depends on its points, and so cannot be refined.
 _FIXED_ELEMENTS, _FIXED_POINTS = 20, 4
@@ -49,9 +49,11 @@ def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
 def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answer:
     marks = [with_thresholds(model, time) for time in times]
 
-    def meshes(elements: int, points: int) -> list[Grid]:
+    def meshes(elements: int, points: int) -> list[TimeGrid]:
         pairs = zip(times, marks, strict=True)
-        return [Grid(time, list(time), spread(own, elements), points, own) for time, own in pairs]
+        return [
+            TimeGrid(time, list(time), spread(mark, elements), points, mark) for time, mark in pairs
+        ]
 
     try:
         with undone(model):
@@ -96,30 +98,30 @@ def _continuous(lift: Lift, before: Answer | None, tol: float, request: Request)
 def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:
     doubt = f"the mesh was kept fixed, because {reason}"
     try:
-        answer = on_own_mesh(model, request)
+        answer = on_fixed_mesh(model, request)
     except UnsolvedError as failure:
         raise UnsolvedError(f"{failure}; {doubt}") from None
     answer.doubt = doubt
     return answer
 
 
-def _data(model: Any, grid: Grid) -> dict[Any, Any]:
+def _data(model: Any, grid: TimeGrid) -> dict[Any, Any]:
     """What a user can set at the points that a solve added, and a new mesh would lose."""
-    new, layout = set(grid.new), Layout(model, grid.time)
+    new, layout = set(grid.new), TimeLayout(model, grid.time)
     found: dict[Any, Any] = {}
     for name, family in layout.variables.items():
-        members = [own for when, own in family.at.items() if when in new]
-        found[name] = [
-            (own.fixed and (own.value,), _stated(own._lb), _stated(own._ub)) for own in members
-        ]
+        members = [v for when, v in family.at.items() if when in new]
+        found[name] = [(v.fixed and (v.value,), _stated(v._lb), _stated(v._ub)) for v in members]
     for name, family in layout.rows.items():
         rows = [family.at[when] for when in grid.inner if when in family.at]
         if rows and rows[0].parent_component().active:
-            found[name] = [own.active for own in rows]
-    for own in owned(model, Param):
-        if own.mutable and (place := position(own, grid.time)) is not None:
-            data = own._data.items()
-            found[own.name] = {k: v(exception=False) for k, v in data if split(k, place)[0] in new}
+            found[name] = [row.active for row in rows]
+    for param in owned(model, Param):
+        if param.mutable and (place := position(param, grid.time)) is not None:
+            data = param._data.items()
+            found[param.name] = {
+                k: v(exception=False) for k, v in data if split(k, place)[0] in new
+            }
     return found
 
 
@@ -128,7 +130,7 @@ def _stated(bound: Any) -> Any:
     return bound if bound is None or isinstance(bound, int | float) else "expression"
 
 
-def _pinned(model: Any, grid: Grid) -> str | None:
+def _pinned(model: Any, grid: TimeGrid) -> str | None:
     """What ties the model to the points that the last solve added, if anything does."""
     if grid.stale or grid.reduced:
         return grid.stale or f"{grid.reduced[0].name} is held on its elements"
@@ -138,7 +140,7 @@ def _pinned(model: Any, grid: Grid) -> str | None:
     untie(grid)
     edges = classify(model, grid)
     new, place = set(grid.new), edges.layout.place
-    for own in [objective_of(model)[0], *edges.layout.others, *edges.particular]:
-        if any(key in place and place[key][1] in new for key in variables_in(own.expr)):
-            return f"{own.name} uses points that the last solve added to {grid.time.name}"
+    for stated in [objective_of(model)[0], *edges.layout.others, *edges.particular]:
+        if any(key in place and place[key][1] in new for key in variables_in(stated.expr)):
+            return f"{stated.name} uses points that the last solve added to {grid.time.name}"
     return staleness(model, edges)

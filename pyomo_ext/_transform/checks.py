@@ -26,10 +26,10 @@ from pyomo.network import Port
 
 from weakhamcasadi import ProblemError
 
-from .._model.layout import VARIABLES, Layout, owned, position, split, time_sets
+from .._model.layout import VARIABLES, TimeLayout, owned, position, split, time_sets
 from .._model.tape import SCHEME, variables_in
 from .edges import Edges
-from .grid import Grid
+from .grid import TimeGrid
 
 _EXPANDABLE = (*VARIABLES, Block, Constraint, Expression, Integral, Param)
 _PASSIVE = (Set, RangeSet, SetOf, Suffix, ContinuousSet, BuildAction, BuildCheck, ExternalFunction)
@@ -54,13 +54,13 @@ def check_model(model: Any) -> None:
 def check_expandable(model: Any, time: Any) -> None:
     for component in owned(model):
         sets = time_sets(component)
-        if any(own is time for own in sets):
+        if any(index_set is time for index_set in sets):
             _check_indexed(component, time, sets)
         elif isinstance(component, Integral) and component.get_continuousset() is time:
             _check_alone(component, time, sets)
     for rate in owned(model, DerivativeVar):
-        own = [by is time for by in rate.get_continuousset_list()]
-        if any(own) and not all(own):
+        by_time = [by is time for by in rate.get_continuousset_list()]
+        if any(by_time) and not all(by_time):
             raise ProblemError(
                 f"{rate.name} is a mixed derivative. Declare the derivative in space first, and "
                 f"take the DerivativeVar of that with respect to {time.name}."
@@ -74,7 +74,7 @@ def _check_indexed(component: Any, time: Any, sets: list[Any]) -> None:
             f"{component.name} is a {kind} indexed by {time.name}, which cannot be built at "
             "new points. Add it after the transformation."
         )
-    if sum(own is time for own in sets) > 1:
+    if sum(index_set is time for index_set in sets) > 1:
         raise ProblemError(f"{component.name} is indexed by {time.name} twice.")
     _check_alone(component, time, sets)
     if component.ctype is Block:
@@ -88,12 +88,15 @@ def _check_indexed(component: Any, time: Any, sets: list[Any]) -> None:
 
 
 def _check_alone(component: Any, time: Any, sets: list[Any]) -> None:
-    for own in sets:
-        if own is not time and own.get_discretization_info().get("scheme", SCHEME) == SCHEME:
+    for index_set in sets:
+        if (
+            index_set is not time
+            and index_set.get_discretization_info().get("scheme", SCHEME) == SCHEME
+        ):
             raise ProblemError(
-                f"{component.name} varies over both {time.name} and {own.name}. Discretize space "
-                "first, by dae.finite_difference or dae.collocation with wrt=, and leave time "
-                "to the weak Hamiltonian."
+                f"{component.name} varies over both {time.name} and {index_set.name}. Discretize "
+                "space first, by dae.finite_difference or dae.collocation with wrt=, and leave "
+                "time to the weak Hamiltonian."
             )
 
 
@@ -108,7 +111,9 @@ def check_solvable(model: Any) -> None:
                 f"{component.name} is a {component.ctype.__name__}, which this solver does "
                 "not take. Transform it into continuous Constraints first."
             )
-    objectives = [own.name for own in model.component_data_objects(Objective, active=True)]
+    objectives = [
+        objective.name for objective in model.component_data_objects(Objective, active=True)
+    ]
     if len(objectives) > 1:
         raise ProblemError(f"More than one objective is active: {', '.join(objectives)}.")
 
@@ -119,10 +124,10 @@ def warn_of_unreached_points(model: Any, edges: Edges) -> None:
     for family in edges.layout.variables.values():
         if not family.at.keys() >= {*grid.given, grid.inner[0]}:
             continue
-        own, new = [family.at[t] for t in grid.given], family.at[grid.inner[0]]
+        at_given, new = [family.at[t] for t in grid.given], family.at[grid.inner[0]]
         name = new.parent_component().name
-        bounds = {variable.bounds for variable in own}
-        if family not in edges.states and not new.fixed and all(v.fixed for v in own):
+        bounds = {variable.bounds for variable in at_given}
+        if family not in edges.states and not new.fixed and all(v.fixed for v in at_given):
             missed[name] = "fixed"
         elif len(bounds) == 1 and new.bounds not in bounds and _has_plain_bounds(new):
             missed[name] = "bounded"
@@ -132,10 +137,10 @@ def warn_of_unreached_points(model: Any, edges: Edges) -> None:
             off = (family.at[t] for t in grid.given if not family.at[t].active)
             if sum(id(row) not in dropped for row in off) == len(grid.given):
                 missed[new.parent_component().name] = "deactivated"
-    missed |= {own.name: "set" for own in owned(model, Param) if _was_set(own, grid)}
+    missed |= {param.name: "set" for param in owned(model, Param) if _was_set(param, grid)}
     for component in owned(model, (Constraint, Block)):
         rule = getattr(component, "_rule", None)
-        by_hand = rule is None and not any(component is own for own in grid.added)
+        by_hand = rule is None and not any(component is added for added in grid.added)
         if by_hand and position(component, grid.time) is not None and _is_full(component, edges):
             missed[component.name] = "filled in"
     for name, how in missed.items():
@@ -150,12 +155,12 @@ def warn_of_unreached_points(model: Any, edges: Edges) -> None:
             warn(f"{rate.name} has an equation only at the original points of {grid.time.name}.")
 
 
-def _was_set(param: Any, grid: Grid) -> bool:
+def _was_set(param: Any, grid: TimeGrid) -> bool:
     """Whether a mutable Param has left its constant default at every original point."""
     default, place = param.default(), position(param, grid.time)
     if place is None or not param.mutable or not isinstance(default, int | float):
         return False
-    changed = (k for k, own in param._data.items() if own(exception=False) != default)
+    changed = (k for k, member in param._data.items() if member(exception=False) != default)
     return {split(index, place)[0] for index in changed} >= set(grid.given)
 
 
@@ -183,33 +188,33 @@ def staleness(model: Any, edges: Edges) -> str | None:
     rates = {rate for rate, _ in (*edges.states.values(), *edges.idle.values())}
     objectives = list(model.component_data_objects(Objective, active=True))
     times_by_component: dict[str, dict[Any, set[float]]] = {}
-    for own in objectives + layout.others:
-        variables = variables_in(own.expr)
-        if _grows(own, variables, layout):
-            return f"{own.name} runs over the points of {grid.time.name}"
-        times = times_by_component.setdefault(own.parent_component().name, {})
+    for stated in objectives + layout.others:
+        variables = variables_in(stated.expr)
+        if _grows(stated, variables, layout):
+            return f"{stated.name} runs over the points of {grid.time.name}"
+        times = times_by_component.setdefault(stated.parent_component().name, {})
         for key in variables.keys() & edges.loose.keys():
             family, when = layout.place[key]
             times.setdefault(family, set()).add(when)
     for name, times in times_by_component.items():
-        for family, own in times.items():
+        for family, reached in times.items():
             # Sums often leave out the first point or the last.
-            most = len(own) > 2 and len(set(grid.given) - own) <= 1
-            if most or (own >= set(grid.given) and family not in rates):
+            most = len(reached) > 2 and len(set(grid.given) - reached) <= 1
+            if most or (reached >= set(grid.given) and family not in rates):
                 return f"{name} takes {family.name} at each original point of {grid.time.name}"
     return None
 
 
-def _grows(own: Any, variables: dict[int, Any], layout: Layout) -> bool:
+def _grows(stated: Any, variables: dict[int, Any], layout: TimeLayout) -> bool:
     """Whether a rule, called again, would use points that it did not before."""
-    component = own.parent_component()
+    component = stated.parent_component()
     rule = component._rule
     if rule is None or rule.contains_indices():
         return False
     if not any(key in layout.place for key in variables):
         return False
     try:
-        again = variables_in(rule(component.parent_block(), own.index()))
+        again = variables_in(rule(component.parent_block(), stated.index()))
     except Exception:  # a rule that cannot be called again, such as a generator's, says nothing
         return False
     return sum(key in layout.place for key in again) > sum(key in layout.place for key in variables)

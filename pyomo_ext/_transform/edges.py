@@ -16,9 +16,9 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from .._model.expansion import integrand
-from .._model.layout import Family, Layout
+from .._model.layout import Family, TimeLayout
 from .._model.tape import variables_in
-from .grid import Grid
+from .grid import TimeGrid
 from .weak_form import integrals
 
 Variables = dict[int, Any]
@@ -28,8 +28,8 @@ Variables = dict[int, Any]
 class Edges:
     """The classification of one grid's element ends. Dicts are by id."""
 
-    grid: Grid
-    layout: Layout
+    grid: TimeGrid
+    layout: TimeLayout
     # The rate and the rows of each state. A DerivativeVar that nothing uses makes no state.
     states: dict[Family, tuple[Family, Family]] = field(default_factory=dict)
     idle: dict[Family, tuple[Family, Family]] = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Edges:
         return [row for row, _ in self.loose_rows] + self.repeated
 
 
-def classify(model: Any, grid: Grid) -> Edges:
+def classify(model: Any, grid: TimeGrid) -> Edges:
     return _Classifier(model, grid).edges
 
 
@@ -90,16 +90,16 @@ def undetermined(rows: list[list[int]], unknowns: Iterable[int]) -> set[int]:
 
 
 class _Classifier:
-    def __init__(self, model: Any, grid: Grid) -> None:
+    def __init__(self, model: Any, grid: TimeGrid) -> None:
         self.model, self.grid = model, grid
-        self.layout = layout = Layout(model, grid.time)
+        self.layout = layout = TimeLayout(model, grid.time)
         self.edges = Edges(grid, layout)
         self.number = {edge: k for k, edge in enumerate(grid.edges)}
         self.links = {}
         for link in grid.links:
             for index, row in link.rows._data.items():
                 if id(row) in layout.place and layout.place[id(row)][1] == grid.edges[-1]:
-                    state, rate = (layout.family(own[index]) for own in link[:2])
+                    state, rate = (layout.family(component[index]) for component in link[:2])
                     self.links[state] = rate, layout.family(row)
         ours = {rows for _, rows in self.links.values()}
         self.families = [family for family in layout.rows.values() if family not in ours]
@@ -144,18 +144,18 @@ class _Classifier:
         self, row: Any, variables: Variables, beside: list[Any], probes: dict[float, Variables]
     ) -> bool:
         """Whether a row at an edge is of one kind with the row at a Gauss point next to it."""
-        alike = [own for own in beside if own is not None and own.equality == row.equality]
+        alike = [other for other in beside if other is not None and other.equality == row.equality]
         if not alike:
             return False
-        own = self._families(variables)
-        if any(own == self._families(probe) for probe in probes.values()):
+        ours = self._families(variables)
+        if any(ours == self._families(probe) for probe in probes.values()):
             return True
         for other in alike:
             theirs = self._families(variables_in(other.expr))
             self.used |= theirs
             # A factor of zero, as t at 0, takes a variable out; an end condition takes the rate.
             rates = {rate for rate, _ in self.links.values()}
-            if own <= theirs and not (theirs - own) & rates:
+            if ours <= theirs and not (theirs - ours) & rates:
                 return True
         return False
 
@@ -165,9 +165,11 @@ class _Classifier:
 
     def _find_states(self) -> None:
         grid, edges = self.grid, self.edges
-        members = [own for found in integrals(self.model, grid.time) for own in found.values()]
-        for own in members:
-            self.used |= self._families(variables_in(integrand(own, grid.inner[0])))
+        members = [
+            integral for found in integrals(self.model, grid.time) for integral in found.values()
+        ]
+        for integral in members:
+            self.used |= self._families(variables_in(integrand(integral, grid.inner[0])))
         unsure = {rate for rate, _ in self.links.values()} - self.used
         if unsure:
             expressions = [
@@ -176,12 +178,14 @@ class _Classifier:
                 for when, row in family.at.items()
                 if row.active and when not in self.number
             ]
-            expressions += [integrand(own, when) for own in members for when in grid.inner]
+            expressions += [
+                integrand(integral, when) for integral in members for when in grid.inner
+            ]
             for expression in expressions + [row.expr for row in self.layout.others] + self._costs:
                 self.used |= self._families(variables_in(expression))
             for rate in unsure:
                 inside = (rate.at[when] for when in grid.inner)
-                if any(own.fixed or own.has_lb() or own.has_ub() for own in inside):
+                if any(v.fixed or v.has_lb() or v.has_ub() for v in inside):
                     self.used.add(rate)
 
         def is_state(family: Family) -> bool:
@@ -196,7 +200,10 @@ class _Classifier:
 
     @property
     def _costs(self) -> list[Any]:
-        return [own.expr for own in self.model.component_data_objects(Objective, active=True)]
+        return [
+            objective.expr
+            for objective in self.model.component_data_objects(Objective, active=True)
+        ]
 
     def _find_loose(self) -> None:
         grid, edges = self.grid, self.edges
@@ -213,30 +220,32 @@ class _Classifier:
                 if not variable.fixed:
                     free[id(variable)] = variable, k
                 near = (family.at.get(when) for when in beside[k])
-                if not variable.fixed or any(own is not None and not own.fixed for own in near):
+                if not variable.fixed or any(
+                    other is not None and not other.fixed for other in near
+                ):
                     algebraic.add(id(variable))
 
-        equalities = [own for own in self.instances if own[0].equality]
-        partners = matched([[key for key in own if key in algebraic] for _, _, own in equalities])
+        equalities = [instance for instance in self.instances if instance[0].equality]
+        partners = matched([[key for key in held if key in algebraic] for _, _, held in equalities])
         kept = []
         for (row, k, variables), partner in zip(equalities, partners, strict=True):
             if partner is None and k:
                 edges.repeated.append(row)
-                if not all(own.fixed for own in variables.values()):
+                if not all(v.fixed for v in variables.values()):
                     edges.higher_index[row.parent_component().name] = None
             else:
                 kept.append(variables)
         kept += [variables for row, variables in self.others if row.equality]
-        loose = undetermined([[key for key in own if key in free] for own in kept], free)
+        loose = undetermined([[key for key in held if key in free] for held in kept], free)
 
-        edges.loose = {key: own for key, own in free.items() if key in loose}
+        edges.loose = {key: entry for key, entry in free.items() if key in loose}
         repeated = set(map(id, edges.repeated))
         for row, k, variables in self.instances:
             if id(row) not in repeated and not loose.isdisjoint(variables):
                 edges.loose_rows.append((row, k))
                 if not row.equality:
                     edges.limited |= self._families(variables)
-        for variables in [own for _, own in self.others] + list(map(variables_in, self._costs)):
+        for variables in [held for _, held in self.others] + list(map(variables_in, self._costs)):
             edges.needed |= loose.intersection(variables)
         for family in edges.idle:
             edges.needed |= loose.intersection(id(family.at[edge]) for edge in grid.edges)

@@ -24,7 +24,7 @@ class Link(NamedTuple):
 
 
 @dataclass(eq=False)
-class Grid:
+class TimeGrid:
     time: Any
     # The user's own points.
     given: list[float]
@@ -60,7 +60,7 @@ class Grid:
 
     @cached_property
     def inner(self) -> list[float]:
-        return [point for own in self.points for point in own]
+        return [point for element in self.points for point in element]
 
     @cached_property
     def weights(self) -> Floats:
@@ -73,17 +73,17 @@ class Grid:
 
     def beside(self, k: int) -> list[float]:
         """The Gauss points next to edge k, the earlier first."""
-        return [own[-1] for own in self.points[max(k - 1, 0) : k]] + [
-            own[0] for own in self.points[k : k + 1]
+        return [element[-1] for element in self.points[max(k - 1, 0) : k]] + [
+            element[0] for element in self.points[k : k + 1]
         ]
 
 
-def grid_of(time: Any) -> Grid | None:
-    grid: Grid | None = time.get_discretization_info().get(KEY)
+def grid_of(time: Any) -> TimeGrid | None:
+    grid: TimeGrid | None = time.get_discretization_info().get(KEY)
     return grid
 
 
-def grids(model: Any) -> list[Grid]:
+def grids(model: Any) -> list[TimeGrid]:
     return [grid for time in owned(model, ContinuousSet) if (grid := grid_of(time))]
 
 
@@ -95,8 +95,8 @@ def undiscretized(model: Any) -> list[Any]:
 def in_use(model: Any, times: list[Any]) -> list[Any]:
     """Without the sets that only deactivated Blocks know of."""
     used: set[int] = set()
-    for own in model.component_objects(active=True):
-        used.update(map(id, [own, *time_sets(own)]))
-        if isinstance(own, Integral):
-            used.add(id(own.get_continuousset()))
+    for component in model.component_objects(active=True):
+        used.update(map(id, [component, *time_sets(component)]))
+        if isinstance(component, Integral):
+            used.add(id(component.get_continuousset()))
     return [time for time in times if id(time) in used]

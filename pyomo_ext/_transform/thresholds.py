@@ -10,9 +10,9 @@ from typing import Any
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core import value
 
+from .._model.checkpoint import undone
 from .._model.expansion import expand, integrand
-from .._model.snapshot import undone
-from .._model.tape import Kind, kind_of
+from .._model.tape import NodeKind, kind_of
 from .weak_form import integrals
 
 # A chain of `elif` gives up one more threshold in each round.
@@ -22,21 +22,24 @@ _APART = 1e-7
 
 
 def _noting(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
-    def method(self: "_Time", other: Any) -> bool:
-        if not isinstance(other, _Time) and kind_of(other) in (Kind.NUMBER, Kind.DATA):
+    def method(self: "_ComparedTime", other: Any) -> bool:
+        if not isinstance(other, _ComparedTime) and kind_of(other) in (
+            NodeKind.NUMBER,
+            NodeKind.DATA,
+        ):
             self.compared.append(other)
         return compare(self, other)
 
     return method
 
 
-class _Time(float):
+class _ComparedTime(float):
     compared: list[Any]
     __lt__, __le__ = _noting(float.__lt__), _noting(float.__le__)
     __gt__, __ge__ = _noting(float.__gt__), _noting(float.__ge__)
 
 
-RegisterNumericType(_Time)
+RegisterNumericType(_ComparedTime)
 
 
 def with_thresholds(model: Any, time: Any) -> list[float]:
@@ -49,22 +52,23 @@ def with_thresholds(model: Any, time: Any) -> list[float]:
             break
         tried |= probes
         for found in sorted(_compared(model, time, probes).difference(points)):
-            if points[0] < found < points[-1] and all(abs(found - own) > gap for own in points):
+            if points[0] < found < points[-1] and all(abs(found - point) > gap for point in points):
                 points = sorted([*points, found])
     return points
 
 
 def _compared(model: Any, time: Any, probes: set[float]) -> set[float]:
     compared: list[Any] = []
-    times = [_Time(own) for own in sorted(probes)]
-    for own in times:
-        own.compared = compared
+    times = [_ComparedTime(when) for when in sorted(probes)]
+    for probe in times:
+        probe.compared = compared
     with undone(model):
         expand(model, time, times)
-        for member in (own for found in integrals(model, time) for own in found.values()):
+        for member in (integral for found in integrals(model, time) for integral in found.values()):
             for when in times:
                 integrand(member, when)
     numbers = (
-        value(own, exception=False) if kind_of(own) is Kind.DATA else own for own in compared
+        value(side, exception=False) if kind_of(side) is NodeKind.DATA else side
+        for side in compared
     )
-    return {float(own) for own in numbers if isinstance(own, int | float)}
+    return {float(number) for number in numbers if isinstance(number, int | float)}

@@ -12,7 +12,7 @@ from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from .._model.layout import Family
 from .edges import Edges, classify
 from .gauss import interpolation
-from .grid import Grid
+from .grid import TimeGrid
 from .weak_form import ROWS_SUFFIX, add, weighted
 
 
@@ -36,20 +36,20 @@ class Ties(IndexedConstraint):
         self.replaced: list[tuple[Any, list[Any]]] = []
 
 
-def untie(grid: Grid) -> None:
+def untie(grid: TimeGrid) -> None:
     """Takes the ties out, and puts the user's rows back."""
-    for ties in [own for own in grid.added if isinstance(own, Ties)]:
+    for ties in [added for added in grid.added if isinstance(added, Ties)]:
         block = ties.parent_block()
         if block is None:
             continue
         for row, beside in ties.replaced:
             # A row stays off if the user has since turned off those around it.
-            if row.parent_component().active and any(own.active for own in beside):
+            if row.parent_component().active and any(other.active for other in beside):
                 row.activate()
         block.del_component(ties)
 
 
-def tie(model: Any, grid: Grid) -> Edges:
+def tie(model: Any, grid: TimeGrid) -> Edges:
     """Classifies the element ends anew, and changes the model to match."""
     untie(grid)
     edges = classify(model, grid)
@@ -79,14 +79,14 @@ def tie(model: Any, grid: Grid) -> Edges:
     return edges
 
 
-def _between(variable: Any, family: Family, grid: Grid, k: int) -> Any:
+def _between(variable: Any, family: Family, grid: TimeGrid, k: int) -> Any:
     """A mean of the two nearest values, which unlike a polynomial keeps within bounds."""
     times = grid.beside(k)
     nearness = [1 / abs(when - grid.edges[k]) for when in times]
     weights, offset = [], 0.0
     near = [family.at[when] for when in times]
-    for own, share in zip(near, nearness, strict=True):
-        slope, shift = _onto(own.bounds, variable.bounds)
+    for neighbour, share in zip(near, nearness, strict=True):
+        slope, shift = _onto(neighbour.bounds, variable.bounds)
         weights.append(slope * share / sum(nearness))
         offset += shift * share / sum(nearness)
     return weighted(variable, weights, near, *([offset] if offset else []))

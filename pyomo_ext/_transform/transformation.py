@@ -8,13 +8,13 @@ from pyomo.dae import ContinuousSet
 
 from weakhamcasadi import ProblemError
 
+from .._model.checkpoint import undone_on_error
 from .._model.expansion import other_indices
 from .._model.layout import joined, position
-from .._model.snapshot import undone_on_error
 from .checks import check_expandable, check_model, staleness, warn, warn_of_unreached_points
 from .edges import Edges
 from .gauss import interpolation, spread
-from .grid import Grid, grid_of, grids, in_use, undiscretized
+from .grid import TimeGrid, grid_of, grids, in_use, undiscretized
 from .ties import tie
 from .weak_form import add, discretize, tell_simulator, weighted
 
@@ -50,7 +50,9 @@ class WeakHamiltonianTransformation(Transformation):
                 given = list(time)
                 if len(given) - 1 > config.nfe and "nfe" in keywords:
                     warn(f"{time.name} has {len(given) - 1} elements already; it keeps them all.")
-                edges = transform(model, Grid(time, given, spread(given, config.nfe), config.ncp))
+                edges = transform(
+                    model, TimeGrid(time, given, spread(given, config.nfe), config.ncp)
+                )
                 if in_use(model, [time]):
                     warn_of_unreached_points(model, edges)
                 if edges.grid.stale:
@@ -77,7 +79,7 @@ class WeakHamiltonianTransformation(Transformation):
             raise ProblemError(f"{var.name} is not indexed by {contset.name}.")
         if ncp not in range(1, grid.ncp + 1):
             raise ProblemError(f"ncp must be a whole number from 1 to {grid.ncp}, not {ncp!r}.")
-        if any(var is own for own in grid.reduced):
+        if any(var is reduced for reduced in grid.reduced):
             raise ProblemError(f"{var.name} has been reduced over {contset.name} already.")
         if ncp == grid.ncp:
             return instance
@@ -89,8 +91,8 @@ class WeakHamiltonianTransformation(Transformation):
         for rest in other_indices(var, contset):
             for points, end in zip(grid.points, grid.edges[1:], strict=True):
                 values = [var[joined(when, rest, place)] for when in (*points, end)]
-                for target, own in zip(values, weights, strict=False):
-                    rows.add(weighted(target, own, values[tied:]))
+                for target, row in zip(values, weights, strict=False):
+                    rows.add(weighted(target, row, values[tied:]))
         grid.reduced.append(var)
         tie(instance, grid)
         return instance
@@ -104,7 +106,7 @@ class WeakHamiltonianTransformation(Transformation):
             tie(model, grid)
 
 
-def transform(model: Any, grid: Grid) -> Edges:
+def transform(model: Any, grid: TimeGrid) -> Edges:
     discretize(model, grid)
     edges = tie(model, grid)
     grid.stale = staleness(model, edges)

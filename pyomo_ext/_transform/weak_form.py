@@ -22,19 +22,19 @@ from pyomo.core.expr import (
 )
 from pyomo.dae import DerivativeVar, Integral
 
+from .._model.checkpoint import set_points
 from .._model.expansion import expand, integrand, other_indices
 from .._model.layout import joined, owned, position, split
-from .._model.snapshot import set_points
 from .._model.tape import SCHEME
 from .gauss import Floats
-from .grid import KEY, Grid, Link, undiscretized
+from .grid import KEY, Link, TimeGrid, undiscretized
 
 # The Simulator passes over constraints with this in their name, and knows rates by this list.
 ROWS_SUFFIX = "_disc_eq"
 _SIMULATOR_LIST = "_pyomo_dae_reclassified_derivativevars"
 
 
-def discretize(model: Any, grid: Grid) -> None:
+def discretize(model: Any, grid: TimeGrid) -> None:
     time = grid.time
     links = first_order(model, time, grid.added)
     expand(model, time, grid.new)
@@ -57,13 +57,13 @@ def discretize(model: Any, grid: Grid) -> None:
             _retype(component, Expression, grid)
 
 
-def tell_simulator(model: Any, grid: Grid) -> None:
+def tell_simulator(model: Any, grid: TimeGrid) -> None:
     known = getattr(model, _SIMULATOR_LIST, [])
     rates = [own for own, ctype in grid.retyped if ctype is DerivativeVar]
     setattr(model, _SIMULATOR_LIST, known + [r for r in rates if not any(r is k for k in known)])
 
 
-def undiscretize(model: Any, grid: Grid) -> None:
+def undiscretize(model: Any, grid: TimeGrid) -> None:
     """Back to the user's own points. Components added since then stay."""
     new, gone = set(grid.new), set[int]()
     for component in grid.added:
@@ -132,7 +132,7 @@ def weighted(target: Any, weights: list[float], variables: list[Any], *rest: Any
     return EqualityExpression((target, LinearExpression([*rest, *terms])))
 
 
-def costates(grid: Grid, multipliers: Floats) -> tuple[Floats, Floats]:
+def costates(grid: TimeGrid, multipliers: Floats) -> tuple[Floats, Floats]:
     """λ at the edges and at the Gauss points, from the multipliers of one state's rows.
 
     `multipliers` is (elements, points + 1). At an edge but the last, λ is the right limit.
@@ -146,12 +146,12 @@ def _rates(model: Any, time: Any) -> list[Any]:
     return [own for own in owned(model, DerivativeVar) if own.get_continuousset_list()[0] is time]
 
 
-def _retype(component: Any, ctype: Any, grid: Grid) -> None:
+def _retype(component: Any, ctype: Any, grid: TimeGrid) -> None:
     grid.retyped.append((component, component.ctype))
     component.parent_block().reclassify_component_type(component, ctype)
 
 
-def _rows(link: Link, grid: Grid) -> Any:
+def _rows(link: Link, grid: TimeGrid) -> Any:
     state, rate = link.state, link.rate
     rows = Constraint(rate.index_set())
     add(rate.parent_block(), rate.local_name + ROWS_SUFFIX, rows, grid.added)

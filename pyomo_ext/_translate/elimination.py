@@ -44,12 +44,14 @@ class Elimination:
             pivots: dict[str, tuple[str, float]] = {}
             blocked: set[str] = set()
             for row, slopes in self._slopes().items():
-                known = {name: float(own) for name, own in slopes.items() if own.is_constant()}
+                known = {
+                    name: float(slope) for name, slope in slopes.items() if slope.is_constant()
+                }
                 least = _CANCELLED * max(map(abs, known.values()), default=0.0)
                 ranks = {
-                    n: rank(row, n, len(slopes)) for n, own in known.items() if abs(own) > least
+                    n: rank(row, n, len(slopes)) for n, slope in known.items() if abs(slope) > least
                 }
-                options = [(own, name) for name, own in ranks.items() if own is not None]
+                options = [(order, name) for name, order in ranks.items() if order is not None]
                 if not options:
                     continue
                 # Within a round no formula may hold another's variable.
@@ -69,9 +71,9 @@ class Elimination:
         free = keys_in(column(self.free.values()))
         order, linear = list(self.free), {}
         for row, slopes in self._slopes().items():
-            own = {name: slope for name, slope in slopes.items() if name in names}
-            if own and free.isdisjoint(keys_in(column(own.values()))):
-                linear[row] = [order.index(name) for name in own]
+            wanted = {name: slope for name, slope in slopes.items() if name in names}
+            if wanted and free.isdisjoint(keys_in(column(wanted.values()))):
+                linear[row] = [order.index(name) for name in wanted]
         partners = zip(linear, matched(list(linear.values())), strict=True)
         pairs = {row: order[k] for row, k in partners if k is not None}
         if pairs:

@@ -16,14 +16,14 @@ from numpy.polynomial import chebyshev
 
 from weakhamcasadi import ProblemError
 
+from .._model.checkpoint import undone
 from .._model.expansion import expand, integrand
-from .._model.layout import Layout
-from .._model.snapshot import undone
+from .._model.layout import TimeLayout
 from .._model.tape import Operation, is_free, number, record, replay
 from .._transform.gauss import Floats, rounded
-from .._transform.grid import Grid
+from .._transform.grid import TimeGrid
 from .._transform.weak_form import integrals
-from .program import Row
+from .program import ModelRow
 
 # Even, so that none is in the middle: Pyomo drops a term whose factor is exactly 0 or 1.
 _NODES = chebyshev.chebpts1(24)
@@ -81,7 +81,7 @@ def relation(shape: Shape, leaves: Iterable[Any], numbers: list[Any]) -> ca.SX:
 class Formulas:
     """The rows, bounds and integrands of one ContinuousSet, as functions of its time."""
 
-    def __init__(self, model: Any, grid: Grid, ours: set[str]) -> None:
+    def __init__(self, model: Any, grid: TimeGrid, ours: set[str]) -> None:
         """`ours` names the families of rows that the transformation wrote."""
         time, given = grid.time, grid.given
         self._model, self._time, self._given, self._ours = model, time, given, ours
@@ -127,7 +127,7 @@ class Formulas:
             for piece in self.pieces[first : bisect_right(starts, when + near)]
         )
 
-    def verify(self, layout: Layout, times: list[float]) -> None:
+    def verify(self, layout: TimeLayout, times: list[float]) -> None:
         """Holds the fit against the rules as they were called at these times."""
         for when, found in self._read(layout, times).items():
             for key in found.keys() | self.keys:
@@ -136,11 +136,11 @@ class Formulas:
                         f"{key[1]} changes abruptly near {self._time.name} = {when:g}"
                     )
 
-    def of_row(self, row: Any, layout: Layout, when: float, unknown: Any = is_free) -> Formula:
-        lower, body, upper = Row.of(row)[:3]
+    def of_row(self, row: Any, layout: TimeLayout, when: float, unknown: Any = is_free) -> Formula:
+        lower, body, upper = ModelRow.of(row)[:3]
         return self._formula(body, lower, upper, row, layout, when, unknown)
 
-    def of_bounds(self, variable: Any, layout: Layout, when: float) -> Formula:
+    def of_bounds(self, variable: Any, layout: TimeLayout, when: float) -> Formula:
         lower, upper = variable.bounds
         return self._formula(variable, lower, upper, variable, layout, when, lambda _: True)
 
@@ -150,7 +150,7 @@ class Formulas:
         lower: Any,
         upper: Any,
         source: Any,
-        layout: Layout,
+        layout: TimeLayout,
         when: float,
         unknown: Any,
     ) -> Formula:
@@ -172,9 +172,11 @@ class Formulas:
         shape = Shape(tape.operations, tuple(leaves), tuple(limits))
         return Formula(shape, [*tape.numbers, *map(float, limits.values())])
 
-    def _read(self, layout: Layout, times: list[float]) -> dict[float, dict[Key, Formula]]:
-        members = [own for found in integrals(self._model, self._time) for own in found.values()]
-        named = [(own.name, own) for own in members]
+    def _read(self, layout: TimeLayout, times: list[float]) -> dict[float, dict[Key, Formula]]:
+        members = [
+            integral for found in integrals(self._model, self._time) for integral in found.values()
+        ]
+        named = [(integral.name, integral) for integral in members]
         rows = [family for name, family in layout.rows.items() if name not in self._ours]
         samples = {}
         for when in times:
@@ -192,10 +194,10 @@ class Formulas:
                     )
                 elif variable.bounds != (None, None):
                     found["variable", name] = self.of_bounds(variable, layout, when)
-            for name, own in named:
-                body = integrand(own, when)
+            for name, integral in named:
+                body = integrand(integral, when)
                 found["integral", name] = self._formula(
-                    body, None, None, own, layout, when, is_free
+                    body, None, None, integral, layout, when, is_free
                 )
             samples[when] = found
         return samples
@@ -210,7 +212,7 @@ class Formulas:
             )
         with undone(self._model):
             expand(self._model, self._time, new)
-            found = self._read(Layout(self._model, self._time), new)
+            found = self._read(TimeLayout(self._model, self._time), new)
         self._samples |= found
         for sample in found.values():
             for key, (shape, numbers) in sample.items():
@@ -240,17 +242,17 @@ class Formulas:
     def _fitted(self, start: float, end: float, checks: list[float]) -> Piece | None:
         samples = [self._samples.get(when) for when in _nodes(start, end)]
         if not (first := samples[0]) or any(
-            not own or own.keys() != first.keys() for own in samples
+            not sample or sample.keys() != first.keys() for sample in samples
         ):
             return None
         piece = Piece(start, end, {})
         for key, (shape, numbers) in first.items():
-            formulas = [own[key] for own in samples if own]
-            if any(own.shape != shape for own in formulas):
+            formulas = [sample[key] for sample in samples if sample]
+            if any(formula.shape != shape for formula in formulas):
                 return None
             series = np.array([numbers])
-            if any(own.numbers != numbers for own in formulas):
-                values = np.array([own.numbers for own in formulas])
+            if any(formula.numbers != numbers for formula in formulas):
+                values = np.array([formula.numbers for formula in formulas])
                 series = _FIT @ (values - numbers)
                 series[0] += numbers
                 series[1:] *= np.abs(series[1:]) > _ROUNDING / 10 * self._sizes[key, shape]
@@ -261,7 +263,9 @@ class Formulas:
             found = self._samples[when]
             if found.keys() != first.keys():
                 return None
-            if not all(self._same(key, piece.at(key, when), own) for key, own in found.items()):
+            if not all(
+                self._same(key, piece.at(key, when), formula) for key, formula in found.items()
+            ):
                 return None
         return piece
 
@@ -282,7 +286,7 @@ class Formulas:
         )
         if fitted.shape.limits != found.shape.limits:
             return False
-        gaps = [own[0] - own[1:] if len(own) > 1 else own for own in (ours, theirs)]
+        gaps = [values[0] - values[1:] if len(values) > 1 else values for values in (ours, theirs)]
         return bool(
             np.allclose(gaps[0], gaps[1], rtol=0, atol=100 * _ROUNDING * np.abs(ours).max())
         )
@@ -302,7 +306,7 @@ class Formulas:
                 reach = least.end - least.start + _LOCATED * self._horizon
                 short = (rounded(float(f"{middle:.{n}g}"), self._horizon) for n in range(1, 18))
                 options = (*self._stated, *short)
-                found.append(next(own for own in options if abs(own - middle) <= reach))
+                found.append(next(option for option in options if abs(option - middle) <= reach))
         return found
 
 

@@ -12,15 +12,15 @@ from pyomo.core import Constraint
 
 import weakhamcasadi as wh
 
+from .._model.components import check_same_model, objective_of
 from .._model.guesses import CONSTANT_GUESS
 from .._model.tape import number, record, replay, variables_in
-from .._plugin.fixed import check_own, objective_of
 from .._transform.edges import Edges
 from .._transform.ties import Ties
 from .elimination import Elimination, column, keys_in
 from .formulas import NoLiftError
 from .phase import LiftedPhase, check_constant, limited
-from .program import Row
+from .program import ModelRow
 
 
 class Lift:
@@ -38,8 +38,8 @@ class Lift:
                 variable = edges.loose[key][0]
                 if edges.layout.family(variable) not in edges.idle:
                     raise NoLiftError(f"it uses {variable.name}, a control's value at one time")
-        self.phases = [LiftedPhase(model, own, self.ocp, self._constant) for own in all_edges]
-        self._phase_of = {id(own.time): own for own in self.phases}
+        self.phases = [LiftedPhase(model, edges, self.ocp, self._constant) for edges in all_edges]
+        self._phase_of = {id(phase.time): phase for phase in self.phases}
 
         objective, sense = objective_of(model)
         rows = self._single_rows(all_edges)
@@ -49,7 +49,7 @@ class Lift:
         for phase in self.phases:
             self._add_instants(phase, wanted)
         for row in rows:
-            self._require(Row.of(row))
+            self._require(ModelRow.of(row))
         cost = self._symbolic(objective.expr, objective)
         (self.ocp.minimize if sense > 0 else self.ocp.maximize)(cost)
 
@@ -65,12 +65,12 @@ class Lift:
         if id(variable) in self._edges:
             raise NoLiftError(f"{variable.name} is used at all times of another ContinuousSet")
         if id(variable) not in self.known:
-            check_own(variable.parent_component(), self._model)
+            check_same_model(variable.parent_component(), self._model)
             symbol = ca.SX.sym(variable.name)
             self._declare(variable, symbol)
             self.known[id(variable)] = variable, symbol
             if variable.bounds != (None, None):
-                self._require(Row(variable.lb, variable, variable.ub, variable))
+                self._require(ModelRow(variable.lb, variable, variable.ub, variable))
         return self.known[id(variable)][1]
 
     def _declare(self, variable: Any, symbol: ca.SX) -> None:
@@ -103,7 +103,7 @@ class Lift:
             raise wh.ProblemError(f"In {source.name}, {error}.") from None
         return replay(tape.operations, [self._leaf(leaf) for leaf in tape.leaves], tape.numbers)
 
-    def _require(self, row: Row, body: ca.SX | None = None) -> None:
+    def _require(self, row: ModelRow, body: ca.SX | None = None) -> None:
         body = self._symbolic(row.body, row.source) if body is None else body
         if not keys_in(body):
             check_constant(row.lower, body, row.upper, row.source.name)
@@ -132,7 +132,7 @@ class Lift:
                 ):
                     continue
                 self._require(
-                    Row(there[0], state, there[1], state), phase.state_at(family.name, when)
+                    ModelRow(there[0], state, there[1], state), phase.state_at(family.name, when)
                 )
             instances = [
                 row
@@ -145,8 +145,10 @@ class Lift:
                 row
                 for row in instances
                 if any(
-                    own.fixed and varies(own) and layout.family(own) not in edges.states
-                    for own in variables_in(row.expr).values()
+                    variable.fixed
+                    and varies(variable)
+                    and layout.family(variable) not in edges.states
+                    for variable in variables_in(row.expr).values()
                 )
                 or not formulas.agrees(
                     ("row", layout.family(row).name),
@@ -168,17 +170,19 @@ class Lift:
         edges, formulas = phase.edges, phase.formulas
         layout = edges.layout
         algebraic = {
-            id(own): own
+            id(member): member
             for family in layout.variables.values()
-            if family not in edges.states and (own := family.at.get(when)) is not None
-            if not own.fixed and id(own) not in edges.loose
+            if family not in edges.states and (member := family.at.get(when)) is not None
+            if not member.fixed and id(member) not in edges.loose
         }
         rebounded = {
             key
-            for key, own in algebraic.items()
-            if own.bounds != (None, None)
+            for key, member in algebraic.items()
+            if member.bounds != (None, None)
             and not formulas.agrees(
-                ("variable", layout.family(own).name), formulas.of_bounds(own, layout, when), when
+                ("variable", layout.family(member).name),
+                formulas.of_bounds(member, layout, when),
+                when,
             )
         }
         uses = {id(row): variables_in(row.expr).keys() & algebraic.keys() for row in instances}
@@ -187,14 +191,14 @@ class Lift:
             for row in instances
             if not row.equality
             and (
-                any(row is own for own in special)
+                any(row is other for other in special)
                 or ("row", layout.family(row).name) in phase.on_controls
             )
         ]
         bounded = rebounded | {
             key
-            for key, own in algebraic.items()
-            if ("variable", layout.family(own).name) in phase.on_controls
+            for key, member in algebraic.items()
+            if ("variable", layout.family(member).name) in phase.on_controls
         }
         needed = (wanted.keys() & algebraic.keys()) | rebounded
         if not (needed or special):
@@ -206,23 +210,25 @@ class Lift:
         rows = _without_dead_ends(rows, uses, needed)
 
         present = needed.union(*(uses[id(row)] for row in rows))
-        variables = {own.name: own for key, own in algebraic.items() if key in present}
+        variables = {member.name: member for key, member in algebraic.items() if key in present}
         symbols = {name: ca.SX.sym(name) for name in variables}
-        self.known |= {id(own): (own, symbols[name]) for name, own in variables.items()}
-        stated = {row.name: Row.of(row) for row in rows}
+        self.known |= {id(member): (member, symbols[name]) for name, member in variables.items()}
+        stated = {row.name: ModelRow.of(row) for row in rows}
         residuals = {n: self._symbolic(r.body, r.source) - r.upper for n, r in stated.items()}
         equations = Elimination(residuals, symbols)
         equations.eliminate(lambda *_: 0)
         for name, symbol in equations.free.items():
             self._declare(variables[name], symbol)
-        self.known |= {id(own): (own, equations.values[name]) for name, own in variables.items()}
+        self.known |= {
+            id(member): (member, equations.values[name]) for name, member in variables.items()
+        }
         for name, residual in equations.rows.items():
             self._require(stated[name]._replace(lower=0, upper=0), column([residual]))
         for row in limits:
-            self._require(Row.of(row))
-        for key, own in algebraic.items():
+            self._require(ModelRow.of(row))
+        for key, member in algebraic.items():
             if key in bounded:
-                self._require(Row(own.lb, own, own.ub, own))
+                self._require(ModelRow(member.lb, member, member.ub, member))
 
 
 def _without_dead_ends(rows: list[Any], uses: dict[int, set[int]], needed: set[int]) -> list[Any]:

@@ -22,7 +22,7 @@ def limited(lower: Any, body: ca.SX, upper: Any) -> Any:
 
 
 def check_constant(lower: Any, body: ca.SX, upper: Any, name: str) -> None:
-    limits = [None if own is None else float(own) for own in (lower, upper)]
+    limits = [None if limit is None else float(limit) for limit in (lower, upper)]
     if not holds(limits[0], float(body), limits[1]):
         raise UnsolvedError(f"the model is infeasible: {name} does not hold for the fixed values")
 
@@ -100,9 +100,11 @@ class LiftedPhase:
         return self.formulas.symbolic(key, self.t, self._symbol)
 
     def _eliminated(self, relations: dict[Key, tuple[Shape, ca.SX]]) -> Elimination:
-        equalities = {key: own for key, own in relations.items() if own[0].limits == ("==",)}
+        equalities = {
+            key: relation for key, relation in relations.items() if relation[0].limits == ("==",)
+        }
         self._row_keys = {" ".join(key): key for key in equalities}
-        rows = {" ".join(key): own[0] - own[1] for key, (_, own) in equalities.items()}
+        rows = {" ".join(key): sides[0] - sides[1] for key, (_, sides) in equalities.items()}
         first = {" ".join(key): shape.leaves[:1] for key, (shape, _) in equalities.items()}
         rates = {rate.name for rate, _ in self.edges.states.values()}
         bounded = {
@@ -130,14 +132,18 @@ class LiftedPhase:
         equations, rows = self._equations, {}
         for name, residual in equations.rows.items():
             rows[self._row_keys[name]] = ca.SX(0), residual, ca.SX(0)
-        others = {key: own for key, own in relations.items() if own[0].limits not in ((), ("==",))}
-        bodies = equations.substituted(column(own[0] for _, own in others.values())).nonzeros()
-        for (key, (shape, own)), body in zip(others.items(), bodies, strict=True):
-            limits = dict(zip(shape.limits, own.nonzeros()[1:], strict=True))
+        others = {
+            key: relation
+            for key, relation in relations.items()
+            if relation[0].limits not in ((), ("==",))
+        }
+        bodies = equations.substituted(column(sides[0] for _, sides in others.values())).nonzeros()
+        for (key, (shape, sides)), body in zip(others.items(), bodies, strict=True):
+            limits = dict(zip(shape.limits, sides.nonzeros()[1:], strict=True))
             rows[key] = limits.get(">="), body, limits.get("<=")
         states, clock = keys_in(column(self.states.values())), self.t.element_hash()
         for key, (lower, body, upper) in rows.items():
-            used = keys_in(column(own for own in (lower, body, upper) if own is not None))
+            used = keys_in(column(side for side in (lower, body, upper) if side is not None))
             if not self._controls.isdisjoint(used):
                 self.on_controls.add(key)
             if not used:
@@ -155,9 +161,9 @@ class LiftedPhase:
         for name, symbol in (self.states | self._equations.free).items():
             family = self.edges.layout.variables[name]
             known = sorted(
-                (when, own.value)
-                for when, own in family.at.items()
-                if own.value is not None and not own.fixed
+                (when, member.value)
+                for when, member in family.at.items()
+                if member.value is not None and not member.fixed
             )
             if known:
                 self.phase.set_initial(symbol, np.interp(times, *np.array(known, float).T), t=times)

@@ -15,7 +15,7 @@ from weakhamcasadi import ProblemError
 from weakhamcasadi._numerics.program import Program
 
 from .._model.tape import (
-    Kind,
+    NodeKind,
     Operation,
     body_of,
     is_free,
@@ -27,10 +27,10 @@ from .._model.tape import (
 )
 from .._transform.gauss import Floats
 
-_KNOWN = (Kind.NUMBER, Kind.DATA)
+_KNOWN = (NodeKind.NUMBER, NodeKind.DATA)
 
 
-class Row(NamedTuple):
+class ModelRow(NamedTuple):
     """lower <= body <= upper, multiplied through by `scale`. `source` is the Pyomo component."""
 
     lower: float | None
@@ -40,7 +40,7 @@ class Row(NamedTuple):
     scale: float = 1.0
 
     @classmethod
-    def of(cls, constraint: Any, scale: float = 1.0) -> "Row":
+    def of(cls, constraint: Any, scale: float = 1.0) -> "ModelRow":
         try:
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         except ValueError as error:
@@ -58,7 +58,7 @@ class _Terms:
         self.numbers: list[list[float]] = []
 
 
-class _Entries(NamedTuple):
+class _Summands(NamedTuple):
     """Adds weights * values[sources] into a matrix at (rows, columns)."""
 
     rows: Any
@@ -75,11 +75,11 @@ class RowProgram:
     Hessian sparse.
     """
 
-    def __init__(self, rows: Sequence[Row], unknown: Callable[[Any], bool] = is_free) -> None:
-        self.rows: list[Row] = []
+    def __init__(self, rows: Sequence[ModelRow], unknown: Callable[[Any], bool] = is_free) -> None:
+        self.rows: list[ModelRow] = []
         self.variables: list[Any] = []
         # The rows without an unknown that do not hold.
-        self.violated: list[Row] = []
+        self.violated: list[ModelRow] = []
         # Each Integral, with a row that holds it linearly, and its coefficient there.
         self.integrals: list[tuple[Any, int, float]] = []
         self._unknown, self._columns = unknown, dict[int, int]()
@@ -92,12 +92,12 @@ class RowProgram:
         while self._pending:
             integral = self._pending.pop()
             self._put(len(self.rows), self._column(integral), -1.0)
-            self._add(Row(0, integral, 0, integral), keep=True)
+            self._add(ModelRow(0, integral, 0, integral), keep=True)
         self.lower = np.array([-np.inf if r.lower is None else r.lower for r in self.rows[1:]])
         self.upper = np.array([np.inf if r.upper is None else r.upper for r in self.rows[1:]])
         self.scales = np.array([row.scale for row in self.rows], dtype=float)
 
-    def _add(self, row: Row, keep: bool = False) -> None:
+    def _add(self, row: ModelRow, keep: bool = False) -> None:
         try:
             offset, varies = self._split(row.body, len(self.rows))
         except ProblemError as error:
@@ -116,22 +116,26 @@ class RowProgram:
         while stack:
             weight, node = stack.pop()
             kind = kind_of(node)
-            if kind is Kind.VARIABLE and self._unknown(node):
+            if kind is NodeKind.VARIABLE and self._unknown(node):
                 self._put(row, self._column(node), weight)
                 varies = True
-            elif kind is Kind.VARIABLE or kind in _KNOWN:
+            elif kind is NodeKind.VARIABLE or kind in _KNOWN:
                 offset += weight * number(node)
-            elif kind is Kind.SUM:
+            elif kind is NodeKind.SUM:
                 stack += [(weight, term) for term in node.args]
-            elif kind is Kind.NEGATION:
+            elif kind is NodeKind.NEGATION:
                 stack.append((-weight, node.args[0]))
-            elif kind is Kind.PRODUCT and kind_of(node.args[0]) in _KNOWN:
+            elif kind is NodeKind.PRODUCT and kind_of(node.args[0]) in _KNOWN:
                 stack.append((weight * number(node.args[0]), node.args[1]))
-            elif kind is Kind.PRODUCT and kind_of(node.args[1]) in _KNOWN:
+            elif kind is NodeKind.PRODUCT and kind_of(node.args[1]) in _KNOWN:
                 stack.append((weight * number(node.args[1]), node.args[0]))
-            elif kind is Kind.DIVISION and kind_of(node.args[1]) in _KNOWN and number(node.args[1]):
+            elif (
+                kind is NodeKind.DIVISION
+                and kind_of(node.args[1]) in _KNOWN
+                and number(node.args[1])
+            ):
                 stack.append((weight / number(node.args[1]), node.args[0]))
-            elif kind is Kind.NAMED:
+            elif kind is NodeKind.NAMED:
                 if is_ours(node):
                     self.integrals.append((node, row, weight))
                 stack.append((weight, body_of(node)))
@@ -160,7 +164,7 @@ class RowProgram:
         if column is None:
             column = self._columns[id(leaf)] = len(self.variables)
             self.variables.append(leaf)
-            if kind_of(leaf) is Kind.NAMED:
+            if kind_of(leaf) is NodeKind.NAMED:
                 self._pending.append(leaf)
         return column
 
@@ -173,7 +177,7 @@ class RowProgram:
 
     def scale_linear_rows(self, sizes: Floats) -> None:
         """Brings each to a moderate size, since a solver's tolerance on them is absolute."""
-        rows, columns = (np.array(own, dtype=int) for own in self._linear[:2])
+        rows, columns = (np.array(places, dtype=int) for places in self._linear[:2])
         largest = np.zeros(len(self.rows))
         np.maximum.at(largest, rows, np.abs(self._linear[2]) * sizes[columns] * self.scales[rows])
         largest[[0, *(row for terms in self._terms.values() for row in terms.rows)]] = 1
@@ -185,19 +189,22 @@ class RowProgram:
         count, z = len(self.rows), ca.MX.sym("z", len(sizes))
         on_f, on_g = ca.MX.sym("on_f"), ca.MX.sym("on_g", count - 1)
         x, weights = z * ca.DM(sizes), ca.vertcat(on_f, on_g)
-        rows, columns = (np.array(own, dtype=int) for own in self._linear[:2])
+        rows, columns = (np.array(places, dtype=int) for places in self._linear[:2])
         slopes = np.array(self._linear[2]) * self.scales[rows] * sizes[columns]
         one, everywhere = ca.MX(1), np.arange(count)
-        constant = _Entries(everywhere, 0 * everywhere, self.scales * self._offsets, 0, one)
-        values = [_Entries(rows, 0 * rows, slopes, columns, z), constant]
-        jacobian, hessian = [_Entries(rows, columns, slopes, 0, one)], list[_Entries]()
+        constant = _Summands(everywhere, 0 * everywhere, self.scales * self._offsets, 0, one)
+        values = [_Summands(rows, 0 * rows, slopes, columns, z), constant]
+        jacobian, hessian = [_Summands(rows, columns, slopes, 0, one)], list[_Summands]()
         for (_, operations), terms in self._terms.items():
-            own = _term_entries(operations, terms, x, weights, self.scales, sizes)
-            for collected, entries in zip((values, jacobian, hessian), own, strict=True):
+            shares = _term_entries(operations, terms, x, weights, self.scales, sizes)
+            for collected, entries in zip((values, jacobian, hessian), shares, strict=True):
                 collected.append(entries)
 
-        def part(entries: list[_Entries], first: int, last: int, width: int) -> ca.MX:
-            kept = [_chosen(own, (own.rows >= first) & (own.rows < last), first) for own in entries]
+        def part(entries: list[_Summands], first: int, last: int, width: int) -> ca.MX:
+            kept = [
+                _chosen(block, (block.rows >= first) & (block.rows < last), first)
+                for block in entries
+            ]
             return _assembled(kept, (last - first, width))
 
         width = len(sizes)
@@ -234,7 +241,7 @@ def _term_entries(
     multipliers: ca.MX,
     scales: Floats,
     sizes: Floats,
-) -> tuple[_Entries, _Entries, _Entries]:
+) -> tuple[_Summands, _Summands, _Summands]:
     """The terms' shares of the rows, of the Jacobian and of the Hessian."""
     rows, columns = np.array(terms.rows), np.array(terms.columns)
     count, width = columns.shape
@@ -250,11 +257,11 @@ def _term_entries(
     def mapped(output: ca.SX) -> ca.MX:
         return ca.Function("term", [leaves, numbers], [output]).map(count)(*arguments)
 
-    def entries(at: Any, by: Any, scaled: Floats, values: ca.MX) -> _Entries:
-        at, by, scaled = (own.ravel() for own in np.broadcast_arrays(at, by, scaled))
-        return _Entries(at, by, scaled, np.arange(len(at)), ca.vec(values))
+    def entries(at: Any, by: Any, scaled: Floats, values: ca.MX) -> _Summands:
+        at, by, scaled = (array.ravel() for array in np.broadcast_arrays(at, by, scaled))
+        return _Summands(at, by, scaled, np.arange(len(at)), ca.vec(values))
 
-    left, right = (columns[:, np.array(own, int)] for own in second.sparsity().get_triplet())
+    left, right = (columns[:, np.array(side, int)] for side in second.sparsity().get_triplet())
     curvature = ca.MX(0, 1)
     if second.nnz():
         spread = ca.repmat(ca.vec(multipliers[rows.tolist()]).T, second.nnz(), 1)
@@ -268,23 +275,25 @@ def _term_entries(
     )
 
 
-def _chosen(entries: _Entries, mask: Any, first_row: int) -> _Entries:
-    rows, columns, weights, sources = (own[mask] for own in np.broadcast_arrays(*entries[:4]))
-    return _Entries(rows - first_row, columns, weights, sources, entries.values)
+def _chosen(entries: _Summands, mask: Any, first_row: int) -> _Summands:
+    rows, columns, weights, sources = (array[mask] for array in np.broadcast_arrays(*entries[:4]))
+    return _Summands(rows - first_row, columns, weights, sources, entries.values)
 
 
-def _assembled(parts: list[_Entries], shape: tuple[int, int]) -> ca.MX:
-    parts = [own for own in parts if len(own.rows)]
+def _assembled(parts: list[_Summands], shape: tuple[int, int]) -> ca.MX:
+    parts = [part for part in parts if len(part.rows)]
     if not parts:
         return ca.MX(*shape)
-    starts = np.cumsum([0, *(own.values.numel() for own in parts)])
-    places = np.concatenate([own.columns * shape[0] + own.rows for own in parts])
-    sources = np.concatenate([own.sources + k for own, k in zip(parts, starts, strict=False)])
+    starts = np.cumsum([0, *(part.values.numel() for part in parts)])
+    places = np.concatenate([part.columns * shape[0] + part.rows for part in parts])
+    sources = np.concatenate([part.sources + k for part, k in zip(parts, starts, strict=False)])
     nonzeros, targets = np.unique(places, return_inverse=True)
-    weights = np.concatenate([own.weights for own in parts])
+    weights = np.concatenate([part.weights for part in parts])
     gather = sparse.csc_matrix((weights, (targets, sources)), (len(nonzeros), starts[-1]))
     columns, rows = np.divmod(nonzeros, shape[0])
     pattern = ca.Sparsity.triplet(*shape, rows.tolist(), columns.tolist())
     layout = ca.Sparsity(*gather.shape, gather.indptr.tolist(), gather.indices.tolist())
-    values = ca.mtimes(ca.DM(layout, gather.data.tolist()), ca.vcat([own.values for own in parts]))
+    values = ca.mtimes(
+        ca.DM(layout, gather.data.tolist()), ca.vcat([part.values for part in parts])
+    )
     return ca.sparsity_cast(ca.densify(values), pattern)

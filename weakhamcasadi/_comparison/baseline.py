@@ -11,7 +11,7 @@ from .._kernels import column
 from .._numerics.ipopt import IpoptStatus, by_automatic_derivatives
 from .._numerics.monitor import Monitor
 from .._start.guess import Guess
-from .schemes import Scheme
+from .schemes import DirectScheme
 from .transcription import Trace, Transcription
 
 # The rows and the cost come scaled. The tolerance is below what any rung of the ladder reaches.
@@ -29,7 +29,7 @@ class DirectSolution(NamedTuple):
 
 
 def solve_directly(
-    scheme: Scheme, guess: Guess, scales: Scales, elements: int, options: dict[str, Any]
+    scheme: DirectScheme, guess: Guess, scales: Scales, elements: int, options: dict[str, Any]
 ) -> DirectSolution:
     """The guess, the scales and any failed attempt are free of charge."""
     # The barrier's error grows with the number of inequalities, unless the cost's weight does too.
@@ -47,7 +47,7 @@ def solve_directly(
 
 
 def _attempt(
-    scheme: Scheme,
+    scheme: DirectScheme,
     guess: Guess,
     scales: Scales,
     elements: int,

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._api import Problem
+from .._conditions.pontryagin import Conditions
 from .._driver.request import Grid, positive, whole
-from .._driver.warm import Earlier
+from .._driver.warm import Earlier, guess_for
 from .._errors import AccuracyWarning, ProblemError, SolveError
 from .._problem.expressions import brief, number, numbers
+from .._problem.freeze import freeze, snapshot_of
 from .._solution import result_of
 from .baseline import solve_directly
 from .comparison import Comparison, Run
@@ -20,6 +22,7 @@ from .reference import Reference, traces_of
 from .schemes import SCHEMES
 
 METHODS = ("weak", "weak-fixed", *SCHEMES)
+# A digit beyond the ladder's last rung.
 _REFERENCE_TOL = 1e-11
 
 
@@ -55,7 +58,7 @@ def compare(
         raise ProblemError("elements and tolerances each need at least one entry.")
     repeats, max_time = whole(repeats, "repeats"), positive(max_time, "max_time")
     exact = None if objective is None else number(objective, "objective")
-    points = Grid.of(_fresh(problem)._conditions().model, max(counts), points).points
+    points = Grid.of(freeze(problem), max(counts), points).points
 
     with np.errstate(all="ignore"):
         ladder, runs = _Ladder(problem, exact, points, max_time), []
@@ -69,20 +72,21 @@ def compare(
 
 
 def _fresh(problem: Problem) -> Problem:
-    """With no derivatives kept, so that building is timed, and the user's `last` left alone."""
-    fresh = copy.copy(problem)
-    fresh._derived = None
-    return fresh
+    """A copy keeps no derivatives, so building is timed, and leaves the user's `last` alone."""
+    return copy.copy(problem)
 
 
 class _Ladder:
     def __init__(self, problem: Problem, exact: float | None, points: int, max_time: float) -> None:
         self._problem, self._points, self._max_time = problem, points, max_time
-        own = _fresh(problem)
-        solution = own.solve(tol=_REFERENCE_TOL)
+        fresh = _fresh(problem)
+        solution = fresh.solve(tol=_REFERENCE_TOL)
         result = result_of(solution)
         self.reference = Reference(solution, exact)
-        self._guess, self._warm = own._guess(None), own._guess(Earlier.of(result.iterate))
+        conditions = Conditions(freeze(fresh))
+        snapshot = snapshot_of(fresh, conditions.model)
+        self._guess = guess_for(conditions, snapshot, None)
+        self._warm = guess_for(conditions, snapshot, Earlier.of(result.iterate))
         # The baselines are scaled by the solution's sizes, which is the best an expert could do.
         self._scales = result.scales
 

@@ -70,9 +70,9 @@ class Reference:
             jumped = high - low > 1e-3 * self._sizes[k]
             exact = np.where(jumped, np.clip(found, low, high), near[_BESIDE.index(0)])
             gap = (found - exact) / self._sizes[k]
-            own = np.split(np.sqrt(np.mean(gap**2, axis=0)), 2)
-            states.append(own[0].max())
-            costates.append(own[1].max())
+            of_states, of_costates = np.split(np.sqrt(np.mean(gap**2, axis=0)), 2)
+            states.append(of_states.max())
+            costates.append(of_costates.max())
         return (
             abs(objective - self.objective) / self._cost,
             float(max(states)),

@@ -68,10 +68,14 @@ def verify(solution: Solution) -> Verification:
         replays = [_replay(solution, k) for k in range(len(model.phases))]
     stations = column([station for phase in model.phases for station in phase.stations])
     ends = ca.Function("ends", [stations, model.constants], [model.objective, model.rows.g])
-    terminal, g = ends(np.concatenate([own.stations for own in replays]), result.iterate.constants)
-    objective = model.sense * (float(terminal) + sum(own.cost for own in replays))
-    drift = max(own.drift for own in replays)
-    violation = max(_violation(model.rows, g.full().T, None), *(own.violation for own in replays))
+    terminal, g = ends(
+        np.concatenate([replay.stations for replay in replays]), result.iterate.constants
+    )
+    objective = model.sense * (float(terminal) + sum(replay.cost for replay in replays))
+    drift = max(replay.drift for replay in replays)
+    violation = max(
+        _violation(model.rows, g.full().T, None), *(replay.violation for replay in replays)
+    )
     report = (
         f"objective {objective:.12g}, the solution's {objective - solution.objective:+.1e}\n"
         f"drift     {drift.size:.1e}{drift.where}\n"

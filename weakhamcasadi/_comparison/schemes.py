@@ -12,11 +12,11 @@ import numpy as np
 # From x, u and a place in the element, from 0 to 1, to the element's width times [f, L].
 Rate = Callable[[ca.SX, ca.SX, float], ca.SX]
 # From the rate, the states as columns and the controls as columns, to the defects and the cost.
-Equations = Callable[[Rate, list[ca.SX], list[ca.SX]], tuple[list[ca.SX], ca.SX]]
+Defects = Callable[[Rate, list[ca.SX], list[ca.SX]], tuple[list[ca.SX], ca.SX]]
 
 
 @dataclass(frozen=True)
-class Scheme:
+class DirectScheme:
     """An element's states lie at `places`, which run from 0 to 1.
 
     Its controls and path constraints lie at those of them that `controlled` lists. Of the
@@ -26,7 +26,7 @@ class Scheme:
 
     places: tuple[float, ...]
     controlled: tuple[int, ...]
-    equations: Equations
+    equations: Defects
     on_states: float = 0.0
     on_controls: float = 0.0
 
@@ -36,7 +36,7 @@ class Scheme:
         return {0, len(self.places) - 1} <= set(self.controlled)
 
 
-def collocation(points: int, kind: str) -> Scheme:
+def collocation(points: int, kind: str) -> DirectScheme:
     """In differential form, at CasADi's "radau" or "legendre" points."""
     roots = ca.collocation_points(points, kind)
     slope, end, weights = ca.collocation_coeff(roots)
@@ -48,7 +48,7 @@ def collocation(points: int, kind: str) -> Scheme:
         defects = ca.horzsplit(rates[:-1, :] - polynomial @ slope)
         return defects + [polynomial @ end - x[-1]] * joined, rates[-1, :] @ weights
 
-    return Scheme((0.0, *roots, *[1.0] * joined), tuple(range(1, points + 1)), equations)
+    return DirectScheme((0.0, *roots, *[1.0] * joined), tuple(range(1, points + 1)), equations)
 
 
 def _trapezoid(rate: Rate, x: list[ca.SX], u: list[ca.SX]) -> tuple[list[ca.SX], ca.SX]:
@@ -74,10 +74,12 @@ def _rk4(rate: Rate, x: list[ca.SX], u: list[ca.SX]) -> tuple[list[ca.SX], ca.SX
 
 
 # Each takes the number of points, which only the first two can choose.
-SCHEMES: dict[str, Callable[[int], Scheme]] = {
+SCHEMES: dict[str, Callable[[int], DirectScheme]] = {
     "radau": lambda points: collocation(points, "radau"),
     "gauss": lambda points: collocation(points, "legendre"),
-    "hermite-simpson": lambda _: Scheme((0.0, 0.5, 1.0), (0, 1, 2), _hermite_simpson, 0.5, 0.5),
-    "trapezoid": lambda _: Scheme((0.0, 1.0), (0, 1), _trapezoid, 0.5, 0.5),
-    "rk4": lambda _: Scheme((0.0, 1.0), (0,), _rk4, 0.5, 1.0),
+    "hermite-simpson": lambda _: DirectScheme(
+        (0.0, 0.5, 1.0), (0, 1, 2), _hermite_simpson, 0.5, 0.5
+    ),
+    "trapezoid": lambda _: DirectScheme((0.0, 1.0), (0, 1), _trapezoid, 0.5, 0.5),
+    "rk4": lambda _: DirectScheme((0.0, 1.0), (0,), _rk4, 0.5, 1.0),
 }

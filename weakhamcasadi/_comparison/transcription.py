@@ -10,7 +10,7 @@ from .._conditions.scales import Scales
 from .._kernels import column, dependence, take
 from .._problem.model import PhaseModel
 from .._start.guess import Guess
-from .schemes import Scheme
+from .schemes import DirectScheme
 
 
 class Trace(NamedTuple):
@@ -32,7 +32,13 @@ class Transcription:
     """`unknowns` and `rows` are scaled. The rows are the defects, then the path constraints."""
 
     def __init__(
-        self, scheme: Scheme, guess: Guess, scales: Scales, k: int, count: int, constants: ca.MX
+        self,
+        scheme: DirectScheme,
+        guess: Guess,
+        scales: Scales,
+        k: int,
+        count: int,
+        constants: ca.MX,
     ) -> None:
         self._scheme, self._phase = scheme, guess.conditions.model.phases[k]
         phase, nx = self._phase, self._phase.nx
@@ -54,8 +60,8 @@ class Transcription:
         # Each element has columns of its own for its states and their times.
         segment = np.repeat(mesh.segment, self._stride + 1)
         tau = (mesh.left[:, None] + mesh.width[:, None] * scheme.places).ravel()
-        own = np.arange(x_index.size).reshape(x_index.shape)
-        self._sites = own[:, scheme.controlled].ravel()[sites]
+        columns = np.arange(x_index.size).reshape(x_index.shape)
+        self._sites = columns[:, scheme.controlled].ravel()[sites]
         stops = [constants[place] for place in phase.stop_index.tolist()] or phase.stops
         breaks = ca.horzcat(constants[phase.t0_index], *stops, constants[phase.tf_index])
         starts, ends = (_columns(breaks, segment + side) for side in (0, 1))
@@ -68,7 +74,7 @@ class Transcription:
         self.start = np.append(first[distinct, :nx], first[self._sites, nx:])
 
         self._element, self._path = self._element_function(), self._path_function()
-        spans = _columns(self._times, own[:, [0, -1]])
+        spans = _columns(self._times, columns[:, [0, -1]])
         self._arguments = [x, _columns(u, self._u_index), spans, self._q]
         defects, costs = self._element.map(len(mesh))(*self._arguments)
         site_times = _columns(self._times, self._sites)
@@ -80,7 +86,7 @@ class Transcription:
             [
                 np.ones(defects.numel(), dtype=bool),
                 np.tile(phase.rows.equality, len(self._sites)),
-                np.zeros(sum(own.numel() for own in limits), dtype=bool),
+                np.zeros(sum(limit.numel() for limit in limits), dtype=bool),
             ]
         )
         self._shapes = defects.shape, path.shape

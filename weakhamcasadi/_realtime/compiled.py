@@ -44,8 +44,8 @@ class Compiled:
         return self._objective.value
 
     def load(self, pool: Floats) -> None:
-        arrays = [np.array(own) for own in (pool, self.frame.sizes, self.frame.barrier_units)]
-        self._load(self._address, *(own.ctypes.data for own in arrays))
+        arrays = [np.array(array) for array in (pool, self.frame.sizes, self.frame.barrier_units)]
+        self._load(self._address, *(array.ctypes.data for array in arrays))
 
     def run(self, values: Floats, shift: float, cap: int) -> int:
         self._values[:] = values

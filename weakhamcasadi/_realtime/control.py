@@ -81,21 +81,21 @@ class PoolControls:
             mesh.degree[element],
             part.at_points(pool),
         )
-        own = slice(first, first + degree)
-        nearest = first + np.abs(mesh.local[own] - local).argmin()
+        inside = slice(first, first + degree)
+        nearest = first + np.abs(mesh.local[inside] - local).argmin()
         weights = local ** np.arange(degree + 1) @ self._bases[degree]
         node, arguments = part.at_nodes(pool)[mesh.left_node[element]], pool[part.inputs[nearest]]
-        arguments[:ny], arguments[-1] = node + weights[1:] @ (points[own, :ny] - node), tau
+        arguments[:ny], arguments[-1] = node + weights[1:] @ (points[inside, :ny] - node), tau
         if (lift := self._lifts.get(degree)) is not None:
             costates, right = slice(ny // 2, ny), part.at_nodes(pool)[mesh.left_node[element] + 1]
             arguments[costates] += (
-                weights[1:] @ lift * (right - points[own.stop - 1, :ny])[costates]
+                weights[1:] @ lift * (right - points[inside.stop - 1, :ny])[costates]
             )
         if self._nu:
             if not self._optimize(arguments, barrier):
                 return None
             u = slice(ny, ny + self._nu)
-            around = points[max(first - 1, 0) : own.stop + 1, u]
+            around = points[max(first - 1, 0) : inside.stop + 1, u]
             spread = np.abs(around[1:] - around[:-1]).max(axis=0, initial=0)
             reach = 2 * spread + REACH * self._sizes[: self._nu]
             if not (np.abs(arguments[u] - points[nearest, u]) <= reach).all():

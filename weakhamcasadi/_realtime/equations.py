@@ -30,15 +30,15 @@ class PoolSystem:
         self._rows = sparse.csr_matrix((weights, (rows, sources)), (size, len(self._values)))
         terms = assembly.terms
         self._kernels = [
-            Bound(term.kernel.value, term.inputs, own)
-            for term, own in zip(terms, outputs, strict=True)
+            Bound(term.kernel.value, term.inputs, output)
+            for term, output in zip(terms, outputs, strict=True)
         ]
 
         counts = np.cumsum([1] + [len(t.inputs) * len(t.kernel.jacobian.rows) for t in terms])
         self._nonzeros = np.ones(counts[-1])
         self._jacobians = [
-            Bound(term.kernel.jacobian.function, term.inputs, own)
-            for term, own in zip(terms, np.split(self._nonzeros, counts)[1:-1], strict=True)
+            Bound(term.kernel.jacobian.function, term.inputs, nonzeros)
+            for term, nonzeros in zip(terms, np.split(self._nonzeros, counts)[1:-1], strict=True)
         ]
         entries = assembly.jacobian_entries
         self._places = np.argsort(elimination_order(frame.form, entries))
@@ -62,7 +62,9 @@ class PoolSystem:
         ] + [terms[-1].inputs]  # fmt: skip
         self._weights = np.concatenate([*(p.mesh.weights for p in frame.form.parts), [1.0]])
         self._findings = np.zeros((len(self._weights), 3))
-        results = np.split(self._findings.ravel(), 3 * np.cumsum([len(own) for own in inputs]))
+        results = np.split(
+            self._findings.ravel(), 3 * np.cumsum([len(places) for places in inputs])
+        )
         self._verdicts = list(map(Bound, verdicts(frame), inputs, results))
 
     def residual(self) -> Floats:

@@ -39,9 +39,9 @@ class Frame:
             np.arange(form.size)[form.statics],
         )
         for phase, breaks in zip(iterate.conditions.model.phases, self.breaks, strict=True):
-            own = places[boundary.model_places[phase.stop_index]].tolist()
+            stops = places[boundary.model_places[phase.stop_index]].tolist()
             self.knots += [
-                (k, breaks[0], breaks[-1], f) for k, f in zip(own, phase.stops, strict=False)
+                (k, breaks[0], breaks[-1], f) for k, f in zip(stops, phase.stops, strict=False)
             ]
         # Where bounds switch inside elements, no polynomial follows the controls.
         self.smooth = [

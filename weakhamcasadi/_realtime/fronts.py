@@ -104,8 +104,8 @@ class Plan:
         by_stage, delayed = _Lookup(stage[: form.reduced_size]), _NONE
         for node, (points, ny) in enumerate(self._points_after_nodes()):
             if quick and points.size:
-                for own in points[:, ny:] if points.shape[1] > ny else ():
-                    self._add(own, own, guarded=True)
+                for w in points[:, ny:] if points.shape[1] > ny else ():
+                    self._add(w, w, guarded=True)
                 # Variable by variable, which keeps the model's own zeros in blocks.
                 self._add(points[:, :ny].T.ravel(), points[:, :ny].T.ravel(), guarded=True)
             inner = _NONE if quick else points.T[::-1].ravel()
@@ -130,9 +130,9 @@ class Plan:
     def _candidates(self, pivots: Indices, node: int) -> Indices:
         entries, wanted = self._by_column(pivots), set(pivots.tolist())
         rows = set(self._rows[entries[self.cells[entries] < 0]].tolist())
-        for own_rows, own_columns in self._open.values():
-            if not wanted.isdisjoint(own_columns):
-                rows |= own_rows
+        for open_rows, open_columns in self._open.values():
+            if not wanted.isdisjoint(open_columns):
+                rows |= open_rows
         found = np.array(sorted(rows), dtype=int)
         return found[self._ready[found] <= node]
 
@@ -143,11 +143,11 @@ class Plan:
         rows, columns = set(self._rows[entries].tolist()), set(self._columns[entries].tolist())
         children = [
             k
-            for k, own in self._open.items()
-            if not (first_rows.isdisjoint(own[0]) and first_columns.isdisjoint(own[1]))
+            for k, (open_rows, open_columns) in self._open.items()
+            if not (first_rows.isdisjoint(open_rows) and first_columns.isdisjoint(open_columns))
         ]
-        for own_rows, own_columns in map(self._open.pop, children):
-            rows, columns = rows | own_rows, columns | own_columns
+        for open_rows, open_columns in map(self._open.pop, children):
+            rows, columns = rows | open_rows, columns | open_columns
         front = Front(
             np.array([*candidates, *sorted(rows - first_rows)], dtype=int),
             np.array([*pivots, *sorted(columns - first_columns)], dtype=int),

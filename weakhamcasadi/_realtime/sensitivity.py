@@ -60,14 +60,14 @@ class Tangents:
                 return np.array(self._model.sense * reading.iterate.objective)
             return reading.value(expression, t, phase, side)
 
-        own = read(self._reading).ndim - np.ndim(t)
-        if own < 0:
+        rank = read(self._reading).ndim - np.ndim(t)
+        if rank < 0:
             raise ValueError("The objective does not vary with time, so leave the times out.")
         rates = np.array([self._along(self._by_parameter(k), read) for k in places.tolist()])
         denominator = tuple(n for n in shape if n > 1) if shape[1] == 1 else shape
         rates = rates.reshape(denominator + rates.shape[1:], order="F")
         axes = range(len(denominator))
-        return np.moveaxis(rates, list(axes), [own + axis for axis in axes])
+        return np.moveaxis(rates, list(axes), [rank + axis for axis in axes])
 
     def gain(self, t: Any, phase: str | None, side: str) -> Floats:
         """After a jump of the states, the solution goes on along a neighbouring optimum.
@@ -90,8 +90,8 @@ class Tangents:
         for k in np.unique(owners).tolist():
             elements = np.where(owners == k, reading.iterate.paths[k].locate(flat, side)[0], -1)
             for element in np.unique(elements[elements >= 0]).tolist():
-                own = elements == element
-                gains[own] = self._gain(k, element, flat[own], side)[:, :nu, :nx]
+                inside = elements == element
+                gains[inside] = self._gain(k, element, flat[inside], side)[:, :nu, :nx]
         shape = tuple(n for n in (nu, nx) if n != 1)
         return np.moveaxis(gains, 0, -1).reshape(shape + times.shape)
 
@@ -147,7 +147,9 @@ class Tangents:
             part.at_points(jump)[points, state] = sizes[state]
             tangent[: frame.size] = self._solve(jump)
             part.at_nodes(tangent)[part.mesh.left_node[element], state] += sizes[state]
-            responses.append(self._along(tangent, lambda own: flow.primal(own.at(k, times, side))))
+            responses.append(
+                self._along(tangent, lambda near: flow.primal(near.at(k, times, side)))
+            )
         moves = np.stack(responses, axis=-1) / sizes[:, None]
         free = np.linalg.svd(np.nan_to_num(moves[:, :nx]), compute_uv=False)[:, -1] > _PINNED
         if self._reading.iterate.structure.slack and flow.h.on_states.any():
@@ -169,8 +171,8 @@ class Tangents:
         step = _STEP / (max(unknown, min(given, 1e3 * unknown or given)) or 1)
         with np.errstate(all="ignore"):
             ahead, behind = (
-                read(_Nearby(frame, frame.start + own * tangent, self._reading))
-                for own in (step, -step)
+                read(_Nearby(frame, frame.start + signed * tangent, self._reading))
+                for signed in (step, -step)
             )
         return (ahead - behind) / (2 * step)
 
@@ -184,8 +186,8 @@ class _Nearby(Reading):
     def __init__(self, frame: Frame, pool: Floats, original: Reading) -> None:
         iterate = frame.iterate(pool)
         paths: list[Path] = [
-            _NearbyPath(own.mesh, own.breaks, own.nodes, own.points, path)
-            for own, path in zip(iterate.paths, original.iterate.paths, strict=True)
+            _NearbyPath(moved.mesh, moved.breaks, moved.nodes, moved.points, path)
+            for moved, path in zip(iterate.paths, original.iterate.paths, strict=True)
         ]
         super().__init__(replace(iterate, paths=paths), frame.scales)
         self.horizon = _NearbyHorizon(*original.horizon)

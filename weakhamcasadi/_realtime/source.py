@@ -17,7 +17,7 @@ _TAKEN = ("casadi", "optimize")
 JIT_NAME = "resolver"
 
 
-class _Source:
+class _Templates:
     def __init__(self, frame: Frame, parameters: Parameters, name: str) -> None:
         self._tables, self._name = Tables(frame, parameters), name
         self._fields = self._tables.dimensions | {"name": name, "NAME": name.upper()}
@@ -32,7 +32,7 @@ class _Source:
 
 
 def for_jit(frame: Frame, parameters: Parameters) -> str:
-    source = _Source(frame, parameters, JIT_NAME)
+    source = _Templates(frame, parameters, JIT_NAME)
     header = source.filled("solver.h", parameter_places="")
     return "\n".join([header, *source.solver(), source.filled("bridge.c")])
 
@@ -46,7 +46,7 @@ def exported(
         )
     if name in _TAKEN:
         raise ProblemError(f"The generated code uses the name {name!r} itself. Choose another.")
-    source = _Source(frame, parameters, name)
+    source = _Templates(frame, parameters, name)
     start = [
         array("double", "first_pool", frame.start),
         array("double", "first_sizes", frame.sizes),
@@ -68,8 +68,8 @@ def exported(
 def _places(name: str, parameters: list[str]) -> str:
     """A macro for each parameter, in the letters that C allows."""
     macros: dict[str, int] = {}
-    for k, own in enumerate(parameters):
-        macro = f"{name.upper()}_P_{re.sub(r'[^A-Za-z0-9]', '_', own)}"
+    for k, parameter in enumerate(parameters):
+        macro = f"{name.upper()}_P_{re.sub(r'[^A-Za-z0-9]', '_', parameter)}"
         while macro in macros:
             macro += f"_{k}"
         macros[macro] = k

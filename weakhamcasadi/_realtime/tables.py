@@ -119,10 +119,10 @@ class Tables:
         firsts: list[int] = []
         pattern = None
         for row, (start, end) in enumerate(pairwise(matrix.indptr)):
-            own = (matrix.indices[start:end] - row).tobytes(), matrix.data[start:end].tobytes()
-            if own != pattern or row == firsts[-1] + LANES:
+            shifted = (matrix.indices[start:end] - row).tobytes(), matrix.data[start:end].tobytes()
+            if shifted != pattern or row == firsts[-1] + LANES:
                 firsts.append(row)
-            pattern = own
+            pattern = shifted
         runs = matrix[firsts]
         self._add("int", "run_rows", firsts)
         self._add("int", "run_starts", runs.indptr)
@@ -242,6 +242,6 @@ class Tables:
                 mesh.left,
                 mesh.width,
             )
-            for own in zip(*(field.tolist() for field in fields), strict=True):
-                structs.append(_struct(k, *own, f"{mesh.scheme.value}_{own[0]}"))
+            for values in zip(*(field.tolist() for field in fields), strict=True):
+                structs.append(_struct(k, *values, f"{mesh.scheme.value}_{values[0]}"))
         self._add("Element", "elements", structs)

@@ -62,8 +62,8 @@ def _concave(h: Hamiltonian, block: Block, w: ca.SX, sizes: ca.SX, h_size: ca.SX
     if not h.nu:
         return ca.SX(0)
     inputs, count, rows = block.kernel.inputs, len(h.inequalities), h.nu + h.ng
-    own = slice(block.ny, block.ny + rows)
-    slopes = ca.jacobian(block.kernel.value(inputs)[own], inputs[own][: h.nu])
+    algebraic = slice(block.ny, block.ny + rows)
+    slopes = ca.jacobian(block.kernel.value(inputs)[algebraic], inputs[algebraic][: h.nu])
     slopes = ca.diag(sizes[:rows] / h_size) @ slopes @ ca.diag(sizes[: h.nu])
     curvature, normals = ca.vertsplit(slopes, [0, h.nu, rows])
     if not curvature.nnz():

@@ -11,31 +11,39 @@ from pyomo.dae import ContinuousSet, Integral
 from .layout import VARIABLES
 
 
-class Snapshot:
+class Checkpoint:
     """What discretizing and solving can change: points, components, their data and values."""
 
     def __init__(self, model: Any) -> None:
         self._blocks = [
-            (block, [(own.local_name, own, own.ctype) for own in block.component_map().values()])
+            (
+                block,
+                [
+                    (component.local_name, component, component.ctype)
+                    for component in block.component_map().values()
+                ],
+            )
             for block in model.block_data_objects()
         ]
         self._sets, self._data, self._values, self._rows = [], [], [], []
         self._integrals, self._suffixes = [], []
         for _, components in self._blocks:
-            for _, own, ctype in components:
+            for _, component, ctype in components:
                 if ctype is ContinuousSet:
-                    info = dict(own.get_discretization_info())
-                    self._sets.append((own, list(own), own._fe, own.get_changed(), info))
+                    info = dict(component.get_discretization_info())
+                    self._sets.append(
+                        (component, list(component), component._fe, component.get_changed(), info)
+                    )
                 elif ctype is Suffix:
-                    self._suffixes.append((own, list(own.items())))
-                elif type(getattr(own, "_data", None)) is dict:
-                    self._data.append((own, dict(own._data)))
-                    members = own._data.values()
+                    self._suffixes.append((component, list(component.items())))
+                elif type(getattr(component, "_data", None)) is dict:
+                    self._data.append((component, dict(component._data)))
+                    members = component._data.values()
                     if ctype in VARIABLES:
                         self._values += [(v, v._value, v._stale) for v in members]
                     elif ctype is Constraint:
-                        self._rows += [(row, row._active) for row in (own, *members)]
-                    elif isinstance(own, Integral):
+                        self._rows += [(row, row._active) for row in (component, *members)]
+                    elif isinstance(component, Integral):
                         self._integrals += [(member, member.expr) for member in members]
 
     def restore(self) -> None:
@@ -44,17 +52,17 @@ class Snapshot:
             time.set_changed(changed)
             time._discretization_info = dict(info)
         for block, components in self._blocks:
-            kept = {id(own) for _, own, _ in components}
-            for own in list(block.component_map().values()):
-                if id(own) not in kept:
-                    block.del_component(own)
-            for name, own, ctype in components:
+            kept = {id(component) for _, component, _ in components}
+            for component in list(block.component_map().values()):
+                if id(component) not in kept:
+                    block.del_component(component)
+            for name, component, ctype in components:
                 if block.component(name) is None:
-                    block.add_component(name, own)
-                if own.ctype is not ctype:
-                    block.reclassify_component_type(own, ctype)
-        for own, data in self._data:
-            own._data = dict(data)
+                    block.add_component(name, component)
+                if component.ctype is not ctype:
+                    block.reclassify_component_type(component, ctype)
+        for component, data in self._data:
+            component._data = dict(data)
         for member, expression in self._integrals:
             member.set_value(expression)
         for row, active in self._rows:
@@ -76,9 +84,9 @@ def set_points(time: Any, points: list[float], edges: list[float]) -> None:
 
 
 @contextmanager
-def undone_on_error(model: Any) -> Iterator[Snapshot]:
+def undone_on_error(model: Any) -> Iterator[Checkpoint]:
     with PauseGC():
-        snapshot = Snapshot(model)
+        snapshot = Checkpoint(model)
         try:
             yield snapshot
         except BaseException:
