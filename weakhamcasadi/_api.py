@@ -29,6 +29,7 @@ from ._results.reading import Reading
 from ._solution import Solution, result_of
 from ._start.guess import Guess
 from ._start.start import Start
+from ._start.stiffness import suited_scheme
 from ._storage.saved import SavedSolution, as_earlier
 from ._system import System
 
@@ -93,7 +94,8 @@ class Problem(Statement):
         accurate: expressions, constant in time, that are held to `tol` itself.
         elements: a count, or for each phase a count or increasing fractions from 0 to 1.
         points: in each element. With `tol`, these two give the mesh to start on.
-        scheme: "gauss" or "radau", which damps fast modes; or one for each phase.
+        scheme: "gauss" or "radau", which damps fast modes; or one for each phase. By default
+            a solve to a tolerance takes "radau" for a stiff phase, and all else takes "gauss".
         solver: "auto", "newton", "ipopt" or "cyipopt".
         guess: an earlier or a loaded solution, matched by names and stretched in time.
         max_iter, max_time: limits on all iterations together, and on seconds.
@@ -132,7 +134,7 @@ class Problem(Statement):
             monitor,
         )
         with np.errstate(all="ignore"), monitor.interruptible():
-            schemes = schemes_of(conditions.model, scheme)
+            schemes = schemes_of(conditions.model, scheme, Scheme.GAUSS if fixed else None)
             solution = self._solved(run_with, conditions, guess, schemes)
         if solution.status == "unconverged":
             raise SolveError(f"The solve failed: {solution.message}.", solution)
@@ -205,7 +207,7 @@ class Problem(Statement):
                 self._last = Solution(outcome, snapshot)
 
             guess = guess_for(conditions, snapshot, earlier)
-            guess.schemes = [s or Scheme.GAUSS for s in schemes]
+            guess.schemes = [s or suited_scheme(guess, k) for k, s in enumerate(schemes)]
             warm = iterate and carried_over(iterate, conditions, guess.constants)
             warm = warm and warm.with_schemes(guess.schemes)
             self._last = solution = Solution(run_with(keep)(guess, warm), snapshot)

@@ -160,3 +160,50 @@ def test_a_saved_solution_has_the_exact_curves(tmp_path):
 def test_an_unknown_scheme_is_refused(scheme):
     with pytest.raises(wh.ProblemError, match="scheme"):
         models.cubic_decay().ocp.solve(scheme=scheme)
+
+
+def lagging(rate, *, algebraic=False, unit=1.0, horizon=2.0):
+    """A regulator whose cost reads x through a lag. Without the lag it costs tanh(horizon) / 2."""
+    x, v, z, u = models.symbols("x v z u")
+    gap = unit * x - v
+    dae = {"x": ca.vertcat(x, v), "u": u, "ode": ca.vertcat(u, rate * (z if algebraic else gap))}
+    ocp = wh.Problem()
+    phase = ocp.phase(dae | ({"z": z, "alg": z - gap} if algebraic else {}), tf=horizon)
+    ocp.minimize(phase.integral(((v / unit) ** 2 + u**2) / 2))
+    ocp.subject_to([phase.at_t0(x) == 1, phase.at_t0(v) == 2 * unit])
+    return ocp
+
+
+def scheme_of(sol):
+    return result_of(sol).iterate.meshes[0].scheme
+
+
+@pytest.mark.parametrize("algebraic", [False, True])
+def test_a_solve_to_a_tolerance_takes_radau_for_a_stiff_phase(algebraic):
+    """Gauss elements would need tens of thousands of points."""
+    sol = lagging(1e7, algebraic=algebraic).solve(tol=1e-6)
+    assert sol.status == "optimal" and sol.objective == pytest.approx(np.tanh(2) / 2, rel=2e-6)
+    assert scheme_of(sol) is Scheme.RADAU and sol.mesh()[1].sum() < 1000
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "scheme"),
+    [
+        ({"rate": 10, "unit": 1e6}, {}, Scheme.GAUSS),
+        ({"rate": 1e4, "horizon": 1e-3}, {}, Scheme.GAUSS),
+        ({"rate": 10, "horizon": 100}, {}, Scheme.RADAU),
+        ({"rate": 1e3}, {"scheme": "gauss"}, Scheme.GAUSS),
+        ({"rate": 1e3}, {"elements": 10}, Scheme.GAUSS),
+    ],
+)
+def test_stiffness_is_decay_against_the_duration_and_yields_to_the_user(model, options, scheme):
+    assert scheme_of(lagging(**model).solve(**options)) is scheme
+
+
+def test_a_fast_oscillation_is_not_stiff():
+    x, v, u = models.symbols("x v u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": ca.vertcat(x, v), "u": u, "ode": 400 * ca.vertcat(v, u - x)}, tf=1)
+    ocp.minimize(phase.integral(u**2))
+    ocp.subject_to([phase.at_t0(x) == 0, phase.at_t0(v) == 0])
+    assert scheme_of(ocp.solve()) is Scheme.GAUSS

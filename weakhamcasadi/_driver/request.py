@@ -56,8 +56,8 @@ class Grid:
         )
 
 
-def schemes_of(model: Model, scheme: Any) -> list[Scheme | None]:
-    """Each phase's scheme, or None where the choice is left open."""
+def schemes_of(model: Model, scheme: Any, default: Scheme | None = None) -> list[Scheme | None]:
+    """Each phase's scheme, or the default where the choice is left open."""
     names = list(scheme) if isinstance(scheme, list | tuple) else [scheme] * len(model.phases)
     known = tuple(member.value for member in Scheme)
     if len(names) != len(model.phases):
@@ -68,7 +68,7 @@ def schemes_of(model: Model, scheme: Any) -> list[Scheme | None]:
     for name in names:
         if not (name is None or isinstance(name, str) and name in known):
             raise ProblemError(f"scheme is one of {known} or None, not {brief(name)}.")
-    return [None if name is None else Scheme(name) for name in names]
+    return [default if name is None else Scheme(name) for name in names]
 
 
 def whole(value: Any, name: str) -> int:
