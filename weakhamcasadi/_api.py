@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,11 @@ from ._driver.warm import Earlier, carried_over, guess_for
 from ._elements.gauss import Scheme
 from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._numerics.monitor import Monitor
+from ._problem.constants import unchecked_values
 from ._problem.expressions import brief
 from ._problem.freeze import freeze, snapshot_of
+from ._problem.model import Model
+from ._problem.origin import measured_from, origin_for
 from ._problem.phase import Phase
 from ._problem.statement import Statement
 from ._results.equations import Equations
@@ -37,7 +40,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Two threads that solve one problem must share one derivation of it.
-_DERIVING = threading.Lock()
+_DERIVING = threading.RLock()
+
+
+class _Derived(NamedTuple):
+    """The model at one revision of the statement, and its conditions for the latest origin."""
+
+    revision: int
+    model: Model
+    conditions: Conditions | None = None
 
 
 class Problem(Statement):
@@ -45,7 +56,7 @@ class Problem(Statement):
 
     def __init__(self) -> None:
         super().__init__()
-        self._derived: tuple[int, Conditions] | None = None
+        self._derived: _Derived | None = None
         self._last: Solution | None = None
 
     @property
@@ -156,10 +167,10 @@ class Problem(Statement):
 
         Each inequality is g + σ = 0 with μ σ = `barrier`.
         """
-        conditions = self._conditions()
+        conditions = self._conditions(origin=0.0)
         grid = Grid.of(conditions.model, elements, points)
         with np.errstate(all="ignore"):
-            guess = self._guess(None)
+            guess = guess_for(conditions, snapshot_of(self, conditions.model))
             guess.schemes = [s or Scheme.GAUSS for s in schemes_of(conditions.model, scheme)]
             start = Start(guess, guess.meshes(grid.fractions, grid.points), "newton", {}, Monitor())
             barrier = barrier and positive(barrier, "barrier")
@@ -167,7 +178,7 @@ class Problem(Statement):
 
     def equations(self) -> Equations:
         """The necessary conditions, which print as text and show as LaTeX in a notebook."""
-        return Equations(self._conditions().model)
+        return Equations(self._model())
 
     def plot_jacobian(self, *, elements: Any = 4, points: int = 2) -> "Figure":
         """The nonzeros of the Jacobian of `system`, sorted by time, in a block for each element."""
@@ -178,11 +189,27 @@ class Problem(Statement):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_derived": None, "_last": None}
 
-    def _conditions(self) -> Conditions:
+    def _model(self) -> Model:
+        """In the user's own times."""
         with _DERIVING:
-            if self._derived is None or self._derived[0] != self._revision:
-                self._derived = self._revision, Conditions(freeze(self))
-            return self._derived[1]
+            if self._derived is None or self._derived.revision != self._revision:
+                self._derived = _Derived(self._revision, freeze(self))
+            return self._derived.model
+
+    def _conditions(self, origin: float | None = None) -> Conditions:
+        """With times measured from this origin, or else from one that suits the present values."""
+        with _DERIVING:
+            model = self._model()
+            if origin is None:
+                with np.errstate(all="ignore"):
+                    origin = origin_for(
+                        model, unchecked_values(model, snapshot_of(self, model), {})
+                    )
+            conditions = self._derived and self._derived.conditions
+            if not conditions or conditions.model.clock.origin != origin:
+                conditions = Conditions(measured_from(model, origin))
+                self._derived = _Derived(self._revision, model, conditions)
+            return conditions
 
     def _guess(self, earlier: Earlier | None) -> Guess:
         conditions = self._conditions()
@@ -217,7 +244,8 @@ class Problem(Statement):
         if has_doubtful_kinks(conditions) and (
             solution.status == "unconverged" or has_loose_kinks(result_of(solution).outcome)
         ):
-            return attempt(Conditions(freeze(self, bold=False)))
+            cautious = measured_from(freeze(self, bold=False), conditions.model.clock.origin)
+            return attempt(Conditions(cautious))
         return solution
 
 
@@ -225,7 +253,7 @@ def _accurate(given: Any) -> Accurate:
     expressions = list(given) if isinstance(given, list | tuple) else [given]
 
     def values(iterate: Iterate, scales: Scales) -> list[tuple[Floats, float]]:
-        reading = Reading(iterate, scales)
+        reading = Reading(iterate, scales, offset=False)
         return [(reading.value(e, None, None, "right"), reading.term_size(e)) for e in expressions]
 
     return values

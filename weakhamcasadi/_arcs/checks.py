@@ -120,7 +120,7 @@ class _Inspector:
         )
 
     def _report(self, what: str, time: float) -> None:
-        self.findings.faults.append(f"{what} near t = {time:.6g}")
+        self.findings.faults.append(f"{what} near t = {self.h.phase.clock.text(time)}")
 
     def _name(self, row: int) -> str:
         return str(self.h.phase.rows.stated[row])

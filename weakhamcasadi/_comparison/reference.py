@@ -33,7 +33,7 @@ def traces_of(solution: Solution) -> list[Trace]:
 
 def _read(reading: Reading, phase: int, fractions: Floats) -> Floats:
     """[x, λ] at some fractions of a phase."""
-    start, end = reading.spans[phase]
+    start, end = reading.iterate.paths[phase].breaks[[0, -1]]
     values = reading.at(phase, start + fractions * (end - start))
     return values[:, : 2 * reading.model.phases[phase].nx]
 

@@ -1,5 +1,6 @@
 """Replays a solution's controls through SUNDIALS, which shares nothing with our elements."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -87,7 +88,7 @@ def verify(solution: Solution) -> Verification:
 def _replay(solution: Solution, k: int) -> _Replay:
     result = result_of(solution)
     phase, path = result.model.phases[k], result.iterate.paths[k]
-    nx, (given, algebraic) = phase.nx, _controls(phase)
+    nx, (given, algebraic), text = phase.nx, _controls(phase), phase.clock.text
     sizes, q = result.scales.primal[k], result.iterate.constants[phase.q_index]
     edges, times, primal = _pieces(result, k)
     coefficients = _RULE.fit @ primal[:, :, given]
@@ -105,8 +106,8 @@ def _replay(solution: Solution, k: int) -> _Replay:
             found = step(x0=state, p=data, z0=(primal[j, 0] / sizes)[algebraic])
         except RuntimeError:
             raise SolveError(
-                f"The replay of phase {phase.name!r} failed after t = {span[0]:g}. The states run "
-                "away without feedback, or the algebraic equations are not of index 1.",
+                f"The replay of phase {phase.name!r} failed after t = {text(span[0])}. The states "
+                "run away without feedback, or the algebraic equations are not of index 1.",
                 solution,
             ) from None
         x, state = found["xf"].full().T, found["xf"].full()[:, -1]
@@ -118,13 +119,13 @@ def _replay(solution: Solution, k: int) -> _Replay:
     replayed, times = replayed.reshape(times.size, -1), times.ravel()
     gaps = np.abs(replayed - primal.reshape(replayed.shape))[:, :nx] / sizes[:nx]
     point, which = np.unravel_index(gaps.argmax(), gaps.shape)
-    drift = _Worst(float(gaps.max()), f" in {phase.state_names[which]} at t = {times[point]:.6g}")
+    drift = _Worst(float(gaps.max()), f" in {phase.state_names[which]} at t = {text(times[point])}")
     g = pointwise(phase, phase.g).map(len(times))(replayed.T[:nx], replayed.T[nx:], times[None], q)
     return _Replay(
         states[stations].ravel(),
         float(state[-1] * result.scales.cost),
         drift,
-        _violation(phase.rows, g.full().T, times),
+        _violation(phase.rows, g.full().T, lambda j: text(times[j])),
     )
 
 
@@ -175,7 +176,7 @@ def _integrator(result: Result, k: int) -> ca.Function:
     return ca.integrator("replay", "idas" if nz else "cvodes", dae, 0, grid, options)
 
 
-def _violation(rows: Rows, g: Floats, times: Floats | None) -> _Worst:
+def _violation(rows: Rows, g: Floats, time_of: Callable[[int], str] | None) -> _Worst:
     """From the constraints' values, with a row for each time."""
     if not len(rows):
         return _Worst(0.0, "")
@@ -183,5 +184,5 @@ def _violation(rows: Rows, g: Floats, times: Floats | None) -> _Worst:
     point, row = np.unravel_index(excess.argmax(), excess.shape)
     if excess.max() <= 0:
         return _Worst(0.0, "")
-    when = "" if times is None else f" at t = {times[point]:.6g}"
+    when = "" if time_of is None else f" at t = {time_of(int(point))}"
     return _Worst(float(excess.max()), f" of {rows.stated[row]}{when}")

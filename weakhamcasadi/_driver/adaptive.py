@@ -113,11 +113,12 @@ def _unsuited(slack: Iterate, timelines: list[Timeline]) -> str | None:
             if span.kind is not Kind.SINGULAR or h.singular_order(span.which) == 1:
                 continue
             name, start = h.phase.control_names[span.which], max(span.start, flow.path.breaks[0])
+            when = h.phase.clock.text(start, 4)
             if h.singular_order(span.which) is None:
-                return f"nothing determines the control {name!r} from about t = {start:.4g}"
+                return f"nothing determines the control {name!r} from about t = {when}"
             return (
                 f"the control {name!r} has a singular arc of higher order from about "
-                f"t = {start:.4g}. Such an arc is reached by chattering, with infinitely many "
+                f"t = {when}. Such an arc is reached by chattering, with infinitely many "
                 "switches; a small cost on the control ends it"
             )
     return None

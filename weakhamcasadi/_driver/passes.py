@@ -63,10 +63,10 @@ class Assessed:
         """The estimate, and the element that adds most to it, in words."""
         k = int(np.argmax([np.abs(local.eta).max() for local in self.estimate.phases]))
         element, flow = int(np.abs(self.estimate.phases[k].eta).argmax()), self.iterate.flows[k]
-        start, end = flow.path.edges[element : element + 2]
+        start, end = map(flow.h.phase.clock.text, flow.path.edges[element : element + 2])
         return (
             f"The objective's error is estimated at {self.estimate.bound:.1e}, most of all from "
-            f"t = {start:.6g} to {end:.6g} in phase {flow.h.phase.name!r}"
+            f"t = {start} to {end} in phase {flow.h.phase.name!r}"
         )
 
 

@@ -29,20 +29,29 @@ class Earlier(NamedTuple):
     constants: dict[str, float]
     # None for a phase of no length.
     tracks: dict[str, Track | None]
+    # What the constants that are times are measured from, where that is not 0.
+    origins: dict[str, float]
 
     @classmethod
     def of(cls, iterate: Iterate) -> "Earlier":
-        constants = names(iterate.conditions.model.constants)
+        model = iterate.conditions.model
+        constants = names(model.constants)
         return cls(
             dict(zip(constants, iterate.constants.tolist(), strict=True)),
             {flow.h.phase.name: _solved_track(flow) for flow in iterate.flows},
+            _origins(model),
         )
 
 
 def guess_for(conditions: Conditions, snapshot: Snapshot, earlier: Earlier | None = None) -> Guess:
     """The user's guess, overridden by whatever an earlier solution has under the same name."""
-    model, earlier = conditions.model, earlier or Earlier({}, {})
-    constants = constant_values(model, snapshot, earlier.constants)
+    model, earlier = conditions.model, earlier or Earlier({}, {}, {})
+    before, now = earlier.origins, _origins(model)
+    guesses = {
+        name: value + (before.get(name, 0.0) - now.get(name, 0.0))
+        for name, value in earlier.constants.items()
+    }
+    constants = constant_values(model, snapshot, guesses)
     return Guess(conditions, snapshot, constants, earlier_waypoints(earlier, model))
 
 
@@ -65,15 +74,22 @@ def carried_over(earlier: Iterate, conditions: Conditions, constants: Floats) ->
     """The earlier iterate whole, arcs and costates too, if the two problems have one shape."""
     if _shape(earlier.conditions) != _shape(conditions):
         return None
-    paths = []
+    paths, moved = [], earlier.conditions.model.clock.origin - conditions.model.clock.origin
     for path, phase in zip(earlier.paths, conditions.model.phases, strict=True):
         ends = constants[[phase.t0_index, phase.tf_index]]
+        path = replace(path, breaks=path.breaks + moved) if moved else path
         if (ends != path.breaks[[0, -1]]).any():
             if phase.stops or not path.duration > 0:
                 return None
             path = replace(path, breaks=np.interp(path.breaks, path.breaks[[0, -1]], ends))
         paths.append(path)
     return Iterate(conditions, earlier.structure, paths, constants, earlier.multipliers)
+
+
+def _origins(model: Model) -> dict[str, float]:
+    clock = model.clock
+    symbols = model.constants.nonzeros() if clock.origin else []
+    return {symbol.name(): clock.origin_of(symbol.element_hash()) for symbol in symbols}
 
 
 def _solved_track(flow: Flow) -> Track | None:

@@ -14,6 +14,25 @@ from .times import Free
 
 def constant_values(model: Model, snapshot: Snapshot, earlier: dict[str, float]) -> Floats:
     """`earlier` gives guesses by name, from an earlier solution, in place of the snapshot's."""
+    values = unchecked_values(model, snapshot, earlier)
+    text = model.clock.text
+    for phase in model.phases:
+        start, end = values[[phase.t0_index, phase.tf_index]]
+        guessed = max(phase.t0_index, phase.tf_index) >= model.known_count
+        verb = "is guessed to run" if guessed else "runs"
+        span = f"Phase {phase.name!r} {verb} from {text(start)} to {text(end)}"
+        if not (np.isfinite([start, end]).all() and start <= end):
+            raise ProblemError(f"{span}, but a duration must be finite and not negative.")
+        if phase.stop_index.size:
+            values[phase.stop_index] = phase.stop_times(start, end)
+        elif phase.stops and not start <= phase.stops[0] <= phase.stops[-1] <= end:
+            first, last = text(phase.stops[0]), text(phase.stops[-1])
+            raise ProblemError(f"{span}, but it is sampled or held from {first} to {last}.")
+    return values
+
+
+def unchecked_values(model: Model, snapshot: Snapshot, earlier: dict[str, float]) -> Floats:
+    """Of the parameters, the variables and the phases' ends, which may be out of order."""
     places = {key: k for k, key in enumerate(keys(model.constants))}
     values = np.array([snapshot.values.get(key, 0.0) for key in places])
     for key, variable in model.variables.items():
@@ -28,19 +47,6 @@ def constant_values(model: Model, snapshot: Snapshot, earlier: dict[str, float])
         elif isinstance(value, ca.SX):
             value = evaluate(function_of(model.constants, value), values[None]).item()
         values[places[key]] = origin + value
-    for phase in model.phases:
-        start, end = values[[phase.t0_index, phase.tf_index]]
-        guessed = max(phase.t0_index, phase.tf_index) >= model.known_count
-        verb = "is guessed to run" if guessed else "runs"
-        span = f"Phase {phase.name!r} {verb} from {start:g} to {end:g}"
-        if not (np.isfinite([start, end]).all() and start <= end):
-            raise ProblemError(f"{span}, but a duration must be finite and not negative.")
-        if phase.stop_index.size:
-            values[phase.stop_index] = phase.stop_times(start, end)
-        elif phase.stops and not start <= phase.stops[0] <= phase.stops[-1] <= end:
-            raise ProblemError(
-                f"{span}, but it is sampled or held from {phase.stops[0]:g} to {phase.stops[-1]:g}."
-            )
     return values
 
 

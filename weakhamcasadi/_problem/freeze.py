@@ -16,7 +16,7 @@ from .layout import Layout
 from .model import HeldRow, Model, PhaseModel, Rows, Stated
 from .phase import Phase
 from .relations import Constraint, Row
-from .snapshot import Snapshot
+from .snapshot import Snapshot, StatedArc
 from .soft import softened
 from .statement import Statement
 from .times import Free, Time
@@ -32,13 +32,22 @@ def freeze(statement: Statement, *, bold: bool = True) -> Model:
 
 def snapshot_of(statement: Statement, model: Model) -> Snapshot:
     """The statement's present values, guesses, nominal sizes and arcs, for a solve of its model."""
-    pairs = list(zip(statement._phases, model.phases, strict=True))
-    return Snapshot(
-        dict(statement._values),
-        [{frozen.column_of(j): g for j, g in phase._guesses.items()} for phase, frozen in pairs],
-        [{frozen.column_of(j): n for j, n in phase._nominals.items()} for phase, frozen in pairs],
-        [phase._arcs for phase, _ in pairs],
-    )
+    clock = model.clock
+    values = {key: value - clock.origin_of(key) for key, value in statement._values.items()}
+    snapshot = Snapshot(values, [], [], [])
+    for phase, frozen in zip(statement._phases, model.phases, strict=True):
+        snapshot.guesses.append(
+            {
+                frozen.column_of(j): clock.rewritten(guess) if isinstance(guess, ca.SX) else guess
+                for j, guess in phase._guesses.items()
+            }
+        )
+        snapshot.nominals.append({frozen.column_of(j): n for j, n in phase._nominals.items()})
+        arcs = phase._arcs
+        snapshot.arcs.append(
+            arcs and [StatedArc(what, a - clock.origin, b - clock.origin) for what, a, b in arcs]
+        )
+    return snapshot
 
 
 def _stacked(constraints: list[Constraint], first: Iterable[Row] = ()) -> Rows:
@@ -49,9 +58,11 @@ def _stacked(constraints: list[Constraint], first: Iterable[Row] = ()) -> Rows:
 
 def _bounds(value: ca.SX, lower: float, upper: float, name: str) -> list[Row]:
     if lower == upper:
-        return [Row(value - upper, True, label=f"{name} == {upper:g}")]
-    below = [Row(lower - value, False, label=f"{name} >= {lower:g}")] if lower > -math.inf else []
-    above = [Row(value - upper, False, label=f"{name} <= {upper:g}")] if upper < math.inf else []
+        return [Row(value - upper, True, label=f"{name} == {upper:.12g}")]
+    below = (
+        [Row(lower - value, False, label=f"{name} >= {lower:.12g}")] if lower > -math.inf else []
+    )
+    above = [Row(value - upper, False, label=f"{name} <= {upper:.12g}")] if upper < math.inf else []
     return below + above
 
 

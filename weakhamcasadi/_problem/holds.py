@@ -37,10 +37,11 @@ class Hold(NamedTuple):
             return cls(tuple((start + fractions * (end - start)).tolist()), False, int(order))
         if not given.size or (np.diff(given) <= 0).any():
             raise ProblemError(f"The times of a hold must increase, but are {brief(times)}.")
+        margin = 1e-9 * (given[-1] - given[0]) + 4 * np.spacing(np.abs(given).max())
         for own, limit, name in ((given[0], start, "start"), (given[-1], end, "end")):
-            if limit is not None and abs(own - limit) > 1e-9 * (given[-1] - given[0]):
+            if limit is not None and abs(own - limit) > margin:
                 raise ProblemError(
                     f"The times of a hold include both ends of the phase, but they {name} at "
-                    f"{own:g} and the phase at {limit:g}."
+                    f"{own:.15g} and the phase at {limit:.15g}."
                 )
         return cls(tuple(given[1:-1].tolist()), False, int(order))

@@ -18,9 +18,7 @@ from .expressions import keys, symbols_in
 from .holds import Hold
 from .phase import Phase
 from .relations import Row
-
-# Times this close, against their own span, are one time.
-_SAME_TIME = 1e-12
+from .times import time_rounding
 
 
 class Restart(NamedTuple):
@@ -146,7 +144,7 @@ class Layout:
     def _stop(self, time: float) -> float:
         """Adds the time to the stops, unless one is there already to within rounding."""
         place = bisect_left(self.stops, time)
-        near = _SAME_TIME * max(map(abs, [time, *self.stops[:1], *self.stops[-1:]]))
+        near = time_rounding([time, *self.stops[:1], *self.stops[-1:]])
         for stop in self.stops[max(place - 1, 0) : place + 1]:
             if abs(stop - time) <= near:
                 return stop

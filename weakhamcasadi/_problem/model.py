@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Indices, Mask
 from .._kernels import column
 from .branches import Branches
+from .clock import Clock
 from .relations import Constraint, Row
 from .times import Time
 from .vocabulary import Vocabulary
@@ -125,6 +126,8 @@ class PhaseModel:
     columns: dict[int, int]
     # The rows a <= s and b <= s of each s that stands for max(a, b), where s may exceed both.
     doubtful_kinks: Indices
+    # The model's. It relates `t`, `stops` and the constants that are times to the user's times.
+    clock: Clock = Clock()
 
     @property
     def nx(self) -> int:
@@ -166,6 +169,7 @@ class Model:
     # The handles of the constraints that belong to no phase.
     constraints: tuple[Constraint, ...]
     vocabulary: Vocabulary
+    clock: Clock = Clock()
 
     @property
     def unknown_count(self) -> int:

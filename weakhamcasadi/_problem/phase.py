@@ -16,7 +16,7 @@ from .holds import Hold
 from .model import Declared
 from .relations import Constraint
 from .snapshot import StatedArc, Waypoints
-from .times import Time
+from .times import Time, time_rounding
 from .vocabulary import Integral, Sample, Vocabulary
 
 _DAE_KEYS = ("x", "u", "z", "t", "p", "ode", "alg", "quad")
@@ -228,7 +228,7 @@ class Phase(Portable):
         start = -np.inf if arc[1] is None else number(arc[1], "The start of an arc")
         end = np.inf if arc[-1] is None else number(arc[-1], "The end of an arc")
         if start > end:
-            raise ProblemError(f"An arc from {start:g} to {end:g} ends before it starts.")
+            raise ProblemError(f"An arc from {start:.15g} to {end:.15g} ends before it starts.")
         if isinstance(what, Constraint):
             if what not in self._constraints or all(row.equality for row in what._rows):
                 raise ProblemError(f"{what} is no path inequality of phase {self._name!r}.")
@@ -268,20 +268,24 @@ class Phase(Portable):
     def _snapped(self, time: float) -> float | str:
         """A time inside the phase, or the name of the end that it meets to within rounding."""
         start, end = self._start.fixed, self._end.fixed
-        rounding = 1e-13 * max(abs(start or 0.0), abs(end or 0.0))
+        rounding = time_rounding([limit for limit in (start, end) if limit is not None])
         for when, limit, outward in (("t0", start, -1), ("tf", end, 1)):
             if limit is not None and abs(time - limit) <= rounding:
                 return when
             if limit is not None and outward * (time - limit) > 0:
                 raise ProblemError(
-                    f"at() was given the time {time:g}, outside phase {self._name!r}, "
-                    f"whose {when} is {limit:g}."
+                    f"at() was given the time {time:.15g}, outside phase {self._name!r}, "
+                    f"whose {when} is {limit:.15g}."
                 )
         return time
 
     def _sample(self, when: float | str) -> ca.SX:
         if when not in self._samples:
-            place = f"{self._name}.{when}" if isinstance(when, str) else f"{when:g}"
+            place = (
+                f"{self._name}.{when}"
+                if isinstance(when, str)
+                else f"{when:.{6 if abs(when) < 1e5 else 15}g}"
+            )
             symbols = [ca.SX.sym(f"{name}({place})") for name in self._names]
             for index, symbol in enumerate(symbols):
                 self._owner._vocabulary.register(symbol, Sample(self._name, when, index))

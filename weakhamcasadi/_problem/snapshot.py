@@ -25,7 +25,10 @@ class StatedArc(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """The lists have an entry for each phase, and their dicts are by place in [x, u]."""
+    """The lists have an entry for each phase, and their dicts are by place in [x, u].
+
+    Times are the model's, measured from its origin.
+    """
 
     # Values of parameters, and guesses of variables and free times, by key.
     values: dict[int, float]

@@ -10,6 +10,19 @@ from .._errors import ProblemError
 from .expressions import Lowering, is_symbolic, number
 
 
+def time_rounding(times: list[float]) -> float:
+    """Two times among or between these that are closer than this are one time.
+
+    It allows for the user's sums of many steps, but far from 0 only for a few roundings.
+    """
+    size = max(map(abs, times), default=0.0)
+    return (
+        min(1e-12 * size, 1e-10 * (max(times) - min(times) or 1.0) + 4 * math.ulp(size))
+        if size
+        else 0.0
+    )
+
+
 @dataclass(frozen=True)
 class Free:
     """A time or duration that is optimized, from `guess` and within the bounds."""
@@ -26,7 +39,8 @@ class Free:
             object.__setattr__(self, side, bound)
         if self.lower > self.upper:
             raise ProblemError(
-                f"A free time has the lower bound {self.lower:g} above the upper, {self.upper:g}."
+                f"A free time has the lower bound {self.lower:.15g} above the upper, "
+                f"{self.upper:.15g}."
             )
 
 

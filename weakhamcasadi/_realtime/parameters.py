@@ -72,15 +72,15 @@ class Parameters:
         """The error for values that are not finite, or that put the known times out of order."""
         self.checked(values)
         model, known = self._model, self.known(values)
-        spans = []
+        spans, text = [], model.clock.text
         for phase in model.phases:
             start, end = (
-                f"{known[k]:g}" if k < model.known_count else "a free time"
+                text(known[k]) if k < model.known_count else "a free time"
                 for k in (phase.t0_index, phase.tf_index)
             )
             fixed = _fixed_stops(phase)
-            stops = f", sampled or held from {fixed[0]:g} to {fixed[-1]:g}" if fixed else ""
-            spans.append(f"phase {phase.name!r} would run from {start} to {end}{stops}")
+            stops = fixed and f", sampled or held from {text(fixed[0])} to {text(fixed[-1])}"
+            spans.append(f"phase {phase.name!r} would run from {start} to {end}{stops or ''}")
         return ProblemError(f"These parameters put the times out of order: {'; '.join(spans)}.")
 
     def _gaps(self) -> list[ca.SX]:

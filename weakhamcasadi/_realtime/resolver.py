@@ -75,6 +75,7 @@ class Resolver(Generic[Solution]):
         self._tol, self._jit = positive(tol, "tol", below=1), bool(jit)
         self._snapshot, self._present = snapshot, present
         iterate, scales = outcome.iterate, outcome.scales
+        self._clock = iterate.conditions.model.clock
         self._parameters = Parameters(iterate.conditions.model)
         self._values = iterate.constants[: self._parameters.count].copy()
         self._controls = [control_columns(phase) for phase in iterate.conditions.model.phases]
@@ -136,14 +137,17 @@ class Resolver(Generic[Solution]):
         """
         tracker = self._tracker
         if t is None:
-            t = float(tracker.pool[tracker.frame.breaks[0][0]])
-        elif not isinstance(t, float):
-            t = number(t, "The time")
-        if (found := tracker.control(t)) is not None:
+            time = float(tracker.pool[tracker.frame.breaks[0][0]])
+        else:
+            time = t = t if isinstance(t, float) else number(t, "The time")
+            if self._clock.origin:
+                breaks = tracker.pool[np.concatenate(tracker.frame.breaks)]
+                time = self._clock.inner(np.array([t]), breaks).item()
+        if (found := tracker.control(time)) is not None:
             return found
         reading = Reading(tracker.frame.iterate(tracker.pool), tracker.frame.scales)
-        times = np.array([number(t, "The time")])
-        k = int(reading.horizon.owners(times, None, "right", None)[0])
+        times = np.array([number(time, "The time")])
+        k = int(reading.horizon.owners(self._clock.outer(times), None, "right", None)[0])
         with np.errstate(all="ignore"):
             return reading.at(k, times)[0, self._controls[k]]
 

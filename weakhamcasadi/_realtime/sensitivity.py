@@ -35,7 +35,7 @@ class Tangents:
     def __init__(self, outcome: Outcome) -> None:
         if outcome.status == "unconverged":
             raise ValueError(f"An unconverged solution has no derivatives: {outcome.message}.")
-        self._reading = Reading(outcome.iterate, outcome.scales)
+        self._reading = Reading(outcome.iterate, outcome.scales, offset=False)
         self._model = self._reading.model
         self._parameters = Parameters(self._model)
         try:
@@ -88,10 +88,11 @@ class Tangents:
         nu, nx = shapes.pop()
         gains = np.empty((len(flat), nu, nx))
         for k in np.unique(owners).tolist():
-            elements = np.where(owners == k, reading.iterate.paths[k].locate(flat, side)[0], -1)
+            inner = reading.inner(k, flat)
+            elements = np.where(owners == k, reading.iterate.paths[k].locate(inner, side)[0], -1)
             for element in np.unique(elements[elements >= 0]).tolist():
                 inside = elements == element
-                gains[inside] = self._gain(k, element, flat[inside], side)[:, :nu, :nx]
+                gains[inside] = self._gain(k, element, inner[inside], side)[:, :nu, :nx]
         shape = tuple(n for n in (nu, nx) if n != 1)
         return np.moveaxis(gains, 0, -1).reshape(shape + times.shape)
 
@@ -169,6 +170,7 @@ class Tangents:
         # A parameter that is zero but for rounding must not make the step vanish.
         unknown, given = map(largest, moves)
         step = _STEP / (max(unknown, min(given, 1e3 * unknown or given)) or 1)
+        step = 2.0 ** np.floor(np.log2(step))  # which even a Unix time takes without rounding
         with np.errstate(all="ignore"):
             ahead, behind = (
                 read(_Nearby(frame, frame.start + signed * tangent, self._reading))
@@ -189,8 +191,11 @@ class _Nearby(Reading):
             _NearbyPath(moved.mesh, moved.breaks, moved.nodes, moved.points, path)
             for moved, path in zip(iterate.paths, original.iterate.paths, strict=True)
         ]
-        super().__init__(replace(iterate, paths=paths), frame.scales)
-        self.horizon = _NearbyHorizon(*original.horizon)
+        super().__init__(replace(iterate, paths=paths), frame.scales, offset=False)
+        self.horizon, self._original = _NearbyHorizon(*original.horizon), original
+
+    def inner(self, phase: int, t: Floats) -> Floats:
+        return self._original.inner(phase, t)
 
 
 class _NearbyHorizon(Horizon):

@@ -59,6 +59,7 @@ class Tables:
             "LAST_CONTROL_STEP": LAST_CONTROL_STEP,
             "MOST_CONTROL_STEPS": MOST_CONTROL_STEPS,
             "REACH": REACH,
+            "TIME_ORIGIN": f"({frame.origin.conditions.model.clock.origin!r})",
             "LANES": LANES,
             "SIZE": frame.size,
             "PADDED": padded(frame.size),

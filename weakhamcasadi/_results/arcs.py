@@ -1,6 +1,6 @@
 """The arcs and junctions of a solution, in the user's terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -34,7 +34,9 @@ class Arc:
     description: str
 
     def __str__(self) -> str:
-        return f"{self.t0:14.9g} to {self.tf:<14.9g} {self.kind:9} {self.description}".rstrip()
+        # Nine digits would not tell two Julian dates or Unix times apart.
+        start, end = (f"{t:.{9 if abs(t) < 1e6 else 16}g}" for t in (self.t0, self.tf))
+        return f"{start:>14} to {end:<14} {self.kind:9} {self.description}".rstrip()
 
 
 def arcs_of(iterate: Iterate, scales: Scales) -> list[Arc]:
@@ -45,17 +47,20 @@ def arcs_of(iterate: Iterate, scales: Scales) -> list[Arc]:
         if iterate.structure.slack and flow.h.inequalities.size:
             timeline = detected(iterate, scales, k, Timeline())
             sequence, breaks = timeline.compiled(flow.h, *breaks[[0, -1]].tolist())
-        own: list[Arc] = []
+        found: list[Arc] = []
         for j, (start, end) in enumerate(pairwise(breaks.tolist())):
             if j and (row := sequence.junctions[j - 1].touch) is not None:
-                own.append(_arc(flow.h, structure.Arc(frozenset([row])), start, start, touch=True))
+                found.append(
+                    _arc(flow.h, structure.Arc(frozenset([row])), start, start, touch=True)
+                )
             if end - start <= _TOGETHER * flow.path.duration and len(breaks) > 2:
                 continue
-            arc = _arc(flow.h, sequence.arcs[j], own[-1].tf if own else float(breaks[0]), end)
-            if own and _same(own[-1], arc):
-                arc = _arc(flow.h, sequence.arcs[j], own.pop().t0, end)
-            own.append(arc)
-        arcs += own
+            arc = _arc(flow.h, sequence.arcs[j], found[-1].tf if found else float(breaks[0]), end)
+            if found and _same(found[-1], arc):
+                arc = _arc(flow.h, sequence.arcs[j], found.pop().t0, end)
+            found.append(arc)
+        outer = flow.h.phase.clock.outer
+        arcs += [replace(arc, t0=outer(arc.t0), tf=outer(arc.tf)) for arc in found]
     return arcs
 
 

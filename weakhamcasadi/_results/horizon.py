@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
+from .._problem.clock import digits_for
 from .._problem.expressions import brief, numbers
 
 # A time this close to a phase's end, as a share of the horizon, is at that end.
@@ -58,8 +59,9 @@ class Horizon(NamedTuple):
         if not (covered := inside.any(axis=0)).all():
             spans = self.spans if phase is None else self.spans[[phase]]
             where = "the horizon" if phase is None else f"phase {self.names[phase]!r}"
-            covers = ", ".join(f"{start:.10g} to {end:.10g}" for start, end in spans)
-            raise ValueError(f"The time {times[~covered][0]:.10g} is outside {where}: {covers}.")
+            n = digits_for(spans.min(), spans.max(), 10)
+            covers = ", ".join(f"{start:.{n}g} to {end:.{n}g}" for start, end in spans)
+            raise ValueError(f"The time {times[~covered][0]:.{n}g} is outside {where}: {covers}.")
         return inside
 
     @property
@@ -76,7 +78,7 @@ class Horizon(NamedTuple):
         for a, b in np.argwhere(overlap).tolist():
             if (both := inside[a] & inside[b]).any():
                 raise ValueError(
-                    f"The time {times[both][0]:g} is in both phase {self.names[a]!r} and phase "
+                    f"The time {times[both][0]:.12g} is in both phase {self.names[a]!r} and phase "
                     f"{self.names[b]!r}. Choose one with phase=."
                 )
         onward = times < ends - margin if side == "right" else times > starts + margin

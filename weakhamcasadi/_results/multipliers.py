@@ -50,7 +50,9 @@ class Multipliers:
         stations, _, masses = self._on_holds(constraint, k)
         sizes[:, np.searchsorted(breaks, stations).clip(max=len(breaks) - 1)] += masses.T
         nonzero = sizes.any(axis=0)
-        return breaks[nonzero], shaped(sizes[:, nonzero], (len(entries), 1))
+        return self._model.clock.outer(breaks[nonzero]), shaped(
+            sizes[:, nonzero], (len(entries), 1)
+        )
 
     @cached_property
     def _boundary(self) -> tuple[Floats, list[Mass]]:

@@ -100,7 +100,7 @@ def mesh(result: Result) -> Figure:
         values = np.diff(edges), path.mesh.degree, np.abs(local.eta) / total
         for axes, heights in zip((widths, degrees, shares), values, strict=True):
             axes.bar(
-                edges[:-1],
+                result.model.clock.outer(edges[:-1]),
                 heights,
                 np.diff(edges),
                 align="edge",
@@ -122,12 +122,10 @@ def _curves(result: Result) -> tuple[dict[str, Curves], dict[tuple[str, str], fl
     """By kind and name, a piece for each segment, so that no line is drawn across a jump."""
     curves: dict[str, Curves] = {kind: defaultdict(list) for kind in _COLOURS}
     sizes: dict[tuple[str, str], float] = {}
-    scales, reading = result.scales, result.reading
     for k, flow in enumerate(result.iterate.flows):
-        phase, nx, grid = flow.h.phase, flow.h.nx, result.grid(flow.h.phase.name)
-        columns = _columns(phase)
-        sizes |= {(kind, name): float(scales.point(k, nx)[j]) for kind, name, j in columns}
-        sizes["hamiltonian", "H"] = scales.cost / scales.durations[k]
+        phase, labels = flow.h.phase, _labels(flow.h.phase)
+        grid = result.reading.inner(k, result.grid(phase.name))
+        sizes |= dict(zip(labels, result.curve_sizes(k).tolist(), strict=True))
         # Each piece ends on its left limit, and NaN parts it from the next.
         breaks = np.unique(flow.path.breaks)
         pieces = [grid[(grid >= start) & (grid < end)] for start, end in pairwise(breaks)]
@@ -140,31 +138,20 @@ def _curves(result: Result) -> tuple[dict[str, Curves], dict[tuple[str, str], fl
             gaps = np.stack([left, left * math.nan], axis=1).reshape(len(places), *left.shape[1:])
             return np.insert(right, places, gaps, axis=0)
 
-        with np.errstate(all="ignore"):
-            values = joined(reading.at(k, inner), reading.at(k, breaks[1:], "left"))
-        values[:, nx : 2 * nx] *= reading.model.sense
-        times = joined(inner, breaks[1:])
-        for kind, name, j in columns:
-            curves[kind][name].append((times, values[:, j]))
-        at_ends = result.hamiltonian(breaks[1:], phase.name, "left")
-        curves["hamiltonian"]["H"].append(
-            (times, joined(result.hamiltonian(inner, phase.name), at_ends))
-        )
+        values = joined(result.curves(k, inner), result.curves(k, breaks[1:], "left"))
+        times = phase.clock.outer(joined(inner, breaks[1:]))
+        for (kind, name), curve in zip(labels, values.T, strict=True):
+            curves[kind][name].append((times, curve))
     return curves, sizes
 
 
-def _columns(phase: PhaseModel) -> list[tuple[str, str, int]]:
-    """The kind, name and place in [x, λ, u] of each variable that the user stated.
-
-    A control that is held, or whose rate is used, has its place among the states.
-    """
-    declared, nx = phase.declared, phase.nx
+def _labels(phase: PhaseModel) -> list[tuple[str, str]]:
+    """The kind and name of each of `Result.curves`."""
+    declared = phase.declared
     states = declared.x.numel() + declared.quad.numel()
-    columns = [("costate", name, nx + j) for j, name in enumerate(names(declared.x))]
-    for j, name in enumerate(names(declared.variables)):
-        place = phase.column_of(j)
-        columns.append(("state" if j < states else "control", name, place + nx * (place >= nx)))
-    return columns
+    variables = enumerate(names(declared.variables))
+    labels = [("state" if j < states else "control", name) for j, name in variables]
+    return [*labels, *(("costate", name) for name in names(declared.x)), ("hamiltonian", "H")]
 
 
 def _panels(kind: str, curves: Curves) -> list[tuple[str, str, list[str]]]:

@@ -1,7 +1,7 @@
 """Evaluates the user's expressions on an iterate."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -22,15 +22,23 @@ Reader = Callable[[int, Floats, Floats], Floats]
 
 
 class Reading:
-    def __init__(self, iterate: Iterate, scales: Scales) -> None:
-        self.iterate, self.scales = iterate, scales
+    """`t` and `spans` are in the user's time, and `times` in the model's.
+
+    Without `offset`, values lack what a far origin adds to them, so their differences keep digits.
+    """
+
+    def __init__(self, iterate: Iterate, scales: Scales, *, offset: bool = True) -> None:
+        self.iterate, self.scales, self._offset = iterate, scales, offset
         self.model = iterate.conditions.model
         self._vocabulary = self.model.vocabulary
-        self.spans = np.array([path.breaks[[0, -1]] for path in iterate.paths])
+        self.spans = self.model.clock.outer(np.array([p.breaks[[0, -1]] for p in iterate.paths]))
         self.horizon = Horizon([phase.name for phase in self.model.phases], self.spans)
 
     def phase_index(self, phase: str) -> int:
         return self.horizon.place(phase)
+
+    def inner(self, phase: int, t: Floats) -> Floats:
+        return self.model.clock.inner(t, self.iterate.paths[phase].breaks)
 
     def at(self, phase: int, times: Floats, side: str = "right") -> Floats:
         """[x, λ, u, μ], with state constraints adjoined directly and controls within bounds."""
@@ -50,12 +58,16 @@ class Reading:
     ) -> Floats:
         """`count` rows, each of the shape of `t`. With `only`, they are NaN outside that phase."""
         k = None if phase is None else self.phase_index(phase)
-        return self.horizon.over_time(
-            lambda j, times: read(j, self.at(j, times, side), times), count, t, k, side, only
-        )
+
+        def in_phase(j: int, outer: Floats) -> Floats:
+            times = self.inner(j, outer)
+            return read(j, self.at(j, times, side), times)
+
+        return self.horizon.over_time(in_phase, count, t, k, side, only)
 
     def value(self, expression: Any, t: Any, phase: str | None, side: str) -> Floats:
-        by_phase = self.by_phase(expression)
+        rewritten = partial(self.model.clock.rewritten, offset=self._offset)
+        by_phase = [None if e is None else rewritten(e) for e in self.by_phase(expression)]
         chosen = None if phase is None else by_phase[self.phase_index(phase)]
         first = chosen if chosen is not None else next(e for e in by_phase if e is not None)
         if t is None:
@@ -142,7 +154,7 @@ class Reading:
         ends = dict(zip(("t0", "tf"), self.spans[k].tolist(), strict=True))
         times = np.array([ends.get(str(s.when), s.when) for s in samples], dtype=float)
         self.horizon.covering(times, k)
-        primal = self.iterate.flows[k].primal(self.at(k, times))
+        primal = self.iterate.flows[k].primal(self.at(k, self.inner(k, times)))
         columns = [self.model.phases[k].column_of(s.variable) for s in samples]
         return primal[np.arange(len(times)), columns]
 
@@ -150,9 +162,8 @@ class Reading:
         k = self.phase_index(integral.phase)
         path = self.iterate.paths[k]
         weights = path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point]
-        return float(
-            weights @ self._evaluated(integral.integrand, k, path.points, path.point_times)[:, 0]
-        )
+        integrand = self.model.clock.rewritten(integral.integrand)
+        return float(weights @ self._evaluated(integrand, k, path.points, path.point_times)[:, 0])
 
 
 def shaped(rows: Floats, shape: tuple[int, int]) -> Floats:

@@ -66,25 +66,43 @@ class Result:
             even = np.ceil(_GRID_POINTS * np.diff(edges) / (path.duration or 1))
             mesh = path.mesh.split(np.maximum(even, path.mesh.degree).astype(int))
             parts += [path.time(mesh.segment, mesh.left), path.breaks]
-        return np.unique(np.concatenate(parts))
+        return np.unique(self.model.clock.outer(np.concatenate(parts)))
 
     def mesh(self, phase: str | None) -> tuple[Floats, Indices]:
         paths = self.iterate.paths
         if phase is None and len(paths) > 1:
             raise ValueError("Each phase has its lowered mesh. Choose one with phase=.")
         path = paths[0 if phase is None else self.reading.phase_index(phase)]
-        return path.edges, path.mesh.degree.copy()
+        return self.model.clock.outer(path.edges), path.mesh.degree.copy()
 
     def costate(self, state: Any, t: Any, phase: str | None, side: str = "right") -> Floats:
         return self._costate(self.reading, state, t, phase, side)
 
     def hamiltonian(self, t: Any, phase: str | None, side: str = "right") -> Floats:
         def read(k: int, values: Floats, times: Floats) -> Floats:
-            flow = self.iterate.flows[k]
-            function = flow.h.pointwise("hamiltonian", lambda: flow.h.plain)
-            return flow.evaluate(function, values, *flow.path.locate(times, side))
+            return self._hamiltonian(k, values, times, side)
 
         return self.model.sense * self.reading.over_time(read, 1, t, phase, side)[0]
+
+    def curves(self, k: int, times: Floats, side: str = "right") -> Floats:
+        """[declared variables, costates of the declared states, H] of a phase, in a row for each
+        of the model's times."""
+        phase, sense = self.model.phases[k], self.model.sense
+        columns = [phase.column_of(j) for j in range(phase.declared.variables.numel())]
+        with np.errstate(all="ignore"):
+            values = self.reading.at(k, times, side)
+            hamiltonian = self._hamiltonian(k, values, times, side)
+        costates = values[:, phase.nx : phase.nx + phase.declared.x.numel()]
+        primal = self.iterate.flows[k].primal(values)[:, columns]
+        return np.hstack([primal, sense * costates, sense * hamiltonian])
+
+    def curve_sizes(self, k: int) -> Floats:
+        """The typical size of each of `curves`."""
+        phase, cost = self.model.phases[k], self.scales.cost
+        columns = [phase.column_of(j) for j in range(phase.declared.variables.numel())]
+        primal = self.scales.primal[k][columns]
+        costates = cost / primal[: phase.declared.x.numel()]
+        return np.concatenate([primal, costates, [cost / self.scales.durations[k]]])
 
     def switching_function(self, control: Any, t: Any, phase: str | None, side: str) -> Floats:
         columns, shape = self._columns(control, "control")
@@ -102,7 +120,9 @@ class Result:
         return self.model.sense * shaped(rows, shape)
 
     def error(self, expression: Any, t: Any, phase: str | None, side: str) -> Floats:
-        computed = self.reading.value(expression, t, phase, side)
+        computed = Reading(self.iterate, self.scales, offset=False).value(
+            expression, t, phase, side
+        )
         return self._better.value(expression, self._within_better(t, phase), phase, side) - computed
 
     def costate_error(self, state: Any, t: Any, phase: str | None, side: str) -> Floats:
@@ -115,7 +135,12 @@ class Result:
         """With more points in each element. Raises FailureError if that cannot be solved."""
         with np.errstate(all="ignore"):
             better = self.outcome.better or root(self.estimate.enriched, self.scales, 1e-12)
-            return Reading(better, self.scales)
+            return Reading(better, self.scales, offset=False)
+
+    def _hamiltonian(self, k: int, values: Floats, times: Floats, side: str) -> Floats:
+        flow = self.iterate.flows[k]
+        function = flow.h.pointwise("hamiltonian", lambda: flow.h.plain)
+        return flow.evaluate(function, values, *flow.path.locate(times, side))
 
     def _within_better(self, t: Any, phase: str | None) -> Any:
         """A free end time differs a little between the two solutions."""

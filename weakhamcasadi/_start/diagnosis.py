@@ -165,8 +165,9 @@ def _conflicting(closest: Iterate, scales: Scales) -> list[str]:
         times = flow.path.point_times
         for row in np.flatnonzero((pulls > least).any(axis=0)).tolist():
             stretches = runs(pulls[:, row] > least)
-            start, end = times[[stretches[0][0], stretches[-1][1]]]
-            when = f"at t = {start:.3g}" if start == end else f"from t = {start:.3g} to {end:.3g}"
+            ends = times[[stretches[0][0], stretches[-1][1]]]
+            start, end = (flow.h.phase.clock.text(time, 3) for time in ends)
+            when = f"at t = {start}" if start == end else f"from t = {start} to {end}"
             found.append(f"{flow.h.phase.rows.stated[row]} {when} in phase {flow.h.phase.name!r}")
     return found
 

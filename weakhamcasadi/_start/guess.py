@@ -150,7 +150,8 @@ class Guess:
         values = evaluate(function_of(inputs, guess), arguments)[:, 0]
         finite = np.isfinite(values)
         if not finite[1:-1].all():
-            raise ProblemError(f"The guess {guess} is not finite at t = {times[~finite][-1]:g}.")
+            when = phase.clock.text(times[~finite][-1])
+            raise ProblemError(f"The guess {guess} is not finite at t = {when}.")
         return Waypoints(_SAMPLES[finite], values[finite])
 
     def _meet_end_conditions(self, missing: list[Indices]) -> list[Indices]:
@@ -261,7 +262,9 @@ class Guess:
                 k = [phase.name for phase in model.phases].index(name)
                 ends = self.breaks[k][[0, -1]]
                 fraction = (
-                    float(when == "tf") if isinstance(when, str) else np.interp(when, ends, _ENDS)
+                    float(when == "tf")
+                    if isinstance(when, str)
+                    else np.interp(when, model.clock.outer(ends), _ENDS)
                 )
                 self.constants[place] = np.interp(
                     fraction, *self.waypoints[k][model.phases[k].column_of(variable)]

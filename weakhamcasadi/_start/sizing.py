@@ -154,9 +154,10 @@ def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
             )
             values = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
             names += [f"the constraint {row}" for row in h.phase.rows.stated]
+            when = h.phase.clock.text(times[point])
             raise ProblemError(
                 f"In phase {h.phase.name!r}, {names[output]} is "
-                f"{_word(flow.action[point, output])} at the guess, at t = {times[point]:.6g}, "
+                f"{_word(flow.action[point, output])} at the guess, at t = {when}, "
                 f"where {values}. Give another guess with set_initial."
             )
         if not np.isfinite(evaluate(h.action().jacobian.function, flow.action_arguments)).all():

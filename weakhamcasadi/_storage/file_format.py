@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
+from .._problem.clock import Clock
 from .._results.arcs import Arc
 from .archive import Archive
 from .atomic import FilePath, replacing
@@ -16,13 +17,20 @@ from .record import Column, PhaseRecord, Record
 
 FORMAT, VERSION = "weakhamcasadi solution", 1
 _MOST_BYTES, _MOST_HEADER_BYTES, _MOST_PHASES, _MOST_TERMS = 2**32, 2**25, 4096, 128
+# Keeps the sums and differences of times finite.
+_MOST_TIME = 1e300
+# The keys that the first release did not write, and what their absence means.
+_ADDED_KEYS = {"origin": 0.0}
 _FLOATS, _ZIP_SIGNATURE = "<f8", b"PK\x03\x04"
+_FROM_ORIGIN = "_from_origin"
 
 
 def write(record: Record, path: FilePath) -> None:
+    origin = record.phases[0].clock.origin
     header = {
         "format": FORMAT,
         "version": VERSION,
+        "origin": origin,
         "status": record.status,
         "message": record.message,
         "objective": _or_null(record.objective),
@@ -39,8 +47,13 @@ def write(record: Record, path: FilePath) -> None:
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for k, phase in enumerate(record.phases):
-        for name in ("sizes", "breaks", "edges", "coefficients"):
-            arrays[f"phase{k}.{name}"] = np.ascontiguousarray(getattr(phase, name), _FLOATS)
+        parts = {"sizes": phase.sizes, "coefficients": phase.coefficients}
+        for name, times in (("breaks", phase.breaks), ("edges", phase.edges)):
+            # A reader that knows of no origin gets the user's times, rounded.
+            parts[name] = phase.clock.outer(times)
+            parts |= {name + _FROM_ORIGIN: times} if origin else {}
+        for name, part in parts.items():
+            arrays[f"phase{k}.{name}"] = np.ascontiguousarray(part, _FLOATS)
     with replacing(path) as file:
         np.savez(file, **arrays)
         long_header = arrays["header"].size > _MOST_HEADER_BYTES - 2**10  # less its own npy header
@@ -80,17 +93,21 @@ def _header(archive: Archive) -> Any:
             f"it has format version {version}, and this release reads up to version {VERSION}. "
             "Upgrade weakhamcasadi"
         )
-    return header
+    return _ADDED_KEYS | header
 
 
 def _record(archive: Archive) -> Record:
     header = _header(archive)
-    phases = [_phase(archive, k, own) for k, own in enumerate(_field(header, "phases", list))]
+    clock = Clock(_number(header, "origin"))
+    if not abs(clock.origin) < _MOST_TIME:
+        raise ValueError("its header has no valid 'origin'")
+    entries = _field(header, "phases", list)
+    phases = [_phase(archive, k, entry, clock) for k, entry in enumerate(entries)]
     if not 1 <= len(phases) <= _MOST_PHASES:
         raise ValueError(f"it has {len(phases)} phases, not 1 to {_MOST_PHASES}")
     constants = [
-        (_field(own, "name", str), _number(own, "value"))
-        for own in _field(header, "constants", list)
+        (_field(entry, "name", str), _number(entry, "value"))
+        for entry in _field(header, "constants", list)
     ]
     return Record(
         _field(header, "status", str),
@@ -99,20 +116,22 @@ def _record(archive: Archive) -> Record:
         _number(header, "error_estimate"),
         constants,
         phases,
-        [_arc(own) for own in _field(header, "arcs", list)],
+        [_arc(entry) for entry in _field(header, "arcs", list)],
     )
 
 
-def _phase(archive: Archive, k: int, entry: Any) -> PhaseRecord:
+def _phase(archive: Archive, k: int, entry: Any, clock: Clock) -> PhaseRecord:
     columns = [
-        Column(_field(own, "kind", str), _field(own, "name", str))
-        for own in _field(entry, "columns", list)
+        Column(_field(column, "kind", str), _field(column, "name", str))
+        for column in _field(entry, "columns", list)
     ]
     kinds = {column.kind for column in columns}
     if not {"state", "costate"} <= kinds or Column("hamiltonian", "H") not in columns:
         raise ValueError(f"phase {k} lacks its states, its costates or its Hamiltonian")
+    suffix = _FROM_ORIGIN if clock.origin else ""
     sizes, breaks, edges = (
-        archive.array(f"phase{k}.{name}", _FLOATS, 1) for name in ("sizes", "breaks", "edges")
+        archive.array(f"phase{k}.{name}", _FLOATS, 1)
+        for name in ("sizes", "breaks" + suffix, "edges" + suffix)
     )
     coefficients = archive.array(f"phase{k}.coefficients", _FLOATS, 3)
     pieces, terms, count = coefficients.shape
@@ -121,7 +140,9 @@ def _phase(archive: Archive, k: int, entry: Any) -> PhaseRecord:
     spanned = np.array_equal(breaks[[0, -1]], edges[[0, -1]])
     if not (_in_order(edges) and _in_order(breaks) and spanned):
         raise ValueError(f"the times of phase {k} are not in order")
-    return PhaseRecord(_field(entry, "name", str), columns, sizes, breaks, edges, coefficients)
+    return PhaseRecord(
+        _field(entry, "name", str), columns, sizes, breaks, edges, coefficients, clock
+    )
 
 
 def _arc(entry: Any) -> Arc:
@@ -133,8 +154,9 @@ def _arc(entry: Any) -> Arc:
 
 
 def _in_order(times: Floats) -> bool:
-    # The limit keeps their differences finite.
-    return len(times) > 1 and bool((np.abs(times) < 1e300).all() and (np.diff(times) >= 0).all())
+    return len(times) > 1 and bool(
+        (np.abs(times) < _MOST_TIME).all() and (np.diff(times) >= 0).all()
+    )
 
 
 def _field(entry: Any, key: str, *kinds: type) -> Any:

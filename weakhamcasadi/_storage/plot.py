@@ -21,5 +21,5 @@ def plotted(record: Record) -> Figure:
             if (kind := _DRAWN_AS.get(kind, kind)) in curves:
                 curves[kind].setdefault(name, []).append((times, curve))
                 sizes[kind, name] = size if np.isfinite(size) else 0.0
-    spans = np.array([phase.edges[[0, -1]] for phase in record.phases])
+    spans = np.array([phase.span for phase in record.phases])
     return drawn(curves, sizes, Marks(record.arcs, spans))

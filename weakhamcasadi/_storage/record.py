@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Floats, counted_up
 from .._elements.gauss import legendre_values
+from .._problem.clock import Clock
 from .._results.arcs import Arc
 
 VARIABLES = ("state", "quadrature", "control", "algebraic")
@@ -31,9 +32,16 @@ class PhaseRecord:
     edges: Floats
     # (pieces, terms, columns), of Legendre polynomials on each piece.
     coefficients: Floats
+    # `breaks` and `edges` are measured from its origin. The methods have the user's times.
+    clock: Clock
+
+    @property
+    def span(self) -> Floats:
+        return self.clock.outer(self.edges[[0, -1]])
 
     def at(self, times: Floats, side: str = "right") -> Floats:
         """Every column, in a row for each time."""
+        times = self.clock.inner(times, self.breaks)
         piece = np.searchsorted(self.edges[1:-1], times, "left" if side == "left" else "right")
         widths = np.diff(self.edges)[piece]
         values = np.zeros((len(times), len(self.columns)))
@@ -48,11 +56,12 @@ class PhaseRecord:
         even = np.ceil(_GRID_POINTS * (widths / (widths.sum() or 1))).astype(int)
         counts = np.maximum(even, _LEAST_POINTS_IN_A_PIECE)
         steps = np.repeat(widths / counts, counts) * counted_up(counts)
-        return np.union1d(np.repeat(self.edges[:-1], counts) + steps, self.edges)
+        times = np.append(np.repeat(self.edges[:-1], counts) + steps, self.edges)
+        return np.unique(self.clock.outer(times))
 
     def samples(self) -> tuple[Floats, Floats]:
         """The grid and the values on it. A break inside the phase comes twice, left limit first."""
-        grid, inner = self.grid(), self.breaks[1:-1]
+        grid, inner = self.grid(), self.clock.outer(self.breaks[1:-1])
         places = np.searchsorted(grid, inner)
         values = np.insert(self.at(grid), places, self.at(inner, "left"), axis=0)
         return np.insert(grid, places, inner), values

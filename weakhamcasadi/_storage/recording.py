@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Floats
 from .._elements.gauss import legendre_values
-from .._problem.expressions import names
+from .._problem.expressions import keys, names
 from .._results.result import Result
 from .record import Column, PhaseRecord, Record
 
@@ -20,7 +21,8 @@ _MOST_HALVINGS, _MOST_NEW_PIECES = 24, 256
 
 def recorded(result: Result) -> Record:
     model = result.model
-    constants = zip(names(model.constants), result.iterate.constants.tolist(), strict=True)
+    origins = [model.clock.origin_of(key) for key in keys(model.constants)]
+    values = (result.iterate.constants + origins).tolist()
     with np.errstate(all="ignore"):
         phases = [_phase(result, k) for k in range(len(model.phases))]
     return Record(
@@ -28,7 +30,7 @@ def recorded(result: Result) -> Record:
         result.outcome.message,
         result.objective,
         result.error_estimate,
-        list(constants),
+        list(zip(names(model.constants), values, strict=True)),
         phases,
         [replace(arc, constraints=()) for arc in result.arcs],
     )
@@ -36,7 +38,7 @@ def recorded(result: Result) -> Record:
 
 def _phase(result: Result, k: int) -> PhaseRecord:
     phase, path = result.model.phases[k], result.iterate.paths[k]
-    declared, scales = phase.declared, result.scales
+    declared = phase.declared
     groups = {
         "state": declared.x,
         "quadrature": declared.quad,
@@ -45,22 +47,12 @@ def _phase(result: Result, k: int) -> PhaseRecord:
         "costate": declared.x,
     }
     columns = [Column(kind, name) for kind, symbols in groups.items() for name in names(symbols)]
-    primal = scales.primal[k][[phase.column_of(j) for j in range(declared.variables.numel())]]
-    costates = scales.cost / primal[: declared.x.numel()]
-    sizes = np.concatenate([primal, costates, [scales.cost / scales.durations[k]]])
-
-    def read(times: Floats) -> Floats:
-        rows = [
-            result.reading.value(declared.variables, times, phase.name, "right"),
-            result.costate(declared.x, times, phase.name),
-            result.hamiltonian(times, phase.name),
-        ]
-        return np.vstack(rows).T
-
+    sizes, read = result.curve_sizes(k), partial(result.curves, k)
     breaks = _distinct(path.breaks)
     edges = _distinct(np.union1d(np.clip(path.edges, breaks[0], breaks[-1]), breaks))
     fit = _fitted(read, edges, int(path.mesh.degree.max()) + _EXTRA_TERMS, sizes)
-    return PhaseRecord(phase.name, [*columns, Column("hamiltonian", "H")], sizes, breaks, *fit)
+    columns.append(Column("hamiltonian", "H"))
+    return PhaseRecord(phase.name, columns, sizes, breaks, *fit, phase.clock)
 
 
 def _distinct(times: Floats) -> Floats:

@@ -38,7 +38,7 @@ class SavedSolution:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        spans = np.array([phase.edges[[0, -1]] for phase in record.phases])
+        spans = np.array([phase.span for phase in record.phases])
         self._horizon = Horizon([phase.name for phase in record.phases], spans)
 
     @property
@@ -143,7 +143,7 @@ def as_earlier(solution: SavedSolution) -> Earlier:
     """What a new solve can start from."""
     record = solution._record
     constants = {name: value for name, value in record.constants if np.isfinite(value)}
-    return Earlier(constants, {phase.name: _track(phase) for phase in record.phases})
+    return Earlier(constants, {phase.name: _track(phase) for phase in record.phases}, {})
 
 
 def _track(phase: PhaseRecord) -> Track | None:

@@ -68,8 +68,8 @@ static void evaluate_verdict(Solver *s) {
   s->objective = objective;
   s->loose = loose != 0;
   s->concave = concave != 0;
-  s->start_time = s->pool[elements[0].start];
-  s->final_time = s->pool[elements[ELEMENTS - 1].end];
+  s->start_time = TIME_ORIGIN + s->pool[elements[0].start];
+  s->final_time = TIME_ORIGIN + s->pool[elements[ELEMENTS - 1].end];
 }
 
 static inline double entry(const Solver *s, int k) {

@@ -124,7 +124,8 @@ static int is_near(const Solver *s, const Element *e, int point) {
   return 1;
 }
 
-int ${name}_control(Solver *s, double t, double *controls) {
+/* The pool's times, and so t here, are measured from TIME_ORIGIN. */
+static int control_at(Solver *s, double t, double *controls) {
   double local, margin = TIME_ROUNDING * (s->final_time - s->start_time);
   const Element *e = locate(s->pool, elements, elements + ELEMENTS, t, &local);
   if (!(t >= time_at(s->pool, e, 0) - margin && t <= time_at(s->pool, e, 1) + margin)) return -1;
@@ -138,4 +139,14 @@ int ${name}_control(Solver *s, double t, double *controls) {
     interpolate(s->pool, e, local, width, s->arguments);
   for (int j = 0; j < phase->controls; j++) controls[j] = s->arguments[phase->control_places[j]];
   return phase->controls;
+}
+
+int ${name}_control(Solver *s, double t, double *controls) {
+  double inner = t - TIME_ORIGIN, rounding = nextafter(fabs(t), INFINITY) - fabs(t);
+  /* Far from 0, t can only be near the knot or the end that it means. */
+  for (const Element *e = elements; TIME_ORIGIN != 0 && e < elements + ELEMENTS; e++) {
+    if (fabs(inner - s->pool[e->start]) <= rounding) inner = s->pool[e->start];
+    if (fabs(inner - s->pool[e->end]) <= rounding) inner = s->pool[e->end];
+  }
+  return control_at(s, inner, controls);
 }
