@@ -14,6 +14,7 @@ import numpy as np
 from .._arrays import Floats
 from .._kernels import column
 from .expressions import symbols_in
+from .interpolants import is_lone_spline
 from .operations import called, graph_of, operations_of
 
 _Times = TypeVar("_Times", float, Floats)
@@ -100,7 +101,7 @@ class Clock:
             elif operation == ca.OP_CONST:
                 work[targets[0]] = _Sum(ca.SX(graph.instruction_constant(k)))
             elif operation == ca.OP_CALL:
-                outputs = called(nodes[k].which_function(), [term.total for term in terms])
+                outputs = _called_in_parts(nodes[k].which_function(), terms)
                 work |= {place: _Sum(outputs[j]) for j, place in enumerate(targets) if place >= 0}
             else:
                 timed = any(term.fine is not None for term in terms)
@@ -153,6 +154,26 @@ class Clock:
 
     def _is_data(self, term: _Sum) -> bool:
         return term.fine is None and symbols_in(term.coarse).keys() <= self.parameters
+
+
+def _called_in_parts(function: ca.Function, terms: list[_Sum]) -> list[ca.SX]:
+    """A B-spline keeps its knots to itself, so it is given the rounded sum a = c + f.
+
+    Its slope makes up for the rounding: y(c + f) = y(a) + y'(a) (f - (a - c)).
+    """
+    totals = [term.total for term in terms]
+    is_spline = function.class_name() == "BSplineInterpolant" or is_lone_spline(function)
+    if not is_spline or all(term.fine is None or term.coarse.is_zero() for term in terms):
+        return called(function, totals)
+    # In halves, since CasADi would simplify (c + f) - c to f.
+    lost = [
+        ca.SX(0) if term.fine is None else term.fine - (a - term.coarse / 2 - term.coarse / 2)
+        for term, a in zip(terms, totals, strict=True)
+    ]
+    point = ca.SX.sym("point", function.nnz_in(0))
+    value = column(called(function, point.nonzeros() + totals[point.numel() :]))
+    value += ca.jtimes(value, point, column(lost[: point.numel()]))
+    return list(ca.substitute(value, point, column(totals[: point.numel()])).nonzeros())
 
 
 def digits_for(start: float, end: float, digits: int) -> int:
