@@ -1,0 +1,1 @@
+"""Judges a candidate from the model and plain curves. It knows no solver and nothing of arcs."""

@@ -1,0 +1,208 @@
+"""The checks behind "optimal". Each is made when it is first asked for."""
+
+from enum import Enum
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._arrays import EPSILON, Floats
+from .._problem.model import Model
+from . import stated
+from .curves import Change, Curves
+from .ends import Ends
+from .functions import Functions
+from .gap import Gap, gap, regret
+from .minimum_principle import Wells, lower_wells
+from .report import Certificate, Check
+from .samples import Samples
+from .second_order import SecondOrder, second_order
+from .stated import Miss, worst
+
+# The objective is a sum of terms as large as the cost's scale, and no more exact than this.
+ROUNDING = 40 * EPSILON
+# An objective below this share of the cost's scale is what is left of terms that cancel.
+_NEAR_ZERO = 1e-4
+# Negative curvature counts from this many times the curves' own defects, within these bounds.
+_NOISE, _LEAST_NOISE, _MOST_NOISE = 10.0, 1e-7, 1e-2
+
+_LOOSEN = "Allow more time or iterations, or ask for a looser tol"
+_ELSEWHERE = "Try another guess"
+
+
+class Condition(Enum):
+    """Each check's name, and what to try if it fails, in the order in which they are made."""
+
+    GAP = "objective gap", f"{_LOOSEN}."
+    STATE_EQUATION = "stated dynamics", f"{_LOOSEN}. Smooth any step there, or end a phase on it."
+    CONSTRAINTS = "stated constraints", f"{_LOOSEN}, and see that the constraint can be kept there."
+    COSTATE_EQUATION = "costate equation", f"{_LOOSEN}."
+    SIGNS = "multiplier signs", f"{_ELSEWHERE}, or state the arcs with set_arcs."
+    TRANSVERSALITY = "transversality", f"{_ELSEWHERE}, and smooth any kink in the end conditions."
+    MINIMUM_PRINCIPLE = (
+        "minimum principle",
+        "Guess that control, or bound it away. If the optimum chatters, hold it or limit its rate.",
+    )
+    HAMILTONIAN = "constant Hamiltonian", "Write any step there with if_else, or end a phase on it."
+    SECOND_ORDER = "second order", f"{_ELSEWHERE}, and see that the problem is bounded."
+    AGREEMENT = "mesh agreement", f"{_LOOSEN}."
+    TRAJECTORIES = "trajectories", f"{_LOOSEN}."
+    NAMED = "accurate expressions", f"{_LOOSEN}."
+    ROUNDING = "rounding", "The tolerance is below the floor of rounding. Ask for a looser tol."
+
+
+class Examination:
+    """Of one candidate. Without a `change` from another mesh, it cannot be certified."""
+
+    def __init__(self, model: Model, curves: Curves, tol: float, change: Change | None) -> None:
+        self._model, self._functions = model, Functions.of(model)
+        self.curves, self.tol, self.change = curves, tol, change
+        self._root_tol = float(np.sqrt(max(tol, ROUNDING)))
+        self._checks: dict[Condition, Check] = {}
+
+    def check(self, condition: Condition) -> Check:
+        if condition not in self._checks:
+            with np.errstate(all="ignore"):
+                miss, limit = self._measured(condition)
+            name, advice = condition.value
+            check = Check(name, float(worst([miss]).value), float(limit))
+            self._checks[condition] = (
+                check if check.holds else check._replace(where=miss.where(), advice=advice)
+            )
+        return self._checks[condition]
+
+    @cached_property
+    def failed(self) -> Condition | None:
+        """The first check that fails. The later ones are not made."""
+        return next((own for own in self._conditions if not self.check(own).holds), None)
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        checks = tuple(map(self.check, self._conditions))
+        flat = self.second_order.names if self.second_order.direction is None else ()
+        loose = self.change.undetermined if self.change else ()
+        return Certificate(checks, tuple(dict.fromkeys(flat + loose)))
+
+    @property
+    def half_width(self) -> float:
+        """Of the bracket about the objective."""
+        with np.errstate(all="ignore"):
+            wells = sum(float(own.gains.sum()) for own in self.wells if own is not None)
+            return self.gap.total + wells + self._floor
+
+    @cached_property
+    def allowed(self) -> float:
+        """The error that the tolerance allows in the objective."""
+        curves, size = self.curves, abs(self.curves.objective)
+        # A relative error means nothing where the objective may be zero.
+        if size <= min(self.gap.total, _NEAR_ZERO * curves.nominal_cost):
+            size = _NEAR_ZERO * curves.nominal_cost
+        return max(self.tol * size, self._floor)
+
+    @cached_property
+    def gap(self) -> Gap:
+        return gap(self.curves, self._phases, self._ends, self._regrets)
+
+    @cached_property
+    def wells(self) -> list[Wells | None]:
+        return [lower_wells(*pair) for pair in zip(self._phases, self._regrets, strict=True)]
+
+    @cached_property
+    def second_order(self) -> SecondOrder:
+        return second_order(self.curves.second_variation(), self._noise, self._functions.has_kinks)
+
+    def defects(self) -> list[Floats]:
+        """For each phase, how far each element misses its equations, over what is allowed."""
+        return [stated.by_element(own, self.curves.cost) / self._root_tol for own in self._phases]
+
+    @property
+    def _conditions(self) -> list[Condition]:
+        has_named = self.change is not None and bool(self.change.named)
+        return [own for own in Condition if has_named or own is not Condition.NAMED]
+
+    @property
+    def _floor(self) -> float:
+        return ROUNDING * max(self.curves.cost, abs(self.curves.objective))
+
+    @cached_property
+    def _phases(self) -> list[Samples]:
+        pairs = zip(self._functions.phases, self.curves.phases, strict=True)
+        return [Samples(functions, curves, self.curves.constants) for functions, curves in pairs]
+
+    @cached_property
+    def _ends(self) -> Ends:
+        return Ends(self._model, self._functions, self.curves, self._phases)
+
+    @cached_property
+    def _regrets(self) -> list[Floats]:
+        return [regret(samples, self.curves.cost) for samples in self._phases]
+
+    @property
+    def _noise(self) -> float:
+        equations = Condition.STATE_EQUATION, Condition.COSTATE_EQUATION
+        defect = max(self.check(condition).value for condition in equations)
+        return float(np.clip(_NOISE * defect, _LEAST_NOISE, _MOST_NOISE))
+
+    def _measured(self, condition: Condition) -> tuple[Miss, float]:
+        """The check's value and place, and its limit."""
+        phases, ends, cost, change = self._phases, self._ends, self.curves.cost, self.change
+        unknown = Miss(np.inf, lambda: "as no other mesh was solved to compare with")
+        match condition:
+            case Condition.GAP:
+                return self._in_elements(self.gap.total, self.gap.elements), self.allowed
+            case Condition.MINIMUM_PRINCIPLE:
+                return self._lower_well(), self.allowed
+            case Condition.SECOND_ORDER:
+                along = ", ".join(map(repr, self.second_order.names))
+                return Miss(self.second_order.descent, lambda: f"along {along}"), self._noise
+            case Condition.AGREEMENT:
+                return Miss(change.objective) if change else unknown, self.allowed
+            case Condition.NAMED:
+                return _largest(change.named if change else {}), self.tol
+            case Condition.ROUNDING:
+                size = abs(self.curves.objective)
+                is_zero = size <= _NEAR_ZERO * self.curves.nominal_cost
+                return Miss(ROUNDING if is_zero else self._floor / size), self.tol
+            case Condition.STATE_EQUATION:
+                pairs = zip(phases, ends.state_jumps, strict=True)
+                misses = [stated.state_equation(*pair, cost) for pair in pairs]
+            case Condition.COSTATE_EQUATION:
+                pairs = zip(phases, ends.costate_jumps, strict=True)
+                misses = [stated.costate_equation(*pair, cost) for pair in pairs]
+            case Condition.CONSTRAINTS:
+                misses = [*map(stated.path_constraints, phases), ends.violated()]
+            case Condition.SIGNS:
+                misses = [*(stated.signs(samples, cost) for samples in phases), ends.signs()]
+            case Condition.TRANSVERSALITY:
+                misses = [ends.transversality(), ends.complementarity()]
+            case Condition.HAMILTONIAN:
+                drifts = zip(phases, ends.drifts, strict=True)
+                misses = [stated.hamiltonian(samples, own.departure) for samples, own in drifts]
+            case Condition.TRAJECTORIES:
+                misses = [_largest(change.variables) if change else unknown]
+        return worst(misses), self._root_tol
+
+    def _in_elements(self, total: float, parts: list[Floats]) -> Miss:
+        k = int(np.argmax([own.max() for own in parts]))
+        phase, element = self.curves.phases[k], int(parts[k].argmax())
+        if parts[k].sum() < 0.1 * total / len(parts):
+            return Miss(total, lambda: "in the end conditions")
+        return Miss(
+            total,
+            lambda: f"most of all from t = {phase.time_of(element):.6g} to "
+            f"{phase.time_of(element + 1):.6g} in phase {self._model.phases[k].name!r}",
+        )
+
+    def _lower_well(self) -> Miss:
+        found = [(a, b) for a, b in zip(self._phases, self.wells, strict=True) if b is not None]
+        if not found:
+            return Miss(0.0)
+        samples, wells = max(found, key=lambda pair: pair[1].gains.sum())
+        deepest = int(wells.depths.argmax())
+        pairs = zip(samples.functions.phase.control_names, wells.controls[deepest], strict=True)
+        lower = ", ".join(f"{name} = {value:.4g}" for name, value in list(pairs)[:6])
+        where = f"{samples.place(wells.times[deepest])}, where H is lower at {lower}"
+        return Miss(sum(own.gains.sum() for _, own in found), lambda: where)
+
+
+def _largest(errors: dict[str, float]) -> Miss:
+    return worst([Miss(error, partial("in {}".format, name)) for name, error in errors.items()])

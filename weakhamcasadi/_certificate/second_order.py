@@ -1,0 +1,115 @@
+"""The second-order check: no direction along the active constraints may lower the objective.
+
+Besides the inertia test of the reduced Hessian, it looks where the Hessian is blind: across a kink,
+and along a flat direction. A direction that stays flat shows that the optimum is not unique.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._arrays import Floats, largest
+from .._numerics.inertia import constrained_solver, is_strict_minimum, negative_curvature
+from .curves import SecondVariation
+
+# For changes of unit size in a cost of unit size, less curvature than this is none.
+_FLAT = 1e-6
+# A flat direction gives way to a smooth force by 1 / _FLAT. A singular arc gives way only in thin
+# layers, and the share of its response that _FLAT resists is 1/2 at order one and 3/4 at order two.
+_RESISTED, _YIELDING = 0.95, 1e-4
+# The step along a flat direction, and the gain of third order that is more than noise there.
+_PROBE, _CUBIC = 0.05, 1e-5
+# The step across a kink, and the least jump in the slope that counts as one.
+_ACROSS, _KINK = 1e-6, 1e-4
+# Variables that move this share of the most are named.
+_NAMED, _MOST_NAMED = 0.3, 4
+
+
+class SecondOrder(NamedTuple):
+    # The most negative curvature found, with its sign turned, and its direction.
+    descent: float = 0.0
+    direction: Floats | None = None
+    # The variables that move most along it or, without one, along a flat direction.
+    names: tuple[str, ...] = ()
+
+
+def second_order(variation: SecondVariation, noise: float, has_kinks: bool) -> SecondOrder:
+    """Negative curvature within `noise`, the error of the curves, counts as none."""
+    hessian, rows, mass = variation.hessian, variation.rows, variation.mass
+    if has_kinks:
+        hessian = hessian - sparse.diags(_concave_kinks(variation), format="csc")
+    units = np.ones(len(mass))
+    if variation.dormant.any():
+        units, hessian, rows = _awakened(variation, hessian)
+    if is_strict_minimum(hessian, rows, mass, _FLAT):
+        return SecondOrder()
+    if (direction := negative_curvature(hessian, rows, mass, noise)) is not None:
+        descent = -(direction @ (hessian @ direction)) / (mass @ direction**2)
+        return SecondOrder(max(descent, 2 * noise), units * direction, _moving(variation, direction))
+    if (flat := _flat_direction(variation, hessian, rows)) is None:
+        return SecondOrder()
+
+    def odd(step: float) -> float:
+        return variation.lagrangian(step * units * flat) - variation.lagrangian(-step * units * flat)
+
+    cubic = odd(2 * _PROBE) - 2 * odd(_PROBE)
+    if abs(cubic) > max(_CUBIC, noise * _PROBE**2):
+        downhill = -np.sign(cubic) * units * flat
+        return SecondOrder(max(abs(cubic) / _PROBE**2, 2 * noise), downhill, _moving(variation, flat))
+    return SecondOrder(names=_moving(variation, flat))
+
+
+def _concave_kinks(variation: SecondVariation) -> Floats:
+    """Curvature to take off the diagonal, where the slope drops within a tiny step."""
+    step = _ACROSS * np.random.default_rng(0).uniform(0.5, 1, len(variation.mass))
+    step *= np.random.default_rng(1).choice([-1, 1], len(step))
+    jump = variation.gradient(step) - variation.gradient(-step) - 2 * (variation.hessian @ step)
+    jump = np.where(np.abs(jump) > _KINK, jump, 0)
+    # As steep as the kink is over a step of _KINK, which leaves the other curvature visible.
+    return np.abs(jump) / _KINK * (jump @ step < 0)
+
+
+def _awakened(
+    variation: SecondVariation, hessian: sparse.csc_matrix
+) -> tuple[Floats, sparse.csc_matrix, sparse.csc_matrix]:
+    """Units for the dormant unknowns in which their curvature is near 1, and the matrices in them.
+
+    Unknowns that the dynamics tie together keep their proportions.
+    """
+    dormant, rows, mass = np.flatnonzero(variation.dormant), variation.rows, variation.mass
+    ties = abs(rows[:, dormant])
+    groups = connected_components(ties.T @ ties, directed=False)[1]
+    own = np.asarray(abs(hessian[dormant][:, dormant]).sum(axis=0)).ravel()
+    curvature, weight = (np.bincount(groups, values) for values in (own, mass[dormant]))
+    units = np.ones(len(mass))
+    is_weak = (curvature > 0) & (curvature < _FLAT**0.25 * weight)
+    if not is_weak.any():
+        return units, hessian, rows
+    units[dormant] = np.where(is_weak, np.sqrt(weight / np.where(is_weak, curvature, 1)), 1)[groups]
+    scaling = sparse.diags(units)
+    before, scaled = abs(rows).sum(axis=1), rows @ scaling
+    shrink = np.asarray(before / np.maximum(abs(scaled).sum(axis=1), np.finfo(float).tiny)).ravel()
+    return units, (scaling @ hessian @ scaling).tocsc(), (sparse.diags(shrink) @ scaled).tocsc()
+
+
+def _flat_direction(
+    variation: SecondVariation, hessian: sparse.csc_matrix, rows: sparse.csc_matrix
+) -> Floats | None:
+    """The response to a smooth force on every variable, if nothing but _FLAT resists it."""
+    mass, variables = variation.mass, variation.variables
+    shifts, paces = np.random.default_rng(0).uniform([[0], [2]], [[7], [5]], (2, len(variation.names)))
+    force = mass * np.sin(shifts[variables] + paces[variables] * variation.fractions) * (variables >= 0)
+    response = constrained_solver(hessian + sparse.diags(_FLAT * mass), rows)(force)
+    compliance, resisted = force @ response, _FLAT * (mass @ response**2)
+    is_flat = _FLAT * compliance > _YIELDING and abs(resisted / compliance - 1) < 1 - _RESISTED
+    return response / largest(response) if is_flat else None
+
+
+def _moving(variation: SecondVariation, direction: Floats) -> tuple[str, ...]:
+    named = variation.variables >= 0
+    squares = (variation.mass * direction**2)[named]
+    moves = np.sqrt(np.bincount(variation.variables[named], squares, len(variation.names)))
+    most = [k for k in np.argsort(-moves, kind="stable") if moves[k] >= _NAMED * moves.max()]
+    return tuple(dict.fromkeys(variation.names[k] for k in most))[:_MOST_NAMED]
