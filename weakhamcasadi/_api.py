@@ -91,6 +91,7 @@ class Problem(Statement):
         elements: Any = None,
         points: int | None = None,
         scheme: str | Sequence[str | None] | None = None,
+        arcs: bool = True,
         solver: str = "auto",
         guess: Solution | SavedSolution | None = None,
         max_iter: int | None = None,
@@ -107,6 +108,7 @@ class Problem(Statement):
         points: in each element. With `tol`, these two give the mesh to start on.
         scheme: "gauss" or "radau", which damps fast modes; or one for each phase. By default
             a solve to a tolerance takes "radau" for a stiff phase, and all else takes "gauss".
+        arcs: False refines the slack form alone, whose junction times are approximate.
         solver: "auto", "newton", "ipopt" or "cyipopt".
         guess: an earlier or a loaded solution, matched by names and stretched in time.
         max_iter, max_time: limits on all iterations together, and on seconds.
@@ -118,6 +120,10 @@ class Problem(Statement):
         tolerance = DEFAULT_TOL if tol is None else positive(tol, "tol", below=1)
         if fixed and accurate is not None:
             raise ProblemError("accurate= needs a solve to a tolerance. Give tol= too.")
+        if not isinstance(arcs, bool | np.bool_):
+            raise ProblemError(
+                f"arcs is True or False, not {brief(arcs)}. A list of arcs goes to phase.set_arcs."
+            )
         if not (guess is None or isinstance(guess, Solution | SavedSolution)):
             raise ProblemError(
                 f"guess must be an earlier Solution, not {brief(guess)}. "
@@ -139,6 +145,7 @@ class Problem(Statement):
             Run,
             None if fixed else tolerance,
             None if accurate is None else _accurate(accurate),
+            bool(arcs),
             grid,
             solver,
             dict(options or {}),

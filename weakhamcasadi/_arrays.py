@@ -11,6 +11,8 @@ Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
+# A sum of many terms, as an objective is, is no more exact than this share of their size.
+ROUNDING = 40 * EPSILON
 
 
 def counted_up(counts: Indices) -> Indices:

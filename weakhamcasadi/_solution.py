@@ -6,7 +6,8 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from ._arrays import Floats, Indices
-from ._driver.outcome import History, Outcome
+from ._certificate.report import Certificate
+from ._driver.outcome import Outcome
 from ._errors import SolveError
 from ._pickling import Portable
 from ._problem.phase import Phase, declared
@@ -16,6 +17,7 @@ from ._realtime.resolver import Packed, Resolver
 from ._realtime.sensitivity import Tangents
 from ._results.arcs import Arc, junctions_of
 from ._results.result import Result
+from ._solvers.history import History
 from ._solvers.solver import FailureError
 from ._storage.atomic import FilePath
 from ._storage.recording import recorded
@@ -55,6 +57,16 @@ class Solution(Portable):
     def error_estimate(self) -> float:
         """The estimate of the exact objective minus `objective`."""
         return self._result.error_estimate
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        """(low, high) about the exact local optimum's objective. It is estimated, not proven."""
+        return self._result.bracket
+
+    @property
+    def certificate(self) -> Certificate:
+        """The checks behind "optimal". On a fixed mesh they are made now, at the default `tol`."""
+        return self._outcome.certificate
 
     @property
     def history(self) -> History:

@@ -1,1 +1,1 @@
-"""Error estimates, refinement, and the second-order check."""
+"""The estimates that steer the hp-refinement of arcs. The verdict is the certificate's."""

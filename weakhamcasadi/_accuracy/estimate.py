@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPSILON, Floats
+from .._arrays import Floats
 from .._conditions.control_law import sample
-from .._conditions.dense import dense_mesh, on_polynomials
 from .._conditions.iterate import Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.piecewise import Piecewise
@@ -59,28 +58,6 @@ def estimate(iterate: Iterate, scales: Scales) -> Estimate:
         paths.append(Path(rich, path.breaks, path.nodes, values))
         phases.append(_local(iterate, k, paths[-1], scales.point(k, iterate.flows[k].h.nx)))
     return Estimate(phases, replace(iterate, paths=paths))
-
-
-def with_unseen(iterate: Iterate, seen: Estimate) -> Estimate:
-    """The estimate, with what a far denser quadrature finds between its points."""
-    phases = []
-    for flow, rich, local in zip(iterate.flows, seen.enriched.meshes, seen.phases, strict=True):
-        nx, (dense, element, places) = flow.h.nx, dense_mesh(flow)
-        element, places = np.append(element, rich.element_of_point), np.append(places, rich.local)
-        y, outputs = on_polynomials(flow, element, places)
-        outputs[:, 0] += (y[:, nx:] * outputs[:, 1 : 1 + nx]).sum(axis=1)
-        terms = outputs[:, : 1 + nx] * np.append(dense.weights, -rich.weights)[:, None]
-        firsts = np.searchsorted(element[: dense.point_count], np.arange(len(rich)))
-        firsts = np.append(firsts, dense.point_count + rich.first_point)
-        missed, sizes = (
-            np.add(*np.split(np.add.reduceat(own, firsts), 2)) for own in (terms, np.abs(terms))
-        )
-        # This drops NaN too: a polynomial may leave the model's domain where the control does not.
-        missed = np.where(np.abs(missed) > 100 * EPSILON * sizes, missed, 0)
-        defect = local.defect + np.pad(np.abs(missed[:, 1:]), ((0, 0), (0, nx)))
-        rough = (np.abs(missed[:, 0]) > np.abs(local.eta)) | (defect > 2 * local.defect).any(axis=1)
-        phases.append(Local(local.eta + missed[:, 0], defect, np.where(rough, 1.0, local.decay)))
-    return replace(seen, phases=phases)
 
 
 def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:

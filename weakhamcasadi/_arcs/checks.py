@@ -32,8 +32,6 @@ class Findings:
     timelines: list[Timeline]
     ends: frozenset[int]
     faults: list[str] = field(default_factory=list)
-    # What the objective might gain from signs that are wrong by less than the noise.
-    doubt: float = 0.0
 
 
 def disordered(iterate: Iterate) -> bool:
@@ -203,13 +201,6 @@ class _Inspector:
                     self.spans.append(Span(Kind.SINGULAR, controls[0], start, end))
                 elif h.affine[controls].any() and (other := self._opposite(row, own)) is not None:
                     self.spans.append(Span(Kind.ACTIVE, other, start, end))
-            if h.affine[controls].any() and not h.on_states[row]:
-                wrong = np.where(scan.on[:, row], np.maximum(pulls[:, row] - EXACT, 0), 0)
-                self.findings.doubt += (
-                    self.scales.cost
-                    * float(np.trapezoid(wrong, scan.times))
-                    / self.flow.path.duration
-                )
 
     def _turns_singular(self, controls: list[int], start: float, end: float) -> bool:
         """Whether a control that must leave its bound here does not just go to the other."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import Enum, auto
 from itertools import combinations
 
@@ -13,6 +14,7 @@ from .._conditions.scales import Scales
 from .._kernels import evaluate
 from .crests import FLAT, crests
 from .timeline import Kind, Span, Timeline
+from .wells import well_jumps
 
 # A switch between two points leaves up to this many of them between the bounds.
 _SWITCH_POINTS = 2
@@ -62,6 +64,8 @@ def detected(
 ) -> Timeline:
     """The timeline, which has the phase's crossings, with the spans that the points suggest."""
     h = iterate.flows[phase].h
+    if jumps := well_jumps(iterate.flows[phase], scales.primal[phase], timeline):
+        timeline = replace(timeline, jumps=jumps)
     if not (h.inequalities.size or h.linear.any()):
         return timeline
     marks = timeline.marks(iterate.flows[phase])

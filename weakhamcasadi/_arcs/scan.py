@@ -19,13 +19,6 @@ _ZOOM_ROUNDS = 4
 _SPIKE = 1e-7
 
 
-def worst_violation(iterate: Iterate, scales: Scales) -> float:
-    """Of the path inequalities between the points, against their sizes."""
-    phases = [k for k, flow in enumerate(iterate.flows) if flow.h.inequalities.size]
-    scans = [(Scan(iterate, scales, k), iterate.flows[k].h.inequalities) for k in phases]
-    return max((float(scan.g[:, rows].max()) for scan, rows in scans), default=0.0)
-
-
 class Scan:
     """A phase's [x, λ, u, μ] and scaled constraints, sampled more closely where those peak."""
 

@@ -65,6 +65,8 @@ class Timeline:
     # The branches at the start, or None where each point takes its own.
     flags: tuple[float, ...] | None = None
     crossings: tuple[Crossing, ...] = ()
+    # The times at which the control jumps to another well of H.
+    jumps: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, sequence: Sequence, breaks: Floats) -> "Timeline":
@@ -80,15 +82,16 @@ class Timeline:
                 spans.append(Span.touch(junction.touch, times[k]))
             if (flags := arcs[k].branches) is not None and flags != arcs[k - 1].branches:
                 crossings.append(Crossing(times[k], junction.branch, flags))
-        return cls(tuple(spans), arcs[0].branches, tuple(crossings))
+        jumps = (times[k] for k, own in enumerate(sequence.junctions, start=1) if own.jump)
+        return cls(tuple(spans), arcs[0].branches, tuple(crossings), tuple(jumps))
 
     def with_spans(self, spans: Iterable[Span]) -> "Timeline":
         return replace(self, spans=tuple(spans))
 
     def marks(self, flow: Flow) -> list[float]:
-        """The times at which the costates or the model may jump, whatever the constraints do."""
+        """The times at which the costates, the model or the control may jump."""
         stops = flow.h.phase.stop_times(*flow.path.breaks[[0, -1]].tolist())
-        return [*stops, *(crossing.time for crossing in self.crossings)]
+        return [*stops, *(crossing.time for crossing in self.crossings), *self.jumps]
 
     def compiled(self, h: Hamiltonian, start: float, end: float) -> tuple[Sequence, Floats]:
         """The arcs in order, and the times between them, for a phase from `start` to `end`."""
@@ -100,6 +103,9 @@ class Timeline:
                 time = _nearest(stops, time, end - start)
             junctions.setdefault(time, Junction(fixed=branch is None, branch=branch))
             branches[time] = flags
+        for time in self.jumps:
+            if start < time < end:
+                junctions.setdefault(time, Junction(jump=True))
         marks = sorted(junctions)
         spans = [
             Span(*own[:2], *(_nearest(marks, t, end - start) for t in own[2:]))

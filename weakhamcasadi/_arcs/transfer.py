@@ -1,5 +1,6 @@
 """Carries an iterate over to another sequence of arcs, or back to the slack form."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -66,7 +67,8 @@ def restructured(
     ):
         h = flow.h
         switches = h.inequalities.size and flow.path.points[:, 2 * h.nx + h.nu :].any()
-        path = flow.path.on(mesh, times, smooth=not (switches and h.affine.any()))
+        jumps = (switches and h.affine.any()) or any(own.jump for own in sequence.junctions)
+        path = flow.path.on(mesh, times, smooth=not jumps)
         if not structure.slack:
             kept = np.tile(h.phase.rows.equality, (len(sequence.arcs), 1))
             for segment, arc in enumerate(sequence.arcs):
@@ -90,6 +92,12 @@ def in_slack_form(iterate: Iterate, scales: Scales, meshes: list[Mesh]) -> Itera
     if iterate.structure == structure:
         return iterate.on(meshes)
     return restructured(iterate, scales, structure, slack_breaks(iterate), meshes)
+
+
+def slack_meshes(iterate: Iterate, degrees: Sequence[Indices | int]) -> list[Mesh]:
+    """The iterate's elements, on the segments of the slack form."""
+    parts = zip(slack_breaks(iterate), iterate.paths, degrees, strict=True)
+    return [mesh_between(breaks, p.edges, degree, p.mesh.scheme) for breaks, p, degree in parts]
 
 
 def slack_breaks(iterate: Iterate) -> list[Floats]:

@@ -82,20 +82,20 @@ class SecondVariation(NamedTuple):
     fractions: Floats
     names: list[str]
     lagrangian: Callable[[Floats], float]
-    gradient: Callable[[Floats], Floats]
+    # The Lagrangian's, if the end conditions or the end term have kinks.
+    gradient: Callable[[Floats], Floats] | None
 
 
 class Change(NamedTuple):
     """How the solution on another mesh differs from the candidate."""
 
-    # In the objective, less what that solution's own gap accounts for.
     objective: float
-    # By name, the error that this implies in a state, costate, time or constant, over its size.
+    # By name, of each state, costate, time or constant, against its size.
     variables: dict[str, float]
     # The same for the expressions that the user wants to the full tolerance.
     named: dict[str, float]
-    # The variables that go on moving long after the objective has settled.
-    undetermined: tuple[str, ...] = ()
+    # The gap of the other solution, if that is the coarser of the two.
+    gap: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

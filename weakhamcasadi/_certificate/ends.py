@@ -98,7 +98,9 @@ class Ends:
         station, state = np.unravel_index(np.argmax(misses), misses.shape)
         name = samples.functions.phase.state_names[state]
         time = samples.curves.time_of(edges[station])
-        return Miss(misses[station, state], lambda: f"in the costate of {name!r} {samples.place(time)}")
+        return Miss(
+            misses[station, state], lambda: f"in the costate of {name!r} {samples.place(time)}"
+        )
 
     def _worst_row(self, misses: Floats) -> Miss:
         if not misses.size:
@@ -171,7 +173,9 @@ class Ends:
         found = []
         for k, samples in enumerate(self._phases):
             functions = samples.functions
-            pushes = np.zeros((len(samples.curves.widths) + 1, functions.nx + 1 + len(functions.unknown)))
+            pushes = np.zeros(
+                (len(samples.curves.widths) + 1, functions.nx + 1 + len(functions.unknown))
+            )
             for jumps, gradients in self._jump_gradients(k):
                 edges, sizes = [jump.edge for jump in jumps], [jump.size for jump in jumps]
                 np.add.at(pushes, edges, np.array(sizes)[:, None] * gradients)
@@ -194,7 +198,9 @@ class Ends:
         if 0 < jump.edge < len(samples.curves.widths):
             return False
         kept = np.append(False, self._model.rows.equality)[pattern.rows]
-        entries = self._slopes * self._sizes[pattern.columns] / np.append(1, self.row_sizes)[pattern.rows]
+        entries = (
+            self._slopes * self._sizes[pattern.columns] / np.append(1, self.row_sizes)[pattern.rows]
+        )
         cells = pattern.columns[kept], pattern.rows[kept]
         normals = sparse.csr_matrix((entries[kept], cells), shape=pattern.shape[::-1])
         places = self._places[k][-1 if jump.edge else 0]
@@ -218,9 +224,9 @@ class Ends:
         steps = samples.integral(model.h_t)
         before = np.cumsum(steps + self._pushes[k][:-1, functions.nx]) - steps
         explained = (within + before[samples.element, None]).ravel()
-        is_free = np.zeros(samples.times.shape, dtype=bool)
-        is_free[samples.first_panel[edges[:-1]], 0] = True
-        is_free, timed = is_free.ravel(), functions.phase.branches.by_time_alone
+        is_free = np.zeros(samples.times.size, dtype=bool)
+        is_free[samples.first_panel[edges[:-1]] * samples.times.shape[1]] = True
+        timed = functions.phase.branches.by_time_alone
         if timed.any():
             flags = samples.arguments[..., -len(timed) :][..., timed].reshape(len(is_free), -1)
             is_free[1:] |= (flags[1:] != flags[:-1]).any(axis=1)

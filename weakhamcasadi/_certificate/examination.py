@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._arrays import EPSILON, Floats
+from .._arrays import ROUNDING, Floats
 from .._problem.model import Model
 from . import stated
 from .curves import Change, Curves
@@ -18,12 +18,13 @@ from .samples import Samples
 from .second_order import SecondOrder, second_order
 from .stated import Miss, worst
 
-# The objective is a sum of terms as large as the cost's scale, and no more exact than this.
-ROUNDING = 40 * EPSILON
 # An objective below this share of the cost's scale is what is left of terms that cancel.
 _NEAR_ZERO = 1e-4
 # Negative curvature counts from this many times the curves' own defects, within these bounds.
 _NOISE, _LEAST_NOISE, _MOST_NOISE = 10.0, 1e-7, 1e-2
+# A gap this share of what is allowed has closed.
+_SETTLED = 0.1
+_MOST_NAMED = 4
 
 _LOOSEN = "Allow more time or iterations, or ask for a looser tol"
 _ELSEWHERE = "Try another guess"
@@ -79,8 +80,8 @@ class Examination:
     def certificate(self) -> Certificate:
         checks = tuple(map(self.check, self._conditions))
         flat = self.second_order.names if self.second_order.direction is None else ()
-        loose = self.change.undetermined if self.change else ()
-        return Certificate(checks, tuple(dict.fromkeys(flat + loose)))
+        moving = [name.strip("'") for name in self._errors if name not in self._determined]
+        return Certificate(checks, flat or tuple(moving[:_MOST_NAMED]))
 
     @property
     def half_width(self) -> float:
@@ -108,11 +109,22 @@ class Examination:
 
     @cached_property
     def second_order(self) -> SecondOrder:
-        return second_order(self.curves.second_variation(), self._noise, self._functions.has_kinks)
+        return second_order(self.curves.second_variation(), self._noise)
 
-    def defects(self) -> list[Floats]:
-        """For each phase, how far each element misses its equations, over what is allowed."""
-        return [stated.by_element(own, self.curves.cost) / self._root_tol for own in self._phases]
+    def indicators(self) -> list[Floats]:
+        """For each phase, what each element adds to the gap, or would if it were held to `tol`.
+
+        An element that misses its equations by √tol counts as much as the whole tolerance does.
+        """
+        found = []
+        with np.errstate(all="ignore"):
+            for samples, gaps, wells in zip(
+                self._phases, self.gap.elements, self.wells, strict=True
+            ):
+                defects = (stated.by_element(samples, self.curves.cost) / self._root_tol) ** 2
+                gains = 0 if wells is None else wells.gains
+                found.append(np.fmax(gaps + gains, defects * self.allowed))
+        return found
 
     @property
     def _conditions(self) -> list[Condition]:
@@ -136,6 +148,29 @@ class Examination:
     def _regrets(self) -> list[Floats]:
         return [regret(samples, self.curves.cost) for samples in self._phases]
 
+    @cached_property
+    def _errors(self) -> dict[str, float]:
+        """Of the variables, worst first. That of a coarser mesh shrinks as the root of the gap."""
+        if self.change is None:
+            return {}
+        gap = self.change.gap
+        share = min(1.0, np.sqrt(self.gap.total / gap)) if gap else 1.0
+        ranked = sorted(self.change.variables.items(), key=lambda item: -item[1])
+        return {name: share * change for name, change in ranked}
+
+    @cached_property
+    def _determined(self) -> dict[str, float]:
+        """The errors of those variables that the objective determines.
+
+        What goes on moving along a flat direction, or long after the gap has closed, it does not.
+        """
+        within = {name: own for name, own in self._errors.items() if own <= self._root_tol}
+        if len(within) == len(self._errors) or self.change is None:
+            return self._errors
+        is_flat = self.second_order.direction is None and bool(self.second_order.names)
+        has_settled = 0 < self.change.gap <= _SETTLED * self.allowed
+        return within if is_flat or has_settled else self._errors
+
     @property
     def _noise(self) -> float:
         equations = Condition.STATE_EQUATION, Condition.COSTATE_EQUATION
@@ -155,7 +190,9 @@ class Examination:
                 along = ", ".join(map(repr, self.second_order.names))
                 return Miss(self.second_order.descent, lambda: f"along {along}"), self._noise
             case Condition.AGREEMENT:
-                return Miss(change.objective) if change else unknown, self.allowed
+                return Miss(
+                    max(change.objective - change.gap, 0)
+                ) if change else unknown, self.allowed
             case Condition.NAMED:
                 return _largest(change.named if change else {}), self.tol
             case Condition.ROUNDING:
@@ -178,18 +215,21 @@ class Examination:
                 drifts = zip(phases, ends.drifts, strict=True)
                 misses = [stated.hamiltonian(samples, own.departure) for samples, own in drifts]
             case Condition.TRAJECTORIES:
-                misses = [_largest(change.variables) if change else unknown]
+                misses = [_largest(self._determined) if change else unknown]
         return worst(misses), self._root_tol
 
     def _in_elements(self, total: float, parts: list[Floats]) -> Miss:
         k = int(np.argmax([own.max() for own in parts]))
         phase, element = self.curves.phases[k], int(parts[k].argmax())
+        text = self._model.clock.text
         if parts[k].sum() < 0.1 * total / len(parts):
             return Miss(total, lambda: "in the end conditions")
         return Miss(
             total,
-            lambda: f"most of all from t = {phase.time_of(element):.6g} to "
-            f"{phase.time_of(element + 1):.6g} in phase {self._model.phases[k].name!r}",
+            lambda: (
+                f"most of all from t = {text(phase.time_of(element))} to "
+                f"{text(phase.time_of(element + 1))} in phase {self._model.phases[k].name!r}"
+            ),
         )
 
     def _lower_well(self) -> Miss:

@@ -72,8 +72,12 @@ class PhaseFunctions:
             for matrix in (h_uu, g_u)
         )
         # Then one look at H_uu tells whether H is convex in all of u.
-        self.is_quadratic = not (phase.branches.rough or (h_uu.nnz() and ca.depends_on(h_uu, phase.u)))
-        stiffness = ca.diag(ca.jacobian(phase.ode, phase.x)) if nx > 1 else ca.gradient(phase.ode, phase.x)
+        self.is_quadratic = not (
+            phase.branches.rough or (h_uu.nnz() and ca.depends_on(h_uu, phase.u))
+        )
+        stiffness = (
+            ca.diag(ca.jacobian(phase.ode, phase.x)) if nx > 1 else ca.gradient(phase.ode, phase.x)
+        )
         parts = [self._outputs, gradient, stiffness, _nonzeros(h_uu), _nonzeros(g_u)]
         self._pointwise = function_of(self.inputs, column([ca.densify(part) for part in parts]))
         counts = [1, nx, self.ng, nx, nu, 1, len(self.unknown), nx, h_uu.nnz()]
@@ -173,7 +177,6 @@ class Functions:
         variables = column([*stations, model.constants])
         outputs = column([model.objective, model.rows.g])
         self.ends = Kernel(variables, ca.SX(0, 1), outputs)
-        self.has_kinks = not outputs.is_smooth()
 
     @classmethod
     def of(cls, model: Model) -> "Functions":

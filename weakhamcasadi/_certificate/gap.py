@@ -86,7 +86,7 @@ def regret(samples: Samples, cost: float) -> Floats:
     else:
         scaling += EPSILON * matrix[..., diagonal, diagonal]
         system = np.nan_to_num(matrix + scaling[..., None] * np.eye(nu))
-        step = np.linalg.solve(system, slope[..., None])[..., 0]
+        step = np.linalg.solve(system, slope[..., None])[..., 0].astype(float, copy=False)
     # The mean of the two ways to write the model's gain. It is exact in a well and on a slope.
     found: Floats = unit * (np.abs(slope * step) + scaling * step**2).sum(axis=2) / 2
     return found
@@ -115,7 +115,7 @@ def _riding(samples: Samples, cost: float) -> Mask:
     functions, curves = samples.functions, samples.curves
     pull = samples.mu * (curves.g_sizes**2 * curves.duration / cost)
     is_active = (pull > np.abs(samples.model.g))[:, 1:-1].all(axis=1)
-    throughout = samples.by_element(is_active, np.logical_and)
+    throughout = np.logical_and.reduceat(is_active, samples.first_panel)
     return np.asarray((throughout | functions.equality) & functions.adjoined)
 
 
@@ -160,12 +160,17 @@ def _complementarity(samples: Samples, riding: Mask, objective: float) -> Floats
     inequality = samples.integral(mu * np.maximum(-g, 0)) + priced
     # On a ridden row the first order is in the residual. What is left is the error of μ̃ times g.
     mean = samples.integral(mu) / np.maximum(curves.widths, np.finfo(float).tiny)[:, None]
-    degree = np.count_nonzero(curves.values.coefficients[..., -functions.ng :].any(axis=2), axis=1) - 1
+    degree = (
+        np.count_nonzero(curves.values.coefficients[..., -functions.ng :].any(axis=2), axis=1) - 1
+    )
     last = np.abs(curves.values.coefficients[np.arange(len(degree)), degree, -functions.ng :])
     equality = np.minimum(last, mean) * samples.integral(np.abs(g))
     found: Floats = np.where(riding, equality, inequality)[:, rows].sum(axis=1) + at_edges[:-1]
     # Where no multiplier has noticed a violation yet, its price is of second order.
     unpriced = np.where(riding | functions.uses_control, 0, worst / curves.g_sizes) ** 2
-    unpriced = np.maximum(unpriced, samples.integral((excess / curves.g_sizes) ** 2) / (curves.duration or 1) * (masses <= 0))
+    unpriced = np.maximum(
+        unpriced,
+        samples.integral((excess / curves.g_sizes) ** 2) / (curves.duration or 1) * (masses <= 0),
+    )
     unpriced = unpriced[:, rows].max(axis=1)
     return found + objective * unpriced * (unpriced.max() / (unpriced.sum() or 1))

@@ -104,11 +104,13 @@ class _Search:
         shares = np.clip(random.uniform(-0.2, 1.2, self._shape), 0, 1)
         found = self._low + shares * (self._high - self._low)
         few = trials // 4
-        found[:, :few] = self._own + (found - self._own)[:, :few] * np.logspace(-1, -3, few)[:, None]
+        found[:, :few] = (
+            self._own + (found - self._own)[:, :few] * np.logspace(-1, -3, few)[:, None]
+        )
         # With many controls, a well is rarely hit in all of them at once.
         kept = random.random(self._shape) < np.linspace(0, 1 - 1 / self._shape[2], trials)[:, None]
         found = np.where(kept | (self._range == 0), self._own, found)
-        nearby = np.clip(np.arange(times)[:, None] + [-3, 3], 0, times - 1)
+        nearby = np.clip(np.arange(times)[:, None] + [-3, 3], 0, times - 1).astype(int)
         found[:, -2:] = self._own[nearby, 0]
         return found
 
@@ -141,7 +143,9 @@ class _Search:
                 break
             normals = np.nan_to_num(slopes.dense(arguments[busy])) * sizes / g_sizes[:, None]
             gram = normals @ normals.swapaxes(1, 2)
-            gram += (_ADMISSIBLE * np.trace(gram, axis1=1, axis2=2)[:, None, None] + EPSILON) * np.eye(len(rows))
+            gram += (
+                _ADMISSIBLE * np.trace(gram, axis1=1, axis2=2)[:, None, None] + EPSILON
+            ) * np.eye(len(rows))
             step = normals.swapaxes(1, 2) @ np.linalg.solve(gram, g[missed, :, None])
             moved = arguments[busy, self._u] - step[..., 0] * sizes
             arguments[busy, self._u] = np.clip(moved, samples.lower, samples.upper)

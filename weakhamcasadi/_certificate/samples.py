@@ -88,7 +88,9 @@ class Samples:
 
     def _cut(self, pieces: np.ndarray) -> None:
         counts = np.maximum(pieces, 1).astype(int)
-        self.element, self._share = (np.repeat(a, counts) for a in (self.element, self._share / counts))
+        self.element, self._share = (
+            np.repeat(a, counts) for a in (self.element, self._share / counts)
+        )
         self._left = np.repeat(self._left, counts) + counted_up(counts) * self._share
 
     def _sample(self) -> None:
@@ -97,10 +99,17 @@ class Samples:
         local = self._left[:, None] + self._share[:, None] * self._rule.points
         degree = coefficients.shape[1] - 1
         self._basis = legendre_values(local.ravel(), degree).reshape(*local.shape, -1)
-        self.times: Floats = curves.starts[self.element, None] + curves.widths[self.element, None] * local
-        self.arguments = functions.arguments(self._basis @ coefficients, self.times, self._constants)
+        self.times: Floats = (
+            curves.starts[self.element, None] + curves.widths[self.element, None] * local
+        )
+        self.arguments = functions.arguments(
+            self._basis @ coefficients, self.times, self._constants
+        )
         first_u, first_mu = 2 * functions.nx, 2 * functions.nx + functions.nu
-        u, mu = (self.arguments[..., a : a + n] for a, n in ((first_u, functions.nu), (first_mu, functions.ng)))
+        u, mu = (
+            self.arguments[..., a : a + n]
+            for a, n in ((first_u, functions.nu), (first_mu, functions.ng))
+        )
         # The part of μ that has the wrong sign.
         self.negative_mu: Floats = np.where(functions.equality, 0, np.maximum(-mu, 0))
         np.clip(u, self.lower, self.upper, out=u)
@@ -152,4 +161,5 @@ class Samples:
         return int(np.searchsorted(self.element, edge)) - 1, -1
 
     def place(self, time: float) -> str:
-        return f"near t = {time:.6g} in phase {self.functions.phase.name!r}"
+        phase = self.functions.phase
+        return f"near t = {phase.clock.text(time)} in phase {phase.name!r}"

@@ -35,34 +35,61 @@ class SecondOrder(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-def second_order(variation: SecondVariation, noise: float, has_kinks: bool) -> SecondOrder:
+def descent(variation: SecondVariation, noise: float) -> SecondOrder:
     """Negative curvature within `noise`, the error of the curves, counts as none."""
-    hessian, rows, mass = variation.hessian, variation.rows, variation.mass
-    if has_kinks:
-        hessian = hessian - sparse.diags(_concave_kinks(variation), format="csc")
-    units = np.ones(len(mass))
-    if variation.dormant.any():
-        units, hessian, rows = _awakened(variation, hessian)
-    if is_strict_minimum(hessian, rows, mass, _FLAT):
+    return _descent(variation, noise, *_scaled(variation))
+
+
+def second_order(variation: SecondVariation, noise: float) -> SecondOrder:
+    """As `descent`, and with a look along any flat direction."""
+    units, hessian, rows = _scaled(variation)
+    if is_strict_minimum(hessian, rows, variation.mass, _FLAT):
         return SecondOrder()
-    if (direction := negative_curvature(hessian, rows, mass, noise)) is not None:
-        descent = -(direction @ (hessian @ direction)) / (mass @ direction**2)
-        return SecondOrder(max(descent, 2 * noise), units * direction, _moving(variation, direction))
+    if (found := _descent(variation, noise, units, hessian, rows)).direction is not None:
+        return found
     if (flat := _flat_direction(variation, hessian, rows)) is None:
         return SecondOrder()
 
     def odd(step: float) -> float:
-        return variation.lagrangian(step * units * flat) - variation.lagrangian(-step * units * flat)
+        return variation.lagrangian(step * units * flat) - variation.lagrangian(
+            -step * units * flat
+        )
 
     cubic = odd(2 * _PROBE) - 2 * odd(_PROBE)
     if abs(cubic) > max(_CUBIC, noise * _PROBE**2):
         downhill = -np.sign(cubic) * units * flat
-        return SecondOrder(max(abs(cubic) / _PROBE**2, 2 * noise), downhill, _moving(variation, flat))
+        return SecondOrder(
+            max(abs(cubic) / _PROBE**2, 2 * noise), downhill, _moving(variation, flat)
+        )
     return SecondOrder(names=_moving(variation, flat))
+
+
+def _descent(
+    variation: SecondVariation,
+    noise: float,
+    units: Floats,
+    hessian: sparse.csc_matrix,
+    rows: sparse.csc_matrix,
+) -> SecondOrder:
+    if (direction := negative_curvature(hessian, rows, variation.mass, noise)) is None:
+        return SecondOrder()
+    curvature = direction @ (hessian @ direction) / (variation.mass @ direction**2)
+    return SecondOrder(max(-curvature, 2 * noise), units * direction, _moving(variation, direction))
+
+
+def _scaled(variation: SecondVariation) -> tuple[Floats, sparse.csc_matrix, sparse.csc_matrix]:
+    """The unknowns' units, and the Hessian and the rows in them."""
+    hessian = variation.hessian
+    if variation.gradient is not None:
+        hessian = hessian - sparse.diags(_concave_kinks(variation), format="csc")
+    if variation.dormant.any():
+        return _awakened(variation, hessian)
+    return np.ones(len(variation.mass)), hessian, variation.rows
 
 
 def _concave_kinks(variation: SecondVariation) -> Floats:
     """Curvature to take off the diagonal, where the slope drops within a tiny step."""
+    assert variation.gradient is not None
     step = _ACROSS * np.random.default_rng(0).uniform(0.5, 1, len(variation.mass))
     step *= np.random.default_rng(1).choice([-1, 1], len(step))
     jump = variation.gradient(step) - variation.gradient(-step) - 2 * (variation.hessian @ step)
@@ -99,8 +126,12 @@ def _flat_direction(
 ) -> Floats | None:
     """The response to a smooth force on every variable, if nothing but _FLAT resists it."""
     mass, variables = variation.mass, variation.variables
-    shifts, paces = np.random.default_rng(0).uniform([[0], [2]], [[7], [5]], (2, len(variation.names)))
-    force = mass * np.sin(shifts[variables] + paces[variables] * variation.fractions) * (variables >= 0)
+    shifts, paces = np.random.default_rng(0).uniform(
+        [[0], [2]], [[7], [5]], (2, len(variation.names))
+    )
+    force = (
+        mass * np.sin(shifts[variables] + paces[variables] * variation.fractions) * (variables >= 0)
+    )
     response = constrained_solver(hessian + sparse.diags(_FLAT * mass), rows)(force)
     compliance, resisted = force @ response, _FLAT * (mass @ response**2)
     is_flat = _FLAT * compliance > _YIELDING and abs(resisted / compliance - 1) < 1 - _RESISTED

@@ -36,7 +36,9 @@ def state_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:
     defect = np.pad(samples.state_defect, ((0, 0), (0, 0), (1, 0)))
     if functions.is_rewritten:
         rewritten = np.concatenate([model.running[..., None], model.f], axis=2)
-        lost = (_as_stated(samples)[..., : 1 + functions.nx] - rewritten) * samples.spans[:, None, None]
+        lost = (_as_stated(samples)[..., : 1 + functions.nx] - rewritten) * samples.spans[
+            :, None, None
+        ]
         # On a step, the stated model may take either side.
         lost[:, [0, -1]] = lost[:, [1, -2]]
         defect += np.where(np.isfinite(lost), lost, 0)
@@ -45,7 +47,10 @@ def state_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:
     misses = np.abs(drift) / np.append(cost, curves.sizes[: functions.nx])
     panel, place, state = np.unravel_index(np.argmax(misses), misses.shape)
     what = f"the rate of {functions.phase.state_names[state - 1]!r}" if state else "the integrand"
-    return Miss(misses[panel, place, state], lambda: f"in {what} {samples.place(samples.times[panel, place])}")
+    return Miss(
+        misses[panel, place, state],
+        lambda: f"in {what} {samples.place(samples.times[panel, place])}",
+    )
 
 
 def costate_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:

@@ -64,7 +64,7 @@ class Action:
         self, iterate: Iterate, scales: Scales, path_rows: list[Mask], end_rows: Mask
     ) -> None:
         self.iterate, self._scales, boundary = iterate, scales, iterate.boundary
-        unknowns, rows, self.places = _Counter(), _Counter(1), []
+        unknowns, rows, self.places, linear = _Counter(), _Counter(1), [], []
         for flow, mask in zip(iterate.flows, path_rows, strict=True):
             h, mesh = flow.h, flow.path.mesh
             if iterate.structure.slack:
@@ -74,6 +74,7 @@ class Action:
             equations = rows.take(mesh.point_count, h.nx), rows.take(len(mesh), h.nx)
             starts = nodes[:-1].copy()
             self.places.append(Places(nodes, points, *equations, rows.take_where(mask), starts))
+            linear += _ties(flow, points, rows, scales.primal[len(self.places) - 1])
         self.constants, self.end_rows = (
             unknowns.take(boundary.unknown_count),
             rows.take_where(end_rows),
@@ -97,7 +98,7 @@ class Action:
         self.row_sizes[0] = scales.cost
 
         known, data = unknowns.take(boundary.known_count), [iterate.values[: boundary.known_count]]
-        linear, terms = [], []
+        terms = []
         for k, (flow, places) in enumerate(zip(iterate.flows, self.places, strict=True)):
             self._fill(k, flow, places)
             mesh = flow.path.mesh
@@ -147,6 +148,18 @@ class Action:
             found[places.path_rows] = path.points[:, 2 * nx + flow.h.nu :] * by_time
         found[self.end_rows], found[0] = self.iterate.multipliers, 1
         return (found * self.row_sizes / self._scales.cost)[:-1]
+
+    def bound_multipliers(self) -> Floats:
+        """Those of the simple bounds on z / sizes, which are positive at an upper bound."""
+        pushes, iterate = np.zeros(len(self.start)), self.iterate
+        for flow, places in zip(iterate.flows, self.places, strict=True):
+            by_time = _multiplier_weights(flow.path.mesh, flow.path.breaks)[1]
+            rows, variables, slopes = flow.h.bounds
+            mu = flow.path.points[:, 2 * flow.h.nx + flow.h.nu + rows]
+            np.add.at(pushes, places.points[:, variables], mu * by_time * slopes)
+        rows, variables, slopes = iterate.boundary.bounds
+        np.add.at(pushes, self.boundary_variables[variables], iterate.multipliers[rows] * slopes)
+        return pushes * self.sizes / self._scales.cost
 
     def unpack(self, z: Floats, multipliers: Floats, on_bounds: Floats | None = None) -> Iterate:
         """From multipliers of the scaled rows, and those of the simple bounds on z / sizes."""
@@ -262,6 +275,21 @@ def _differences(flow: Flow, places: Places) -> list[tuple[Indices, Indices, Flo
         used = np.flatnonzero(rule.end)
         parts.append((places.joins[elements, None], x[:, used], rule.end[used, None]))
     return parts
+
+
+def _ties(
+    flow: Flow, points: Indices, rows: _Counter, sizes: Floats
+) -> list[tuple[Indices, Indices, Floats | float]]:
+    """The rows (U_i - U_i-1) / size = 0 within the elements in which a control is tied."""
+    if flow.path.tied is None:
+        return []
+    mesh = flow.path.mesh
+    tied = flow.path.tied[mesh.element_of_point]
+    tied[mesh.first_point] = False
+    point, control = np.nonzero(tied)
+    column, taken = flow.h.nx + control, rows.take(len(point))
+    weights = 1 / sizes[column]
+    return [(taken, points[point, column], weights), (taken, points[point - 1, column], -weights)]
 
 
 def _multiplier_weights(mesh: Mesh, breaks: Floats) -> tuple[Floats, Floats]:

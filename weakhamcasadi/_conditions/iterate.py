@@ -1,6 +1,6 @@
 """A candidate solution in the model's own terms, which can move between meshes and systems."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import casadi as ca
@@ -29,6 +29,8 @@ class Path:
     breaks: Floats
     nodes: Floats
     points: Floats
+    # (elements, u): the controls that IPOPT is to keep constant within an element.
+    tied: Mask | None = field(default=None, kw_only=True)
 
     @cached_property
     def y(self) -> Piecewise:
@@ -184,8 +186,10 @@ class Iterate:
     ) -> "Iterate":
         """With new constants, laid out as `values`, and each phase's new nodes and points."""
         paths = [
-            Path(path.mesh, values[times], *pair)
-            for path, times, pair in zip(self.paths, self.boundary.times, arrays, strict=True)
+            Path(path.mesh, values[times], nodes, points, tied=path.tied)
+            for path, times, (nodes, points) in zip(
+                self.paths, self.boundary.times, arrays, strict=True
+            )
         ]
         constants = values[self.boundary.model_places]
         return Iterate(self.conditions, self.structure, paths, constants, multipliers, enforced)

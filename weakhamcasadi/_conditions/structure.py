@@ -27,6 +27,8 @@ class Junction:
     touch: int | None = None
     # The branch whose switching function is zero here, at an unknown time.
     branch: int | None = None
+    # The control jumps from one well of H to another, where the two are equally deep.
+    jump: bool = False
 
 
 @dataclass(frozen=True)

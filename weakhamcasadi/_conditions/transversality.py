@@ -22,6 +22,7 @@ from .._arrays import Mask
 from .._kernels import Kernel, column, take
 from .boundary import Boundary, Role
 from .hamiltonian import Regime
+from .structure import Junction
 
 
 class Side(NamedTuple):
@@ -39,7 +40,7 @@ def sides(boundary: Boundary) -> list[Side]:
     found = []
     for k, sequence in enumerate(boundary.sequences):
         for station, junction in enumerate(sequence.junctions, start=1):
-            if junction.fixed or junction.branch is not None or junction.touch is not None:
+            if junction != Junction():
                 continue
             before, after = sequence.arcs[station - 1 : station + 1]
             if turning := before.singular ^ after.singular:

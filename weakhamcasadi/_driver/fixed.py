@@ -1,52 +1,71 @@
 """Solves on the mesh that the user gives, in slack form."""
 
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
 
 from .._arcs.transfer import in_slack_form
 from .._conditions.iterate import Iterate
 from .._elements.mesh import Mesh
+from .._slack.downhill import downhill
+from .._solvers.history import Pass
 from .._solvers.minimization import COLD_START
+from .._solvers.passes import Reason
 from .._solvers.roots import Effort
-from .._solvers.solver import SOLUTION_BARRIER, FailureError
+from .._solvers.solver import SOLUTION_BARRIER, FailureError, Solver
 from .._start.start import Start
-from .escape import SaddleError, escaped
-from .outcome import Outcome, Pass
+from .outcome import Outcome
 from .request import Grid
+from .variation import Variation
 
 _ROOT_TOL = 1e-12
-_MOST_ESCAPES = 4
+_MOST_STEPS_DOWN = 4
+# The share of error on a mesh that nobody has refined. Less curvature than this counts as none.
+_MESH_ERROR = 1e-3
+_SOLVED = "solved on the mesh that was asked for"
+_SADDLE = (
+    "it is stationary but no minimum, and no lower solution was found near it. The problem may be "
+    "unbounded; if not, try another guess"
+)
 
 
 def on_fixed_mesh(start: Start, grid: Grid, warm: Iterate | None) -> Outcome:
     solver, meshes = start.solver, start.guess.meshes(grid.fractions, grid.points)
-    iterate = None
+    iterate, is_minimum = None, True
     if warm is not None:
         scales = solver.scales(warm)
         with contextlib.suppress(FailureError):
             iterate = solver.root(in_slack_form(warm, scales, meshes), scales, _ROOT_TOL)
     if iterate is None:
-        iterate = _polished(start, _minimum(start), meshes)
+        coarse, is_minimum = off_saddles(solver, start.coarse())
+        iterate = _polished(start, coarse, meshes)
+        if not is_minimum:
+            iterate, is_minimum = off_saddles(
+                solver, iterate, lambda x: _polished(start, x, meshes)
+            )
     monitor, scales = solver.monitor, solver.scales(iterate)
     counts = sum(map(len, meshes)), sum(mesh.point_count for mesh in meshes), 0
     objective = solver.conditions.model.sense * iterate.objective
     history = (Pass(*counts, objective, np.nan, monitor.seconds, "solved"),)
-    return Outcome(iterate, scales, "discrete", "solved on the mesh that was asked for", history)
+    status, message = ("discrete", _SOLVED) if is_minimum else ("inaccurate", _SADDLE)
+    return Outcome(iterate, scales, status, message, history, solver.nominal)
 
 
-def _minimum(start: Start) -> Iterate:
-    """A coarse solution, moved off any saddle. Newton alone cannot move downhill."""
-    solver, coarse = start.solver, start.coarse()
-    for _ in range(_MOST_ESCAPES if solver.name != "newton" else 0):
-        try:
-            lower = escaped(solver, coarse, solver.scales(coarse), 1e-3)
-        except SaddleError:
+def off_saddles(
+    solver: Solver, iterate: Iterate, polished: Callable[[Iterate], Iterate] = lambda lower: lower
+) -> tuple[Iterate, bool]:
+    """The iterate or a lower one, and whether that is a minimum. Newton cannot move downhill."""
+    for _ in range(_MOST_STEPS_DOWN):
+        variation = Variation(iterate, solver.scales(iterate).at_least(solver.nominal))
+        if (direction := variation.way_down(_MESH_ERROR)) is None:
+            return iterate, True
+        if solver.name == "newton":
             break
-        if lower is None:
+        if isinstance(lower := downhill(solver, iterate, variation.moved, direction), Reason):
             break
-        coarse = lower
-    return coarse
+        iterate = polished(lower)
+    return iterate, False
 
 
 def _polished(start: Start, coarse: Iterate, meshes: list[Mesh]) -> Iterate:

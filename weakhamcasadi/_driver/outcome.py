@@ -1,41 +1,20 @@
-"""What a solve hands over, and the record of its passes."""
+"""What a solve hands over."""
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+
+from .._accuracy.assessed import Assessed
+from .._certificate.report import Certificate
 from .._conditions.iterate import Iterate
+from .._conditions.regular import regularized
 from .._conditions.scales import Scales
-
-
-class Pass(NamedTuple):
-    """One solve on one mesh, and what was done next."""
-
-    elements: int
-    points: int
-    arcs: int
-    objective: float
-    estimate: float
-    seconds: float
-    verdict: str
-
-
-class History(tuple[Pass, ...]):
-    """The passes of a solve. It prints as a table."""
-
-    __slots__ = ()
-    HEADING = "pass  elements   points  arcs             objective   estimate  seconds  verdict"
-
-    def __repr__(self) -> str:
-        return "\n".join([self.HEADING, *(line(k, own) for k, own in enumerate(self, start=1))])
-
-
-def line(number: int, own: Pass) -> str:
-    estimate = "-" if math.isnan(own.estimate) else f"{own.estimate:.1e}"
-    return (
-        f"{number:4}  {own.elements:8}  {own.points:7}  {own.arcs or '-':>4}"
-        f"  {own.objective:20.13g}  {estimate:>9}  {own.seconds:7.3f}  {own.verdict}"
-    )
+from .._solvers.history import Pass
+from .._solvers.solver import FailureError, root
+from .candidate import Candidate
+from .request import DEFAULT_TOL
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,5 +24,43 @@ class Outcome:
     status: str
     message: str
     history: tuple[Pass, ...] = ()
-    # The solution with more points in each element, where the solve has needed it.
-    better: Iterate | None = None
+    # The sizes that the guess suggested.
+    nominal: Scales | None = None
+    # What a solve to a tolerance has examined. Anything else is examined when that is asked for.
+    candidate: Candidate | None = None
+
+    @property
+    def better(self) -> Iterate | None:
+        """The solution with more points in each element, where the solve has needed it."""
+        return self.candidate.better if self.candidate else None
+
+    @cached_property
+    def shown(self) -> Iterate:
+        """What the user reads: after a solve to a tolerance, the curves that were examined."""
+        with np.errstate(all="ignore"):
+            return regularized(self.iterate, self.scales) if self.candidate else self.iterate
+
+    @cached_property
+    def half_width(self) -> float:
+        """Of the bracket about the objective."""
+        return (self.candidate or Candidate(self._assessed)).half_width
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        if self.candidate is not None:
+            return self.candidate.certificate
+        found = self._assessed
+        with np.errstate(all="ignore"):
+            try:
+                better = root(found.estimate.enriched, self.scales, 1e-12)
+            except FailureError:
+                better = None
+        return Candidate(found, better).certificate
+
+    @cached_property
+    def _assessed(self) -> Assessed:
+        return Assessed(self.iterate, self.scales, self.nominal or self.scales, DEFAULT_TOL)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}

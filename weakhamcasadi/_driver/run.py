@@ -11,14 +11,14 @@ from .._conditions.pontryagin import Conditions
 from .._conditions.scales import Scales
 from .._errors import ProblemError
 from .._numerics.monitor import LimitError, Monitor
+from .._solvers.passes import Passes
 from .._solvers.solver import FailureError
 from .._start.guess import Guess
 from .._start.meshes import coarse_meshes
 from .._start.start import Start
-from .adaptive import to_tolerance
 from .fixed import on_fixed_mesh
+from .loop import Loop
 from .outcome import Outcome
-from .passes import Passes
 from .request import Grid
 
 # A relaxed kink counts as tight within this share of its size.
@@ -34,6 +34,7 @@ class Run:
 
     tol: float | None
     accurate: Accurate | None
+    arcs: bool
     grid: Grid | None
     solver: str
     options: dict[str, Any]
@@ -52,7 +53,8 @@ class Run:
             meshes = guess.meshes(grid.fractions, grid.points)
         start = Start(guess, meshes, self.solver, self.options, self.monitor)
         solver = start.solver
-        passes = Passes(start, self.tol or 1.0, _quantities(self.accurate, start))
+        passes = Passes(solver, self.tol or 1.0, _quantities(self.accurate, start))
+        loop = Loop(start, passes, arcs=self.arcs)
 
         def unfinished(iterate: Iterate, cause: str) -> Outcome:
             return Outcome(iterate, solver.nominal, "unconverged", cause, tuple(passes.history))
@@ -62,12 +64,14 @@ class Run:
             with self.monitor.interruptible():
                 if grid is not None and fixed:
                     return on_fixed_mesh(start, grid, warm)
-                return to_tolerance(passes, warm)
+                return loop.run(warm)
         except (FailureError, LimitError) as error:
             return unfinished(getattr(error, "last", solver.latest), str(error))
         except KeyboardInterrupt:
             cause = "the solve was interrupted"
-            self.keep(passes.inaccurate(cause) if passes.best else unfinished(solver.latest, cause))
+            self.keep(
+                loop.inaccurate(cause) if loop.has_candidate else unfinished(solver.latest, cause)
+            )
             raise
         finally:
             self.monitor.close()

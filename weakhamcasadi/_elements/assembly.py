@@ -96,6 +96,12 @@ class Assembly:
     linear: Scatter
     terms: list[Term]
 
+    def value(self, pool: Floats) -> Floats:
+        parts = [self.linear(pool, self.shape[0])]
+        for kernel, inputs, scatter in self.terms:
+            parts.append(scatter(evaluate(kernel.value, pool[inputs]).ravel(), self.shape[0]))
+        return np.sum(parts, axis=0)
+
     def jacobian(self, pool: Floats) -> sparse.csc_matrix:
         nonzeros = [
             evaluate(t.kernel.jacobian.function, pool[t.inputs]).ravel() for t in self.terms

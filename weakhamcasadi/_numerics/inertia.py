@@ -7,9 +7,11 @@ this keeps the sparsity, and it does not mind rows that repeat each other. But a
 W in rounding. So where moderate ones leave a doubt, a Krylov search along the rows decides.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from .._arrays import Floats, Mask, largest, summed
 
@@ -52,6 +54,30 @@ def negative_curvature(
     return None if direction is None else direction / largest(direction)
 
 
+def is_strict_minimum(
+    hessian: sparse.csc_matrix, jacobian: sparse.spmatrix, mass: Floats, least: float
+) -> bool:
+    """Whether one factorization shows that dᵀ W d > least Σ mass d² for all d with J d = 0."""
+    penalty = _PENALTIES[0] * max(1.0, largest(hessian.data))
+    matrix = hessian + _diagonal(-least * mass) + penalty * (jacobian.T @ jacobian).T
+    factors = _symmetric_factors(matrix)
+    return factors is not None and bool((factors.U.diagonal() > 0).all())
+
+
+def constrained_solver(
+    matrix: sparse.spmatrix, rows: sparse.spmatrix, penalty: float = _SEARCH_PENALTY
+) -> Callable[[Floats], Floats]:
+    """From a force r to the d that keeps the rows J, by the KKT system
+
+    [ A    Jᵀ   ] [ d ]   [ r ]
+    [ J  -1 / ρ ] [ ν ] = [ 0 ]
+    """
+    count, size = rows.shape
+    blocks = [[matrix, rows.T], [rows, sparse.identity(count) / -penalty]]
+    factors = splu(sparse.bmat(blocks, format="csc"))
+    return lambda force: factors.solve(np.append(force, np.zeros(count)))[:size]
+
+
 def is_diagonally_dominant(hessian: sparse.csc_matrix) -> bool:
     """If so, no direction at all has negative curvature, by Gershgorin's discs."""
     row_sums = summed(hessian.indices, np.abs(hessian.data), hessian.shape[0])
@@ -64,16 +90,20 @@ def _diagonal(values: Floats) -> sparse.csc_matrix:
     return sparse.csc_matrix((values, places[:-1], places), (len(values), len(values)))
 
 
-def _negative_pivot_direction(matrix: sparse.csc_matrix) -> Floats | None:
-    """d with dᵀ A d < 0, or None if the symmetric A is positive definite.
-
-    Pivots on the diagonal only make LU an L D Lᵀ, and D has A's inertia by Sylvester's law.
-    """
+def _symmetric_factors(matrix: sparse.csc_matrix) -> SuperLU | None:
+    """Pivots on the diagonal only make LU an L D Lᵀ, and D has A's inertia by Sylvester's law."""
     try:
-        factors = splu(
+        return splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
-    except RuntimeError:  # a pivot of exactly zero is rounding's, given the shift
+    except RuntimeError:
+        return None
+
+
+def _negative_pivot_direction(matrix: sparse.csc_matrix) -> Floats | None:
+    """d with dᵀ A d < 0, or None if the symmetric A is positive definite."""
+    # A pivot of exactly zero is rounding's, given the shift.
+    if (factors := _symmetric_factors(matrix)) is None:
         return None
     pivots = factors.U.diagonal()
     if (pivots > 0).all():
@@ -89,21 +119,11 @@ def _lowest_ritz_vector(
 ) -> Floats | None:
     """The direction of lowest curvature that keeps these rows, if that curvature is negative.
 
-    Lanczos on the null space of the rows J, orthogonal in M = diag(mass). A force r is projected
-    onto that space by the KKT system
-
-        [ M    Jᵀ   ] [ d ]   [ r ]
-        [ J  -1 / ρ ] [ ν ] = [ 0 ]
+    Lanczos on the null space of the rows J, orthogonal in M = diag(mass).
     """
     # M must be definite, so unknowns without mass get one too small to count.
-    mass, count = np.maximum(mass, 1e-6 * mass[mass > 0].min()), rows.shape[0]
-    blocks = [[sparse.diags(mass), rows.T], [rows, sparse.identity(count) / -penalty]]
-    factors = splu(sparse.bmat(blocks, format="csc"))
-
-    def projected(force: Floats) -> Floats:
-        found: Floats = factors.solve(np.append(force, np.zeros(count)))[: len(mass)]
-        return found
-
+    mass = np.maximum(mass, 1e-6 * mass[mass > 0].min())
+    projected = constrained_solver(sparse.diags(mass), rows, penalty)
     # The start may be confined to a few unknowns, so a fixed ripple is added to it.
     ripple = 1e-2 * np.sin(np.arange(len(mass)) ** 2)
     basis, force = np.empty((0, len(mass))), mass * (start / largest(start) + ripple)

@@ -12,6 +12,7 @@ from .._arrays import Indices, Mask
 from .._kernels import column
 from .branches import Branches
 from .clock import Clock
+from .expressions import keys
 from .relations import Constraint, Row
 from .times import Time
 from .vocabulary import Vocabulary
@@ -137,6 +138,11 @@ class PhaseModel:
     def nu(self) -> int:
         return len(self.control_names)
 
+    @cached_property
+    def algebraic(self) -> Mask:
+        """Which of u are algebraic variables."""
+        return np.isin(keys(self.u), keys(self.declared.z))
+
     def column_of(self, variable: int) -> int:
         """The place in [x, u] of one of the declared variables."""
         return self.columns[self.declared.variables[variable].element_hash()]
@@ -170,6 +176,10 @@ class Model:
     constraints: tuple[Constraint, ...]
     vocabulary: Vocabulary
     clock: Clock = Clock()
+
+    @cached_property
+    def has_smooth_ends(self) -> bool:
+        return bool(self.objective.is_smooth() and self.rows.g.is_smooth())
 
     @property
     def unknown_count(self) -> int:

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._accuracy.curvature import descent
 from .._arcs.checks import checked, checked_ends, disordered
 from .._arrays import Floats
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
-from .._driver.adaptive import to_tolerance
-from .._driver.escape import SaddleError, escaped
+from .._driver.fixed import off_saddles
+from .._driver.loop import Loop
 from .._driver.outcome import Outcome
-from .._driver.passes import Passes
 from .._driver.run import has_loose_kinks
+from .._driver.variation import Variation
 from .._driver.warm import Earlier, earlier_waypoints
 from .._numerics.monitor import LimitError, Monitor
 from .._problem.snapshot import Snapshot
+from .._solvers.passes import Passes
 from .._solvers.roots import Effort
 from .._solvers.solver import SOLUTION_BARRIER, FailureError
 from .._start.guess import Guess
@@ -25,8 +25,6 @@ from .._start.start import Start
 from .frame import Frame
 
 _LOOSE = "a kink in a control, such as fabs(u), no longer holds as a bound here; use Problem.solve"
-# The share of error on a mesh that nobody has refined. Less curvature than this counts as none.
-_MESH_ERROR = 1e-3
 
 
 def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
@@ -38,7 +36,7 @@ def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
             or checked_ends(iterate, scales, noise).faults
             or checked(iterate, scales, noise).faults
             or has_loose_kinks(Outcome(iterate, scales, "discrete", ""))
-            or descent(iterate, scales, noise)
+            or Variation(iterate, scales).way_down(noise) is not None
         )
 
 
@@ -53,7 +51,7 @@ def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcom
         solver = start.solver
         try:
             if frame.has_arcs:
-                outcome = to_tolerance(Passes(start, tol, None), warm)
+                outcome = Loop(start, Passes(solver, tol, None)).run(warm)
             else:
                 found = _on_its_mesh(start, warm, frame.scales, tol)
                 outcome = Outcome(found, frame.scales, "discrete", "solved afresh on the same mesh")
@@ -71,9 +69,9 @@ def _on_its_mesh(start: Start, warm: Iterate, scales: Scales, tol: float) -> Ite
 
     def solved(iterate: Iterate) -> Iterate:
         minimum = solver.minimize(iterate, scales)
-        with contextlib.suppress(SaddleError):
-            if lower := escaped(solver, minimum, scales, _MESH_ERROR):
-                minimum = solver.minimize(lower.on(warm.meshes), scales)
+        minimum, _ = off_saddles(
+            solver, minimum, lambda x: solver.minimize(x.on(warm.meshes), scales)
+        )
         return solver.root(minimum, scales, tol, SOLUTION_BARRIER, effort=Effort.PERSISTENT)
 
     with contextlib.suppress(FailureError):

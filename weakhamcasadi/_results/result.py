@@ -16,6 +16,8 @@ from .multipliers import Multipliers
 from .reading import Reading, shaped
 
 _GRID_POINTS = 200
+# An estimate of the error that is this many times the bracket is not believed.
+_BEYOND_BRACKET = 1.5
 
 
 class Result:
@@ -23,7 +25,7 @@ class Result:
 
     def __init__(self, outcome: Outcome) -> None:
         self.outcome, self.iterate, self.scales = outcome, outcome.iterate, outcome.scales
-        self.reading = Reading(outcome.iterate, outcome.scales)
+        self.reading = Reading(outcome.shown, outcome.scales)
         self.model = self.reading.model
 
     @property
@@ -37,15 +39,21 @@ class Result:
 
     @cached_property
     def error_estimate(self) -> float:
-        better, sense = self.outcome.better, self.model.sense
-        if better is None:
-            return sense * self.estimate.signed
-        # On a coarse mesh, the better solution's own error can be as large as the difference.
-        with np.errstate(all="ignore"):
-            rest = estimate(better, self.scales).signed
-        return sense * (
-            better.objective - self.iterate.objective + (rest if np.isfinite(rest) else 0.0)
-        )
+        better, error = self.outcome.better, self.estimate.signed
+        if better is not None:
+            # On a coarse mesh, the better solution's own error can be as large as the difference.
+            with np.errstate(all="ignore"):
+                rest = estimate(better, self.scales).signed
+            error = better.objective - self.iterate.objective + (rest if np.isfinite(rest) else 0.0)
+        if self.outcome.candidate is not None:
+            # A junction inside an element misleads this estimate, but not the bracket.
+            width = self.outcome.half_width
+            error = error if abs(error) <= _BEYOND_BRACKET * width else 0.0
+        return self.model.sense * error
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        return self.objective - self.outcome.half_width, self.objective + self.outcome.half_width
 
     @cached_property
     def arcs(self) -> list[Arc]:
@@ -71,7 +79,7 @@ class Result:
     def mesh(self, phase: str | None) -> tuple[Floats, Indices]:
         paths = self.iterate.paths
         if phase is None and len(paths) > 1:
-            raise ValueError("Each phase has its lowered mesh. Choose one with phase=.")
+            raise ValueError("Each phase has its own mesh. Choose one with phase=.")
         path = paths[0 if phase is None else self.reading.phase_index(phase)]
         return self.model.clock.outer(path.edges), path.mesh.degree.copy()
 

@@ -20,9 +20,9 @@ from .._numerics.monitor import Monitor
 from .._numerics.program import Program
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
-_COST_WEIGHT = 10.0
+COST_WEIGHT = 10.0
 # Scaled multipliers are about as large as the cost's weight, unless something is wrong.
-_SWOLLEN = 50 * _COST_WEIGHT
+_SWOLLEN = 50 * COST_WEIGHT
 # Of the sizes of the states and the end conditions.
 _NEARLY_FEASIBLE = 1e-3
 _OPTIONS = {"tol": 1e-8, "acceptable_iter": 5, "acceptable_tol": 1e-5}
@@ -36,6 +36,8 @@ class Style(NamedTuple):
     path_damping: float = 0.0
     # Keeps each phase at least this share of its duration at the start.
     least_duration: float = 0.0
+    # Starts from the iterate's costates and multipliers too.
+    is_warm: bool = False
 
 
 # At a guess the multipliers are zero, and the Hessian with them, so the first steps are wild:
@@ -55,12 +57,13 @@ def minimized(
     iterate: Iterate, scales: Scales, style: Style, options: dict[str, Any], monitor: Monitor
 ) -> tuple[Iterate, str | None]:
     """IPOPT's minimum from a slack-form iterate's states and controls, and why it failed, if so."""
-    action = bounded_action(iterate, replace(scales, cost=scales.cost / _COST_WEIGHT))
+    action = bounded_action(iterate, replace(scales, cost=scales.cost / COST_WEIGHT))
     program = _damped(program_of(action), action, style)
     if style.least_duration:
         program = with_least_durations(program, action, style.least_duration)
     defaults = _above_rounding(_OPTIONS | style.options, scales.rounding)
-    outcome = by_casadi(program, action.scaled(action.start), defaults, options, monitor)
+    warm = (action.multipliers()[1:], action.bound_multipliers()) if style.is_warm else None
+    outcome = by_casadi(program, action.scaled(action.start), defaults, options, monitor, warm)
     z, multipliers = action.unscaled(outcome.z), np.append(1, outcome.multipliers)
     if outcome.failure is None and largest(multipliers) > _SWOLLEN:
         rows = 1 + np.flatnonzero(program.row_lower == 0)
@@ -147,7 +150,7 @@ def _damped(program: Program, action: Action, style: Style) -> Program:
         return program
     below = ca.DM(np.where(program.row_lower < 0, 0.0, -1.0).tolist())
     size = program.weights[0] * ca.norm_2(ca.fmax(program.g, below * program.g))
-    diagonal = ca.diag(ca.sparsify(ca.DM((_COST_WEIGHT * mass).tolist())))
+    diagonal = ca.diag(ca.sparsify(ca.DM((COST_WEIGHT * mass).tolist())))
     return replace(program, hessian=program.hessian + size * diagonal)
 
 

@@ -1,0 +1,62 @@
+"""The sequences of arcs that a solution in slack form suggests, likeliest first."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .._accuracy.assessed import Assessed
+from .._conditions.iterate import Iterate
+from .._problem.snapshot import StatedArc
+from .._solvers.passes import Reason
+from .crossings import with_crossings
+from .detection import active_ends, detected, other_readings
+from .stated import stated_timeline
+from .timeline import Kind, Timeline
+
+
+class Proposal(NamedTuple):
+    """Arcs and active end inequalities to try, and the solution to start them from."""
+
+    source: Assessed
+    timelines: list[Timeline]
+    ends: frozenset[int]
+
+
+def readings(
+    source: Assessed, arcs: list[list[StatedArc] | None] | None
+) -> Iterator[Proposal] | Reason:
+    """`arcs` has those that the user stated for each phase."""
+    slack, scales = source.iterate, source.scales
+    kinks = [with_crossings(Timeline(), flow) for flow in slack.flows]
+    first = []
+    for k, (flow, timeline) in enumerate(zip(slack.flows, kinks, strict=True)):
+        stated = stated_timeline(flow, timeline, arcs[k]) if arcs else None
+        first.append(detected(slack, scales, k, timeline) if stated is None else stated)
+    if reason := _undetermined(slack, first):
+        return Reason(reason)
+
+    def proposals() -> Iterator[Proposal]:
+        ends = active_ends(slack, scales)
+        yield Proposal(source, first, ends)
+        for timelines in other_readings(slack, scales, kinks):
+            if not _undetermined(slack, timelines):
+                yield Proposal(source, timelines, ends)
+
+    return proposals()
+
+
+def _undetermined(slack: Iterate, timelines: list[Timeline]) -> str | None:
+    """Why the equations of these arcs cannot determine the controls, if so."""
+    for flow, timeline in zip(slack.flows, timelines, strict=True):
+        h = flow.h
+        for span in timeline.spans:
+            if span.kind is not Kind.SINGULAR or h.singular_order(span.which) == 1:
+                continue
+            name, start = h.phase.control_names[span.which], max(span.start, flow.path.breaks[0])
+            if h.singular_order(span.which) is None:
+                return f"nothing determines the control {name!r} from about t = {start:.4g}"
+            return (
+                f"the control {name!r} has a singular arc of higher order from about "
+                f"t = {start:.4g}. Such an arc is reached by chattering, with infinitely many "
+                "switches; a small cost on the control ends it"
+            )
+    return None

@@ -1,0 +1,224 @@
+"""The ways from one candidate to the next. Each returns a candidate, or the reason for none."""
+
+import numpy as np
+
+from .._arcs.crossings import with_crossings
+from .._arcs.readings import readings
+from .._arcs.search import ArcSearch, Solved
+from .._arcs.timeline import Timeline
+from .._arcs.transfer import in_slack_form, slack_meshes
+from .._arrays import Floats
+from .._certificate.examination import Condition
+from .._conditions.iterate import Iterate
+from .._elements.gauss import Scheme
+from .._slack.downhill import downhill
+from .._slack.refinement import Indicators, refined, style_for
+from .._solvers.passes import Passes, Reason
+from .._solvers.solver import COARSE_DEGREE, FailureError
+from .._start.start import Start
+from .candidate import Candidate, from_coarser, from_richer
+
+# The arcs may spend this multiple of the slack form's work, and this much to begin with, which is
+# a dozen sequences on a small problem.
+_ARCS_SHARE, _ARCS_ADVANCE = 2.0, 200_000
+# IPOPT takes far longer for each unknown than Newton does.
+_MOST_SLACK_UNKNOWNS = 200_000
+# A refinement is given up after this many passes that do not halve what fails.
+_ARCS_PATIENCE, _SLACK_PATIENCE = 3, 6
+# The objective diverges if this many steps in a row have each grown by half.
+_GROWING_STEPS = 4
+
+
+class Moves:
+    def __init__(self, start: Start, passes: Passes, arcs: bool) -> None:
+        self._start, self._passes, self._solver, self._arcs = start, passes, start.solver, arcs
+        self._search: ArcSearch | None = None
+        self._arcs_work, self._began, self._arcs_reason = 0, 0, ""
+        self._arcs_progress = _Progress(_ARCS_PATIENCE)
+        # The candidates in slack form since the last step downhill, and the last that was read.
+        self._slack: list[Candidate] = []
+        self._slack_progress = _Progress(_SLACK_PATIENCE)
+        self._read: Candidate | None = None
+
+    @property
+    def unfinished(self) -> list[Candidate]:
+        """What the arcs had reached, when a limit ended their search."""
+        return [Candidate(self._search.latest)] if self._search and self._search.latest else []
+
+    def start(self, warm: Iterate | None) -> Candidate:
+        if warm is not None and not warm.structure.slack and self._arcs:
+            solved = self._new_search().resumed(warm, self._solver.scales(warm))
+            if candidate := self._from_arcs(solved):
+                return candidate
+        return self._afresh(self._start.coarse())
+
+    def diagnosis(self, candidate: Candidate) -> Condition | None:
+        """The check to answer. No mesh mends a saddle, so a first slack form is tried for that."""
+        if self._slack[:1] == [candidate]:
+            second_order = candidate.examination.check(Condition.SECOND_ORDER)
+            if not second_order.holds and self._solver.name != "newton":
+                return Condition.SECOND_ORDER
+        return candidate.failed
+
+    def name_the_arcs(self, slack: Candidate) -> Candidate | None:
+        """Reads them off a candidate in slack form. Their reason for none is kept for the end."""
+        if not self._arcs or slack is self._read:
+            return None
+        stated = self._start.guess.snapshot.arcs if self._read is None else None
+        self._read, self._arcs_progress = slack, _Progress(_ARCS_PATIENCE)
+        if isinstance(proposals := readings(slack.found, stated), Reason):
+            self._arcs_reason = proposals.text
+            return None
+        self._passes.record(slack.iterate, np.nan, "read the arcs")
+        return self._from_arcs(self._new_search().from_readings(proposals))
+
+    def with_exact_junctions(self, certified: Candidate) -> Candidate:
+        """The arcs' last turn, from the best reading that they will get."""
+        iterate = certified.iterate
+        if not iterate.structure.slack or not certified.certificate.unique:
+            return certified
+        named = self.name_the_arcs(certified)
+        while named and not named.is_certified:
+            named = self._refined_arcs(named)
+        return named or certified
+
+    def go_downhill(self, saddle: Candidate) -> Candidate | Reason:
+        self.record(saddle, "no minimum: step downhill")
+        direction = saddle.examination.second_order.direction
+        assert direction is not None
+        lower = downhill(self._solver, saddle.iterate, saddle.variation.moved, direction)
+        if not isinstance(lower, Reason):
+            return self._afresh(lower)
+        # On a coarse mesh the curvature may be the mesh's own.
+        return self._refined_slack(saddle) if saddle.failed is not Condition.SECOND_ORDER else lower
+
+    def go_to_lower_wells(self, candidate: Candidate) -> Candidate | Reason:
+        """In slack form, where each point can take its own well. The arcs then find the jumps."""
+        if candidate.iterate.structure.slack:
+            return self._refined_slack(candidate)
+        self.record(candidate, "H has a lower well")
+        iterate, scales = candidate.iterate, candidate.found.scales
+        meshes = slack_meshes(iterate, [COARSE_DEGREE] * len(iterate.paths))
+        return self._refined_slack(self._afresh(in_slack_form(iterate, scales, meshes)))
+
+    def refine(self, candidate: Candidate) -> Candidate | Reason:
+        """Arcs that no longer gain from it hand back to the slack form."""
+        if candidate.iterate.structure.slack:
+            return self._refined_slack(candidate)
+        if finer := self._refined_arcs(candidate):
+            return finer
+        if not self._slack:
+            return self._afresh(self._start.coarse())
+        return self._refined_slack(self._slack[-1])
+
+    def record(self, candidate: Candidate, verdict: str) -> None:
+        found, better = candidate.found, candidate.better
+        error = np.nan if better is None else better.objective - found.iterate.objective
+        self._passes.record(found.iterate, error, verdict, candidate.half_width)
+
+    def _afresh(self, slack: Iterate) -> Candidate:
+        self._slack = [Candidate(self._passes.assessed(slack))]
+        self._slack_progress = _Progress(_SLACK_PATIENCE)
+        return self._slack[0]
+
+    def _new_search(self) -> ArcSearch:
+        slack_work = self._passes.work - self._arcs_work
+        budget = _ARCS_ADVANCE + _ARCS_SHARE * slack_work - self._arcs_work
+        self._search = ArcSearch(self._passes, self._start.guess.schemes, budget)
+        self._began = self._passes.work
+        return self._search
+
+    def _from_arcs(self, solved: Solved | Reason) -> Candidate | None:
+        self._arcs_work, self._began = (
+            self._arcs_work + self._passes.work - self._began,
+            self._passes.work,
+        )
+        if isinstance(solved, Reason):
+            self._arcs_reason = solved.text
+            return None
+        found, better = solved
+        named = found.allowance.named(found.iterate, better, self._passes.quantities)
+        return Candidate(found, better, from_richer(found, better, named))
+
+    def _refined_arcs(self, candidate: Candidate) -> Candidate | None:
+        assert self._search is not None and candidate.failed is not None
+        examination = candidate.examination
+        check = examination.check(candidate.failed)
+        self.record(candidate, f"refine: {check.name}")
+        if not self._arcs_progress.goes_on(candidate):
+            self._arcs_reason = f"the arcs fail the check {check.name!r}"
+            return None
+        parts = examination.indicators()
+        share = examination.allowed / sum(map(len, parts))
+        # Where the elements' own figures do not explain the failure, the worst are refined anyway.
+        needed = 4 * min(check.value / check.limit, 50) ** 2
+        caution = max(1.0, needed * share / max(max(own.max() for own in parts), 1e-30 * share))
+        over = [np.minimum(own * caution / share, 1e100) for own in parts]
+        return self._from_arcs(self._search.refined(candidate.found, over))
+
+    def _refined_slack(self, candidate: Candidate) -> Candidate | Reason:
+        assert candidate.failed is not None
+        examination, iterate, scales = (
+            candidate.examination,
+            candidate.iterate,
+            candidate.found.scales,
+        )
+        self.record(candidate, f"refine the slack form: {examination.check(candidate.failed).name}")
+        if reason := self._why_stop(candidate):
+            return Reason(reason)
+        wells = [own and own[:3] for own in examination.wells]
+        indicators = Indicators(examination.indicators(), examination.allowed, wells)
+        start = refined(iterate, scales, indicators, _kinks(iterate), _slack_schemes(iterate))
+        self._passes.check_limits(start.meshes, _MOST_SLACK_UNKNOWNS)
+        try:
+            try:
+                finer = self._solver.minimize(start, scales, style_for(start, scales, indicators))
+            except FailureError:
+                finer = self._start.finer(start, scales)
+        except FailureError as failure:
+            return Reason(f"on a finer mesh, {failure}")
+        found = self._passes.assessed(finer)
+        named = found.allowance.named(iterate, finer, self._passes.quantities)
+        self._slack.append(Candidate(found, change=from_coarser(found, candidate, named)))
+        return self._slack[-1]
+
+    def _why_stop(self, candidate: Candidate) -> str | None:
+        steps = np.diff([own.iterate.objective for own in self._slack])[-_GROWING_STEPS:]
+        growing = len(steps) == _GROWING_STEPS and (steps[1:] / steps[:-1] > 1.5).all()
+        if growing and abs(steps[-1]) > 0.1 * abs(candidate.iterate.objective):
+            return (
+                "the objective moves further with each finer mesh, so the problem may have no "
+                "solution, or one with an impulse. Bound the controls, and see whether a state "
+                "constraint can be kept from the start"
+            )
+        if self._slack_progress.goes_on(candidate):
+            return None
+        stalled = "refinement no longer lowers the error"
+        return f"{self._arcs_reason}; in slack form, {stalled}" if self._arcs_reason else stalled
+
+
+class _Progress:
+    """Tells when a refinement has stopped gaining on the check that fails."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience, self._idle = patience, 0
+        self._least: dict[Condition, float] = {}
+
+    def goes_on(self, candidate: Candidate) -> bool:
+        assert candidate.failed is not None
+        value = candidate.examination.check(candidate.failed).value
+        if value < self._least.get(candidate.failed, np.inf) / 2:
+            self._least[candidate.failed], self._idle = value, 0
+        else:
+            self._idle += 1
+        return self._idle < self._patience
+
+
+def _kinks(iterate: Iterate) -> list[Floats]:
+    timelines = (with_crossings(Timeline(), flow) for flow in iterate.flows)
+    return [np.array([crossing.time for crossing in own.crossings]) for own in timelines]
+
+
+def _slack_schemes(iterate: Iterate) -> list[Scheme]:
+    """Radau's last point holds a state constraint at the node, where Gauss points would not."""
+    return [Scheme.RADAU if f.h.on_states.any() else f.path.mesh.scheme for f in iterate.flows]

@@ -1,0 +1,1 @@
+"""The moves in slack form, which need no arcs: refine the mesh, and go downhill."""
