@@ -18,6 +18,7 @@ from .phase import Phase
 from .relations import Constraint, Row
 from .snapshot import Snapshot, StatedArc
 from .soft import softened
+from .splitting import split
 from .statement import Statement
 from .times import Free, Time
 from .vocabulary import Integral, Sample
@@ -93,7 +94,8 @@ class _Freezer:
 
     def model(self) -> Model:
         statement = self.statement
-        rows, objective = _stacked(statement._constraints), statement._sense * statement._objective
+        rows = split(_stacked(statement._constraints), set(self.known), set())
+        objective = statement._sense * statement._objective
         in_rows = symbols_in(rows.g)
         used = symbols_in(objective) | in_rows
         stated = {phase.name: phase for phase in statement._phases}
@@ -186,7 +188,11 @@ class _Freezer:
         sampled = {sample.when for sample in samples if isinstance(sample.when, float)}
         layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked])
         algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
-        stated = self.stated_rows[phase] = _stacked(phase._constraints, algebraic)
+        stated = self.stated_rows[phase] = split(
+            _stacked(phase._constraints, algebraic),
+            {*self.known, phase._t.element_hash()},
+            {*keys(layout.u), *keys(column(layout.promoted))},
+        )
         self.path_rows[phase] = self.reduction.reduced(layout, stated)
         self._add_algebraic_samples(layout, samples)
         self.unknown |= symbols_in(column([layout.times, *(r.value for r in layout.restarts)]))

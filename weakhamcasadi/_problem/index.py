@@ -5,6 +5,8 @@ takes for a control to appear, and g and its lower rates are required at one end
 Where the user's end conditions already say so, nothing is added. Where they say so at both ends,
 the last rate equals a free polynomial with a coefficient for each surplus condition. That is zero
 in the exact solution, and on a mesh it takes up the drift.
+
+A rate keeps only what is continuous, so an equality that steps is refused.
 """
 
 from dataclasses import dataclass, field
@@ -20,7 +22,9 @@ from .._kernels import column, dependence, take
 from .expressions import symbols_in
 from .layout import Layout
 from .model import Rows
+from .operations import is_smooth
 from .relations import Row
+from .steps import Horizon, step_in
 
 # Relative to its terms, a value this small is zero, and a gradient this near a span is in it.
 _ZERO = 1e-8
@@ -59,13 +63,18 @@ class Reduction:
         places = [k for k, row in enumerate(stated) if row.equality]
         places = [k for k in places if not dependence(stated[k].g, jumping).any()]
         chains: dict[int, list[_Condition]] = {}
+        conserved: set[int] = set()
         while found := _surplus([stated[k].g for k in places], layout.u, moving[:-1, 0]):
             place, condition = places[found[0]], found[1]
             chain = chains.setdefault(place, [])
             chain.append(condition)
+            self._refuse_step(layout, chain, rows.stated[place])
             rate = _rate(condition, moving, flow)
             stated[place] = stated[place]._replace(g=rate, order=len(chain))
             if _vanishes(rate, condition.g, moving, flow):
+                places.remove(place)
+                conserved.add(place)
+            elif dependence(rate, jumping).any():
                 places.remove(place)
             elif len(chain) > rates.numel() or not ca.depends_on(
                 rate, column([moving[:-1, 0], layout.u])
@@ -76,13 +85,25 @@ class Reduction:
                 )
         for place, chain in chains.items():
             words = str(rows.stated[place])
-            slack = self._anchor(layout, chain, words, place in places)
+            slack = self._anchor(layout, chain, words, place not in conserved)
             row = stated[place]
             stated[place] = row._replace(g=row.g - slack, label=f"rate {row.order} of {words}")
         if not chains:
             return rows
-        kept = [k for k in range(len(stated)) if k in places or k not in chains]
+        kept = [k for k in range(len(stated)) if k not in conserved]
         return Rows([stated[k] for k in kept], [rows.owners[k] for k in kept])
+
+    def _refuse_step(self, layout: Layout, chain: list[_Condition], row: Row) -> None:
+        phase = layout.phase
+        g = column([part for condition in chain for part in (condition.g, condition.defining)])
+        horizon = Horizon(phase._t, phase._start.fixed, phase._end.fixed)
+        if where := step_in(g, column([layout.x, layout.u]), horizon, self.parameters):
+            what = f"Rate {len(chain) - 1} of the" if len(chain) > 1 else "The"
+            raise ProblemError(
+                f"{what} equality {row} of phase {phase.name!r} steps {where}, and no control can "
+                "make a state jump. Split the phase there, and give each part the smooth equality "
+                "that holds on it, if any."
+            )
 
     def _anchor(self, layout: Layout, chain: list[_Condition], words: str, kept: bool) -> ca.SX:
         """Requires each condition at one end. Returns the polynomial for those required at both."""
@@ -115,7 +136,7 @@ class Reduction:
             column([layout.stations[station], time.symbol, *held]),
         ).nonzeros()
         self.unknowns += held
-        self.added += [Row(own, True) for own in defining]
+        self.added += [Row(row, True) for row in defining]
         self._known += defining
         return ca.substitute(g, time.symbol, time.fixed) if time.fixed is not None else g
 
@@ -124,8 +145,8 @@ class Reduction:
         stated = [row.g for row in self.stated.stated if row.equality]
         rows = _connected(g, stated + self._known, set(self.parameters))
         symbols = symbols_in(column([g, rows]))
-        given = {key: own for key, own in symbols.items() if key in self.parameters}
-        free = column([own for key, own in symbols.items() if key not in given])
+        given = {key: symbol for key, symbol in symbols.items() if key in self.parameters}
+        free = column([symbol for key, symbol in symbols.items() if key not in given])
         values = ca.DM([self.parameters[key] for key in given])
         both = column([g, rows])
         both = ca.substitute(both, column(list(given.values())), values) if given else both
@@ -138,7 +159,7 @@ class Reduction:
             # Nonlinear conditions can have several roots, as an elbow is up or down.
             starts = np.random.default_rng(0).uniform(-2, 2, (_OTHER_STARTS, free.numel()))
             others = (_on_rows(ends, start) for start in starts)
-            roots += [own for own in others if own and own.residual < _ZERO and own.is_determined]
+            roots += [r for r in others if r and r.residual < _ZERO and r.is_determined]
         holding = [root.holds for root in roots]
         if not (given or any(holding)):
             raise ProblemError(
@@ -197,6 +218,7 @@ def _surplus(rows: list[ca.SX], u: ca.SX, x: ca.SX) -> tuple[int, _Condition] | 
 
 
 def _rate(condition: _Condition, moving: ca.SX, flow: ca.SX) -> ca.SX:
+    """dg/dt = g_y y' + g_z z', where y = [x, t] and, from d(y, z) = 0, z' = -d_z⁻¹ d_y y'."""
     g, defining, held = condition.g, condition.defining, condition.held
     rate = ca.jtimes(g, moving, flow)
     if held.numel():
@@ -209,7 +231,7 @@ def _vanishes(rate: ca.SX, g: ca.SX, moving: ca.SX, flow: ca.SX) -> bool:
     """Whether the dynamics conserve g by themselves, as they do a total of moles."""
     if rate.is_zero():
         return True
-    if not rate.is_smooth():
+    if not is_smooth(rate):
         return False
     both = column([rate, ca.dot(ca.fabs(ca.gradient(g, moving)), ca.fabs(flow))])
     symbols = column(ca.symvar(both))
@@ -225,7 +247,7 @@ def _connected(g: ca.SX, rows: list[ca.SX], given: set[int]) -> ca.SX:
         {k: set(symbols_in(r)) for k, r in enumerate(rows)},
     )
     chosen: list[ca.SX] = []
-    while near := [k for k, own in left.items() if not reached.isdisjoint(own)]:
+    while near := [k for k, used in left.items() if not reached.isdisjoint(used)]:
         for k in near:
             reached |= left.pop(k) - given
             chosen.append(rows[k])
@@ -235,7 +257,7 @@ def _connected(g: ca.SX, rows: list[ca.SX], given: set[int]) -> ca.SX:
 def _on_rows(function: ca.Function, point: Floats) -> _Root | None:
     """The first output, at a point near this one at which the others are zero."""
     for _ in range(30):
-        value, slopes = (own.full() for own in function(point))
+        value, slopes = (part.full() for part in function(point))
         if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
             return None
         step = np.linalg.lstsq(slopes[1:], value[1:, 0], rcond=1e-10)[0]

@@ -16,6 +16,7 @@ from .._errors import ProblemError
 from .._kernels import column, dependence, take
 from .expressions import keys, symbols_in
 from .holds import Hold
+from .operations import is_smooth
 from .phase import Phase
 from .relations import Row
 from .times import time_rounding
@@ -94,7 +95,7 @@ class Layout:
         if not uses or len(linear + constant) < len(uses):
             return None
         # Only what is linear between the knots is greatest on them.
-        if linear and not (g.is_smooth() and ca.is_linear(g, take(self.x, linear))):
+        if linear and not (is_smooth(g) and ca.is_linear(g, take(self.x, linear))):
             return None
         knots = {k for state in constant + [own + 1 for own in linear] for k in self._knots[state]}
         ends = sorted(knots | {0, len(self.stops) + 1})
