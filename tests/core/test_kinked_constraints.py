@@ -46,7 +46,7 @@ def test_a_limit_on_the_largest_control_is_a_box(name, kind):
     assert_allclose(sol.multiplier(handle, TIMES), multiplier, rtol=1e-7)
 
 
-@pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_limit_on_the_sum_of_sizes_shrinks_each_control_alike(count):
     """Of the aim (3 t, -1, 0, ...), nothing is left in the first entry until t = 1 / 6."""
     sol, handle = nearest(

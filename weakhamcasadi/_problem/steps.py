@@ -74,7 +74,7 @@ def _stepping(
         values[0] -= np.rint(values[0]) if counts else 0
         return values[:, 0], slopes, np.abs(slopes) @ (1 + np.abs(point))
 
-    for _ in range(_NEWTON_STEPS):
+    for step in range(_NEWTON_STEPS):
         values, slopes, sizes = at(point)
         if not (np.isfinite(values).all() and np.isfinite(slopes).all() and sizes[0]):
             return None
@@ -84,5 +84,8 @@ def _stepping(
             beyond, _, more = at(across)
             return point if (np.abs(beyond) > _CONTINUOUS * (sizes + more))[1:].any() else None
         weights = 1 / np.where(sizes > 0, sizes, 1)
+        if not step:
+            # The start may lie on the other side, whose equality would lead to where both hold.
+            weights[1:] = 0
         point = point - np.linalg.lstsq(slopes * weights[:, None], values * weights)[0]
     return None
