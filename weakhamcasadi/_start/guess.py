@@ -17,11 +17,15 @@ from .._kernels import Batch, column, evaluate, function_of
 from .._problem.expressions import keys, symbols_in
 from .._problem.snapshot import Snapshot, Waypoints
 from .._problem.vocabulary import Sample
+from .projection import displacements
+from .x import X
 
 _ENDS = np.array([0.0, 1.0])
 _ZERO = Waypoints(_ENDS, np.zeros(2))
 # Where a guess that is an expression of time is sampled.
 _SAMPLES = np.linspace(0, 1, 257)
+# Where a guess is projected. Chords between these sag by a 3,000th of a half circle's radius.
+_PROJECTED = _SAMPLES[::4]
 _SIMULATION_STEPS = 24
 # A simulation that grows this much beyond what its first rates suggest has run away.
 _RUNAWAY = 100
@@ -61,9 +65,9 @@ class Guess:
         self._outline = self.on([self.mesh(k, _ENDS, 1) for k in range(len(missing))])
         open_ended = self._meet_end_conditions(missing) if any(map(len, missing)) else missing
         for k, states in enumerate(open_ended):
-            self._move_inside_bounds(k)
+            self._move_inside(k)
             if states.size and self._simulate(k, states):
-                self._move_inside_bounds(k)
+                self._move_inside(k)
         self._guess_algebraic_samples()
         for k, phase in enumerate(conditions.model.phases):
             stations, states, places = phase.restarts.T
@@ -237,10 +241,22 @@ class Guess:
         np.maximum.at(lower, bounds.variables[~above], limits[~above])
         return lower, upper
 
+    def _move_inside(self, phase: int) -> None:
+        """Into the simple bounds, and then into the other path inequalities."""
+        h = self.conditions.hamiltonians[phase]
+        if h.bounds.rows.size:
+            self._move_inside_bounds(phase)
+        if len(h.inequalities) == len(h.bounds.rows) or X("noproj"):
+            return
+        moves = displacements(h, self.arguments(phase, _PROJECTED), *self.limits(phase))
+        for j in np.flatnonzero(moves.any(axis=0)):
+            fractions = np.union1d(self.waypoints[phase][j].fractions, _PROJECTED)
+            values = np.interp(fractions, *self.waypoints[phase][j])
+            values += np.interp(fractions, _PROJECTED, moves[:, j])
+            self.waypoints[phase][j] = Waypoints(fractions, values)
+
     def _move_inside_bounds(self, phase: int) -> None:
         h = self.conditions.hamiltonians[phase]
-        if not h.inequalities.size:
-            return
         names = h.phase.state_names + h.phase.control_names
         for j, (lower, upper) in enumerate(zip(*self.limits(phase), strict=True)):
             if lower > upper:

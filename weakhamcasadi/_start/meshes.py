@@ -4,26 +4,59 @@ import numpy as np
 
 from .._arrays import Floats
 from .._elements.mesh import Mesh
+from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
 from .guess import Guess
+from .x import X
 
 COARSE_ELEMENTS = 8
 # Where there are many phases, each is short and gets fewer elements.
 _IN_ALL_PHASES, _FEWEST = 48, 2
+# Three Gauss points follow a third of a period with an error in phase of 1e-3.
+_PER_PERIOD = 3
+# More elements times states than this make the start slower than the refinement that would follow.
+_MOST_ELEMENT_STATES = 1000
+# Unevenly spaced by the golden ratio, so that no period can hide between them.
+_SAMPLES = (np.arange(512) + np.arange(512) * 0.6180339887 % 1) / 512
+_PROBES = np.array([0.11, 0.5, 0.89])
 
 
 def coarse_meshes(
     guess: Guess, wanted: list[Floats] | None = None, points: int = COARSE_DEGREE
 ) -> list[Mesh]:
     """A few of the `wanted` element ends of each phase, which may be graded, or even ones."""
-    meshes, count = [], min(COARSE_ELEMENTS, max(_FEWEST, _IN_ALL_PHASES // len(guess.breaks)))
-    for k in range(len(guess.breaks)):
+    meshes, few = [], min(COARSE_ELEMENTS, max(_FEWEST, _IN_ALL_PHASES // len(guess.breaks)))
+    for k, h in enumerate(guess.conditions.hamiltonians):
+        periods = max(X("nat", 2) * _natural_periods(guess, k), X("frc", 4) * _forced_periods(guess, k))
+        count = max(few, round(min(periods, _MOST_ELEMENT_STATES / max(h.nx, 1))))
         fractions, degree = np.linspace(0, 1, count + 1), COARSE_DEGREE
         if wanted is not None:
             ends = wanted[k]
-            if (len(ends) - 1) * points <= COARSE_ELEMENTS * COARSE_DEGREE:
+            if (len(ends) - 1) * points <= max(count, COARSE_ELEMENTS) * COARSE_DEGREE:
                 fractions, degree = ends, points
             else:
                 fractions = np.interp(fractions, np.linspace(0, 1, len(ends)), ends)
         meshes.append(guess.mesh(k, fractions, degree))
     return meshes
+
+
+def _natural_periods(guess: Guess, phase: int) -> float:
+    """How often the fastest mode of T ∂f/∂x swings over the phase, of those that are underdamped."""
+    h = guess.conditions.hamiltonians[phase]
+    slopes = h.action().jacobian.dense(guess.arguments(phase, _PROBES))[:, 1 : 1 + h.nx, : h.nx]
+    if not h.nx or not np.isfinite(slopes).all():
+        return 0.0
+    modes = np.linalg.eigvals(slopes)
+    turns = np.where(np.abs(modes.imag) > np.abs(modes.real), np.abs(modes.imag), 0)
+    return float(turns.max(axis=1).mean() / (2 * np.pi))
+
+
+def _forced_periods(guess: Guess, phase: int) -> float:
+    """How often any of [L, f, g] swings along the guess: its variation over twice its range."""
+    kernel = guess.conditions.hamiltonians[phase].action().value
+    values = evaluate(kernel, guess.arguments(phase, _SAMPLES))
+    ranges = np.ptp(values, axis=0)
+    # What varies by less is rounding, or too slight to shape the solution.
+    varying = ranges > 1e-3 * np.abs(values).max(axis=0)
+    variation = np.abs(np.diff(values[:, varying], axis=0)).sum(axis=0)
+    return float((variation / (2 * ranges[varying])).max(initial=0))

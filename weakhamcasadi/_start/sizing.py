@@ -6,14 +6,15 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, Mask, largest
+from .._arrays import Floats, Indices, Mask, largest
 from .._conditions.iterate import Iterate
-from .._conditions.scales import Scales
+from .._conditions.scales import LEAST_SHARE_OF_OFFSET, Scales
 from .._elements.gauss import gauss
 from .._errors import ProblemError
 from .._kernels import evaluate
 from .._problem.snapshot import Waypoints
 from .guess import Guess
+from .x import X
 
 _PROBES = gauss(9).points
 # How far a guess is moved off a point where a derivative is 0 / 0, as a share of its size.
@@ -21,6 +22,9 @@ _NUDGE = 1e-3
 # A guess this far below what the dynamics suggest counts as zero.
 _TINY_STATE, _TINY_CONTROL = 1e-6, 1e-3
 _MOST_CUTS = 20
+# A state is far from its origin if that is this many times further than it can move. The guess
+# may understate its moves, and a size that is too small harms the start more than one too large.
+_FAR = 1e3
 
 
 class _Probe(NamedTuple):
@@ -39,12 +43,12 @@ def _probe(guess: Guess, phase: int) -> _Probe:
     return _Probe(arguments, evaluate(kernel.value, arguments), kernel.jacobian.dense(arguments))
 
 
-def nominal_scales(guess: Guess, start: Iterate, constants: Floats) -> Scales:
+def nominal_scales(guess: Guess, start: Iterate, constants: Floats, *, plain: bool = False) -> Scales:
     """`start` is the guess on some mesh, and `constants` has the sizes of the model's."""
     primal, cost = [], 0.0
     for k, h in enumerate(guess.conditions.hamiltonians):
         probe = _probe(guess, k)
-        primal.append(sizes := _variable_sizes(guess, k, probe))
+        primal.append(sizes := _plain_sizes(guess, k) if plain else _variable_sizes(guess, k, probe))
         # A cost that is flat at the guess, as u² is at 0, shows its size a step away.
         moved = probe.arguments.copy()
         moved[:, : len(sizes)] += sizes / 2
@@ -61,56 +65,117 @@ def nominal_scales(guess: Guess, start: Iterate, constants: Floats) -> Scales:
     return replace(scales, cost=cost if 0 < cost < np.inf else 1.0)
 
 
-def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
-    """From the guess. What is guessed to be zero is sized by what it drives or is driven by."""
-    h = guess.conditions.hamiltonians[phase]
-    nx, count = h.nx, h.nx + h.nu
-    sizes = np.array([largest(own.values) for own in guess.waypoints[phase]])
-    slopes = _finite(np.abs(probe.slopes[:, 1 : 1 + nx, :count])).max(axis=0)
-    rates = _finite(np.abs(probe.values[:, 1 : 1 + nx])).max(axis=0)
-    in_rows = _finite(np.abs(probe.slopes[:, 1 + nx :, :count])).max(axis=0)
-    widest = np.full(count, np.inf)
-    if h.inequalities.size:
-        widest = np.abs(guess.limits(phase)).max(axis=0)
-        widest[widest == 0] = np.inf
-
-    def needed(wanted: Mask) -> Floats:
-        """How large these variables must be to move a state by that state's size."""
-        ratios = np.maximum(sizes[:nx], rates)[:, None] / slopes
-        found = np.where((sizes[:nx] == 0)[:, None] | (slopes == 0), np.inf, ratios).min(axis=0)
-        moves = np.where(sizes[:nx] > 0, np.maximum(sizes[:nx], rates), np.inf)
-        return _within_reach(h.action().value, probe, np.where(wanted, found, np.inf), moves)
-
-    def driven() -> Floats:
-        """How far the others can move each state, against its own restoring force."""
-        return np.maximum(rates, slopes @ sizes) / (1 + slopes.diagonal())
-
-    # Rounding, or a small number that was guessed only to avoid zero, is no size.
-    hints = np.minimum(
-        np.append(
-            _TINY_STATE * driven(),
-            _TINY_CONTROL * needed((np.arange(count) >= nx) & (sizes > 0))[nx:],
-        ),
-        _TINY_CONTROL * widest,
-    )
-    sizes[(sizes < hints) & np.isfinite(hints)] = 0
+def _plain_sizes(guess: Guess, phase: int) -> Floats:
+    """The guess's largest values, and at least 1: right wherever the units suit the problem."""
+    sizes = np.array([max(largest(waypoints.values), 1.0) for waypoints in guess.waypoints[phase]])
     for place, size in guess.snapshot.nominals[phase].items():
         sizes[place] = size
-    while not sizes.all():
-        found, pushed = needed(sizes == 0), driven()
-        # A state that hardly acts on the others is sized by what acts on it.
-        found[:nx] = np.where((pushed > 0) & (found[:nx] > 10 * pushed), pushed, found[:nx])
-        new = (sizes == 0) & np.isfinite(found)
-        if not new.any():
-            ratios = (in_rows @ sizes)[:, None] / in_rows
-            found = np.where(ratios > 0, ratios, np.inf).min(axis=0, initial=np.inf)
-            new = (sizes == 0) & np.isfinite(found)
-        if not new.any():
-            # Nothing connects the rest to a known size: start again from one of them.
-            first = np.flatnonzero(sizes == 0)[np.argmin(widest[sizes == 0])]
-            found[first], new[first] = 1.0, True
-        sizes[new] = np.minimum(found, widest)[new]
     return sizes
+
+
+def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
+    """Of [x, u]: from the guess, but a state far from its origin by how far it can move."""
+    nx = guess.conditions.hamiltonians[phase].nx
+    guessed = np.array([largest(waypoints.values) for waypoints in guess.waypoints[phase]])
+    sizing = _Sizing(guess, phase, probe)
+    spread = np.array([np.ptp(waypoints.values) for waypoints in guess.waypoints[phase][:nx]])
+    moves = np.maximum(spread, sizing.rates)
+    far = np.flatnonzero((guessed[:nx] > _FAR * moves) & sizing.can_move)
+    far = far[~np.isin(far, list(guess.snapshot.nominals[phase]))]
+    if far.size:
+        about_origins = guessed.copy()
+        about_origins[far] = moves[far]
+        sizes = sizing.completed(about_origins, far)
+        reach = np.maximum(sizes[:nx], sizing.driven(sizes))[far]
+        if (still_far := guessed[far] > _FAR * reach).any():
+            sizes[far] = np.where(still_far, np.maximum(10 * reach, LEAST_SHARE_OF_OFFSET * guessed[far]), guessed[far])
+            return sizes
+    return sizing.completed(guessed, far[:0])
+
+
+class _Sizing:
+    """Sizes those of one phase's [x, u] whose guess shows none, by the slopes of the model."""
+
+    def __init__(self, guess: Guess, phase: int, probe: _Probe) -> None:
+        self._h = h = guess.conditions.hamiltonians[phase]
+        self._probe, self._stated = probe, guess.snapshot.nominals[phase]
+        nx, count = h.nx, h.nx + h.nu
+        self._slopes = _finite(np.abs(probe.slopes[:, 1 : 1 + nx, :count])).max(axis=0)
+        self._in_rows = _finite(np.abs(probe.slopes[:, 1 + nx :, :count])).max(axis=0)
+        self._bounds = np.abs(guess.limits(phase))
+        self.rates = _finite(np.abs(probe.values[:, 1 : 1 + nx])).max(axis=0)
+        pattern = h.action().jacobian
+        self.can_move = np.isin(1 + np.arange(nx), pattern.rows[pattern.columns < count])
+
+    def completed(self, guessed: Floats, shifted: Indices) -> Floats:
+        """What is guessed to be zero is sized by what it drives or is driven by, or by its bounds.
+
+        The bounds of the `shifted` states say nothing, since their origins lie elsewhere.
+        """
+        nx, sizes, bounds = self._h.nx, guessed.copy(), self._bounds.copy()
+        bounds[:, shifted] = np.inf
+        widest, bound = bounds.max(axis=0), _finite(bounds).max(axis=0)
+        widest[widest == 0] = np.inf
+        radii = self._radii(sizes)
+        widest, bound = np.minimum(widest, radii), np.where(bound > 0, np.minimum(bound, radii), _finite(radii))
+        # Rounding, or a small number that was guessed only to avoid zero, is no size.
+        controls = (np.arange(len(sizes)) >= nx) & (sizes > 0)
+        hints = np.append(_TINY_STATE * self.driven(sizes), _TINY_CONTROL * self._needed(sizes, controls)[nx:])
+        hints = np.minimum(hints, _TINY_CONTROL * widest)
+        sizes[(sizes < hints) & np.isfinite(hints)] = 0
+        if X("gb", 0):
+            sizes = np.where((bound < X("cred", 1e3) * sizes), np.maximum(sizes, X("gb", 0) * bound), sizes)
+        for place, size in self._stated.items():
+            sizes[place] = size
+        while not sizes.all():
+            found, pushed = self._needed(sizes, sizes == 0), self.driven(sizes)
+            # Between what a state needs to matter and what it is given, or a chain of states would
+            # grow or shrink link by link. One that hardly acts is sized by what acts on it.
+            between = np.where(found[:nx] > 10 * pushed, pushed, np.sqrt(found[:nx] * np.minimum(found[:nx], pushed)))
+            found[:nx] = np.where(pushed > 0, between, found[:nx])
+            new = (sizes == 0) & np.isfinite(found)
+            if not new.any():
+                ratios = (self._in_rows @ sizes)[:, None] / self._in_rows
+                found = np.where(ratios > 0, ratios, np.inf).min(axis=0, initial=np.inf)
+                new = (sizes == 0) & np.isfinite(found)
+            if not new.any():
+                # Nothing connects the rest to a known size: start again from one of them.
+                first = np.flatnonzero(sizes == 0)[np.argmin(widest[sizes == 0])]
+                found[first], new[first] = 1.0, True
+            if X("bnd", 1):
+                found = np.maximum(found, np.where(bound < X("cred", 1e3) * found, X("bnd", 1) * bound, np.minimum(bound, 1)))
+            sizes[new] = np.minimum(found, widest)[new]
+        return sizes
+
+    def _radii(self, sizes: Floats) -> Floats:
+        """How far each control can go in a curved constraint, as in a limit on a vector's norm.
+
+        There g_uu r² / 2 is as large as g itself, or as the other variables' part in it.
+        """
+        h, probe, radii = self._h, self._probe, np.full(len(sizes), np.inf)
+        rows = np.flatnonzero(h.rounded)
+        if not rows.size:
+            return radii
+        kernel, middle = h.action(), len(_PROBES) // 2
+        weights, pattern = np.eye(kernel.output_count)[1 + h.nx + rows], kernel.hessian
+        entries = np.flatnonzero((pattern.rows == pattern.columns) & (pattern.rows >= h.nx) & (pattern.rows < len(sizes)))
+        arguments = np.tile(probe.arguments[middle], (len(rows), 1))
+        curvatures = np.abs(evaluate(pattern.function, arguments, weights)[:, entries])
+        room = np.maximum(np.abs(probe.values[:, 1 + h.nx + rows]).max(axis=0), self._in_rows[rows] @ sizes / 2)
+        found = np.sqrt(2 * room[:, None] / curvatures)
+        radii[pattern.rows[entries]] = np.where(found > 0, found, np.inf).min(axis=0)
+        return radii
+
+    def driven(self, sizes: Floats) -> Floats:
+        """How far the others can move each state, against its restoring force."""
+        return np.maximum(self.rates, self._slopes @ sizes) / (1 + self._slopes.diagonal())
+
+    def _needed(self, sizes: Floats, wanted: Mask) -> Floats:
+        """How large these variables must be to move a state by its size, against that force."""
+        states, slopes = sizes[: self._h.nx], self._slopes
+        moves = np.where(states > 0, np.maximum(states * (1 + slopes.diagonal()), self.rates), np.inf)
+        found = np.where(slopes == 0, np.inf, moves[:, None] / slopes).min(axis=0, initial=np.inf)
+        return _within_reach(self._h.action().value, self._probe, np.where(wanted, found, np.inf), moves)
 
 
 def _within_reach(rates: ca.Function, probe: _Probe, steps: Floats, moves: Floats) -> Floats:

@@ -19,6 +19,8 @@ from .diagnosis import broken_at_an_end, explained, least_infeasible, runaway
 from .guess import Guess
 from .meshes import coarse_meshes
 from .sizing import ensure_finite, nominal_scales
+from .symmetry import is_degenerate, leaps, perturbed
+from .x import X
 
 _DAMPED = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adaptive"}, 10.0, 1.0)
 _LEAST_DURATIONS = Style(COLD_START.options | {"max_iter": 300}, 5.0, least_duration=0.9)
@@ -71,15 +73,26 @@ class Start:
                 return solver.root_without_costates(self.first, nominal)
             return solver.root_without_costates(self._guess_on_split_mesh(3), nominal)
         failures, cause = [], None
-        for pieces, style in _LADDER:
-            start = self.first if pieces == 1 else self._guess_on_split_mesh(pieces)
+        ladder = X("ladder", "a D2pn").split()
+        for rung in ladder:
+            style, scales, start = COLD_START._replace(options=COLD_START.options | X("o", {})), nominal, self.first
+            if rung == "a":
+                if X("always") or any(is_degenerate(f) or leaps(f, s).any() for f, s in zip(start.flows, nominal.primal)):
+                    start = perturbed(start, nominal, X("nudge", 0.05))
+            else:
+                if "p" in rung: scales = nominal_scales(self.guess, self.first, nominal.constants, plain=True)
+                start = self._guess_on_split_mesh(int(rung[1]))
+                if "n" in rung: start = perturbed(start, scales, 0.2)
+                style = {"D": _DAMPED, "L": _LEAST_DURATIONS, "U": _UNDAMPED, "C": COLD_START}[rung[0]]
             try:
-                found = solver.minimize(start, nominal, style)
-                return solver.minimize(found, nominal) if style.least_duration else found
+                found = solver.minimize(start, scales, style)
+                solver.nominal = scales
+                return self._around_obstacles(solver.minimize(found, scales) if style.least_duration else found)
             except FailureError as failure:
                 failures.append(failure)
             if cause := runaway(failures[-1].last, nominal) if len(failures) > 1 else None:
                 break
+        if X("only"): raise failures[0]
         if afresh := self._without_states():
             return afresh
         if cause:
@@ -110,6 +123,17 @@ class Start:
             return self.solver.minimize(iterate, scales, _DAMPED)
         return self.solver.minimize(self.guess.on(iterate.meshes), self.solver.nominal, _DAMPED)
 
+    def _around_obstacles(self, found: Iterate) -> Iterate:
+        """A solution that leaps through an obstacle gets points inside it, and a push aside."""
+        nominal = self.solver.nominal
+        for _ in range(4):
+            marks = [leaps(f, sizes) for f, sizes in zip(found.flows, nominal.primal, strict=True)]
+            if not any(marked.any() for marked in marks):
+                break
+            meshes = [m.split(1 + 3 * marked) for m, marked in zip(found.meshes, marks, strict=True)]
+            found = self.solver.minimize(perturbed(found.on(meshes), nominal, X("nudge", 0.05)), nominal, COLD_START)
+        return found
+
     def _without_states(self) -> Iterate | None:
         """A guess of the states can be worse than none, as one far below the ground is."""
         if not self.guess.has_states:
@@ -131,7 +155,7 @@ class Start:
         """
         start, model = self._guess_on_split_mesh(3), self.guess.conditions.model
         yield start, _LEAST_DURATION
-        start = perturbed(start, self.solver.nominal)
+        start = perturbed(start, self.solver.nominal, 0.2)
         yield start, _LEAST_DURATION
         if any(max(p.t0_index, p.tf_index) >= model.known_count for p in model.phases):
             yield from ((start, share) for share in _LONGER)
@@ -140,16 +164,3 @@ class Start:
         """Meshes that many sampled times or the user have made fine already stay as they are."""
         counts = [min(pieces, max(1, _FINE // mesh.point_count)) for mesh in self.first.meshes]
         return self.guess.on([m.split(n) for m, n in zip(self.first.meshes, counts, strict=True)])
-
-
-def perturbed(iterate: Iterate, scales: Scales) -> Iterate:
-    """With a smooth wave on each state and control, which breaks any symmetry of the guess."""
-    random, paths = np.random.default_rng(0), []
-    for flow, sizes in zip(iterate.flows, scales.primal, strict=True):
-        path, nx, points = flow.path, flow.h.nx, flow.path.points.copy()
-        angles = np.linspace(0, 4, len(points))[:, None] + random.uniform(0, 2 * np.pi, len(sizes))
-        wave = _SHAKE * sizes * np.sin(angles)
-        points[:, :nx] += _SHAKE * wave[:, :nx]
-        points[:, 2 * nx : nx + len(sizes)] += wave[:, nx:]
-        paths.append(replace(path, points=points))
-    return replace(iterate, paths=paths)
