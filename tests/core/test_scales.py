@@ -62,7 +62,9 @@ def test_far_wall_is_found_from_a_guess_at_zero():
 def test_far_wall_is_solved_again_as_a_near_one_is(mesh):
     near, far = (bounce(origin, 0.1)[0].solve(**mesh).resolver() for origin in (0, 6.4e6))
     for speed in (1.05, 1.1):
-        assert far.solve([speed]).objective == pytest.approx(near.solve([speed]).objective, rel=1e-6)
+        assert far.solve([speed]).objective == pytest.approx(
+            near.solve([speed]).objective, rel=1e-6
+        )
 
 
 def test_swollen_costates_do_not_swell_the_size_of_the_cost():

@@ -13,7 +13,7 @@ from .iterate import Flow, Iterate
 _MOST_SHRINKING = 1e-3
 # A state's size is at most this many times its range, wherever its origin lies. One that is nearer
 # to zero than that is simply sized by its largest value.
-_RANGES = 10.0
+RANGES = 10.0
 # But its size is at least this share of its value, so that rounding stays below 1e-8 of the size.
 LEAST_SHARE_OF_OFFSET = 1e-7
 # Costates raise the cost's size to at most this many times what the objective's own slopes
@@ -33,7 +33,7 @@ class _Extent(NamedTuple):
         primal, nx, least = flow.primal(flow.path.points), flow.h.nx, _MOST_SHRINKING * expected
         values = np.maximum(np.abs(primal).max(axis=0), least)
         spread = np.ptp(primal, axis=0)
-        ranges = np.clip(_RANGES * spread, LEAST_SHARE_OF_OFFSET * values, values)
+        ranges = np.clip(RANGES * spread, LEAST_SHARE_OF_OFFSET * values, values)
         # A state that stays zero, or constant to rounding, has no range to go by.
         ranges = np.where((values == least) | (spread <= 100 * EPSILON * values), values, ranges)
         for place, size in stated.items():

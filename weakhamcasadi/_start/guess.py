@@ -18,7 +18,6 @@ from .._problem.expressions import keys, symbols_in
 from .._problem.snapshot import Snapshot, Waypoints
 from .._problem.vocabulary import Sample
 from .projection import displacements
-from .x import X
 
 _ENDS = np.array([0.0, 1.0])
 _ZERO = Waypoints(_ENDS, np.zeros(2))
@@ -246,7 +245,7 @@ class Guess:
         h = self.conditions.hamiltonians[phase]
         if h.bounds.rows.size:
             self._move_inside_bounds(phase)
-        if len(h.inequalities) == len(h.bounds.rows) or X("noproj"):
+        if len(h.inequalities) == len(h.bounds.rows):
             return
         moves = displacements(h, self.arguments(phase, _PROJECTED), *self.limits(phase))
         for j in np.flatnonzero(moves.any(axis=0)):

@@ -7,13 +7,13 @@ from .._elements.mesh import Mesh
 from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
 from .guess import Guess
-from .x import X
 
 COARSE_ELEMENTS = 8
 # Where there are many phases, each is short and gets fewer elements.
 _IN_ALL_PHASES, _FEWEST = 48, 2
-# Three Gauss points follow a third of a period with an error in phase of 1e-3.
-_PER_PERIOD = 3
+# Elements for each period. Three Gauss points follow half a period of a free swing with an error in
+# phase of 3%. What is forced by time alone needs more, since it is seldom a pure wave.
+_PER_NATURAL_PERIOD, _PER_FORCED_PERIOD = 2, 4
 # More elements times states than this make the start slower than the refinement that would follow.
 _MOST_ELEMENT_STATES = 1000
 # Unevenly spaced by the golden ratio, so that no period can hide between them.
@@ -27,8 +27,11 @@ def coarse_meshes(
     """A few of the `wanted` element ends of each phase, which may be graded, or even ones."""
     meshes, few = [], min(COARSE_ELEMENTS, max(_FEWEST, _IN_ALL_PHASES // len(guess.breaks)))
     for k, h in enumerate(guess.conditions.hamiltonians):
-        periods = max(X("nat", 2) * _natural_periods(guess, k), X("frc", 4) * _forced_periods(guess, k))
-        count = max(few, round(min(periods, _MOST_ELEMENT_STATES / max(h.nx, 1))))
+        needed = max(
+            _PER_NATURAL_PERIOD * _natural_periods(guess, k),
+            _PER_FORCED_PERIOD * _forced_periods(guess, k),
+        )
+        count = max(few, round(min(needed, _MOST_ELEMENT_STATES / max(h.nx, 1))))
         fractions, degree = np.linspace(0, 1, count + 1), COARSE_DEGREE
         if wanted is not None:
             ends = wanted[k]
@@ -41,7 +44,7 @@ def coarse_meshes(
 
 
 def _natural_periods(guess: Guess, phase: int) -> float:
-    """How often the fastest mode of T ∂f/∂x swings over the phase, of those that are underdamped."""
+    """How often the fastest underdamped mode of T ∂f/∂x swings over the phase."""
     h = guess.conditions.hamiltonians[phase]
     slopes = h.action().jacobian.dense(guess.arguments(phase, _PROBES))[:, 1 : 1 + h.nx, : h.nx]
     if not h.nx or not np.isfinite(slopes).all():

@@ -8,13 +8,12 @@ import numpy as np
 
 from .._arrays import Floats, Indices, Mask, largest
 from .._conditions.iterate import Iterate
-from .._conditions.scales import LEAST_SHARE_OF_OFFSET, Scales
+from .._conditions.scales import LEAST_SHARE_OF_OFFSET, RANGES, Scales
 from .._elements.gauss import gauss
 from .._errors import ProblemError
 from .._kernels import evaluate
 from .._problem.snapshot import Waypoints
 from .guess import Guess
-from .x import X
 
 _PROBES = gauss(9).points
 # How far a guess is moved off a point where a derivative is 0 / 0, as a share of its size.
@@ -25,6 +24,8 @@ _MOST_CUTS = 20
 # A state is far from its origin if that is this many times further than it can move. The guess
 # may understate its moves, and a size that is too small harms the start more than one too large.
 _FAR = 1e3
+# A bound this many times beyond what the slopes suggest stands for infinity, and is no size.
+_LOOSE_BOUND = 1e3
 
 
 class _Probe(NamedTuple):
@@ -43,12 +44,17 @@ def _probe(guess: Guess, phase: int) -> _Probe:
     return _Probe(arguments, evaluate(kernel.value, arguments), kernel.jacobian.dense(arguments))
 
 
-def nominal_scales(guess: Guess, start: Iterate, constants: Floats, *, plain: bool = False) -> Scales:
-    """`start` is the guess on some mesh, and `constants` has the sizes of the model's."""
+def nominal_scales(
+    guess: Guess, start: Iterate, constants: Floats, given: list[Floats] | None = None
+) -> Scales:
+    """`start` is the guess on some mesh, and `constants` has the sizes of the model's.
+
+    Those of each phase's [x, u] come from the guess and the model's slopes, unless `given`.
+    """
     primal, cost = [], 0.0
     for k, h in enumerate(guess.conditions.hamiltonians):
         probe = _probe(guess, k)
-        primal.append(sizes := _plain_sizes(guess, k) if plain else _variable_sizes(guess, k, probe))
+        primal.append(sizes := given[k] if given else _variable_sizes(guess, k, probe))
         # A cost that is flat at the guess, as u² is at 0, shows its size a step away.
         moved = probe.arguments.copy()
         moved[:, : len(sizes)] += sizes / 2
@@ -65,7 +71,7 @@ def nominal_scales(guess: Guess, start: Iterate, constants: Floats, *, plain: bo
     return replace(scales, cost=cost if 0 < cost < np.inf else 1.0)
 
 
-def _plain_sizes(guess: Guess, phase: int) -> Floats:
+def plain_sizes(guess: Guess, phase: int) -> Floats:
     """The guess's largest values, and at least 1: right wherever the units suit the problem."""
     sizes = np.array([max(largest(waypoints.values), 1.0) for waypoints in guess.waypoints[phase]])
     for place, size in guess.snapshot.nominals[phase].items():
@@ -88,7 +94,8 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
         sizes = sizing.completed(about_origins, far)
         reach = np.maximum(sizes[:nx], sizing.driven(sizes))[far]
         if (still_far := guessed[far] > _FAR * reach).any():
-            sizes[far] = np.where(still_far, np.maximum(10 * reach, LEAST_SHARE_OF_OFFSET * guessed[far]), guessed[far])
+            ranges = np.maximum(RANGES * reach, LEAST_SHARE_OF_OFFSET * guessed[far])
+            sizes[far] = np.where(still_far, ranges, guessed[far])
             return sizes
     return sizing.completed(guessed, far[:0])
 
@@ -117,21 +124,28 @@ class _Sizing:
         widest, bound = bounds.max(axis=0), _finite(bounds).max(axis=0)
         widest[widest == 0] = np.inf
         radii = self._radii(sizes)
-        widest, bound = np.minimum(widest, radii), np.where(bound > 0, np.minimum(bound, radii), _finite(radii))
+        widest, bound = (
+            np.minimum(widest, radii),
+            np.where(bound > 0, np.minimum(bound, radii), _finite(radii)),
+        )
         # Rounding, or a small number that was guessed only to avoid zero, is no size.
         controls = (np.arange(len(sizes)) >= nx) & (sizes > 0)
-        hints = np.append(_TINY_STATE * self.driven(sizes), _TINY_CONTROL * self._needed(sizes, controls)[nx:])
+        hints = np.append(
+            _TINY_STATE * self.driven(sizes), _TINY_CONTROL * self._needed(sizes, controls)[nx:]
+        )
         hints = np.minimum(hints, _TINY_CONTROL * widest)
         sizes[(sizes < hints) & np.isfinite(hints)] = 0
-        if X("gb", 0):
-            sizes = np.where((bound < X("cred", 1e3) * sizes), np.maximum(sizes, X("gb", 0) * bound), sizes)
         for place, size in self._stated.items():
             sizes[place] = size
         while not sizes.all():
             found, pushed = self._needed(sizes, sizes == 0), self.driven(sizes)
             # Between what a state needs to matter and what it is given, or a chain of states would
             # grow or shrink link by link. One that hardly acts is sized by what acts on it.
-            between = np.where(found[:nx] > 10 * pushed, pushed, np.sqrt(found[:nx] * np.minimum(found[:nx], pushed)))
+            between = np.where(
+                found[:nx] > 10 * pushed,
+                pushed,
+                np.sqrt(found[:nx] * np.minimum(found[:nx], pushed)),
+            )
             found[:nx] = np.where(pushed > 0, between, found[:nx])
             new = (sizes == 0) & np.isfinite(found)
             if not new.any():
@@ -142,8 +156,9 @@ class _Sizing:
                 # Nothing connects the rest to a known size: start again from one of them.
                 first = np.flatnonzero(sizes == 0)[np.argmin(widest[sizes == 0])]
                 found[first], new[first] = 1.0, True
-            if X("bnd", 1):
-                found = np.maximum(found, np.where(bound < X("cred", 1e3) * found, X("bnd", 1) * bound, np.minimum(bound, 1)))
+            # A variable tends to use the room that its bounds give it.
+            room = np.where(bound < _LOOSE_BOUND * found, bound, np.minimum(bound, 1))
+            found = np.maximum(found, room)
             sizes[new] = np.minimum(found, widest)[new]
         return sizes
 
@@ -158,10 +173,14 @@ class _Sizing:
             return radii
         kernel, middle = h.action(), len(_PROBES) // 2
         weights, pattern = np.eye(kernel.output_count)[1 + h.nx + rows], kernel.hessian
-        entries = np.flatnonzero((pattern.rows == pattern.columns) & (pattern.rows >= h.nx) & (pattern.rows < len(sizes)))
+        entries = np.flatnonzero(
+            (pattern.rows == pattern.columns) & (pattern.rows >= h.nx) & (pattern.rows < len(sizes))
+        )
         arguments = np.tile(probe.arguments[middle], (len(rows), 1))
         curvatures = np.abs(evaluate(pattern.function, arguments, weights)[:, entries])
-        room = np.maximum(np.abs(probe.values[:, 1 + h.nx + rows]).max(axis=0), self._in_rows[rows] @ sizes / 2)
+        room = np.maximum(
+            np.abs(probe.values[:, 1 + h.nx + rows]).max(axis=0), self._in_rows[rows] @ sizes / 2
+        )
         found = np.sqrt(2 * room[:, None] / curvatures)
         radii[pattern.rows[entries]] = np.where(found > 0, found, np.inf).min(axis=0)
         return radii
@@ -173,9 +192,13 @@ class _Sizing:
     def _needed(self, sizes: Floats, wanted: Mask) -> Floats:
         """How large these variables must be to move a state by its size, against that force."""
         states, slopes = sizes[: self._h.nx], self._slopes
-        moves = np.where(states > 0, np.maximum(states * (1 + slopes.diagonal()), self.rates), np.inf)
+        moves = np.where(
+            states > 0, np.maximum(states * (1 + slopes.diagonal()), self.rates), np.inf
+        )
         found = np.where(slopes == 0, np.inf, moves[:, None] / slopes).min(axis=0, initial=np.inf)
-        return _within_reach(self._h.action().value, self._probe, np.where(wanted, found, np.inf), moves)
+        return _within_reach(
+            self._h.action().value, self._probe, np.where(wanted, found, np.inf), moves
+        )
 
 
 def _within_reach(rates: ca.Function, probe: _Probe, steps: Floats, moves: Floats) -> Floats:

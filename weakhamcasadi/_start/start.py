@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,21 +17,18 @@ from .._solvers.solver import FailureError, Solver
 from .diagnosis import broken_at_an_end, explained, least_infeasible, runaway
 from .guess import Guess
 from .meshes import coarse_meshes
-from .sizing import ensure_finite, nominal_scales
+from .sizing import ensure_finite, nominal_scales, plain_sizes
 from .symmetry import is_degenerate, leaps, perturbed
-from .x import X
 
 _DAMPED = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adaptive"}, 10.0, 1.0)
-_LEAST_DURATIONS = Style(COLD_START.options | {"max_iter": 300}, 5.0, least_duration=0.9)
-_UNDAMPED = Style({"max_iter": 500})
-# Pieces of each coarse element, and a style. A mesh too coarse for the dynamics can make a
-# feasible problem infeasible.
-_LADDER = ((1, COLD_START), (2, _DAMPED), (3, _LEAST_DURATIONS), (4, _UNDAMPED), (8, COLD_START))
+# A mesh of this many points is split no further.
 _FINE = 1000
 # Least durations, as multiples of the guess, before a problem is called infeasible.
 _LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0)
-# Of a control's size. States, whose guess is usually better, are perturbed by its square.
-_SHAKE = 0.2
+# Perturbations, as shares of a control's size: to leave a symmetry, and to start somewhere else.
+_NUDGE, _SHAKE = 0.05, 0.2
+# Each round quarters the elements that leap through an obstacle, down to a 2,000th of the phase.
+_OBSTACLE_ROUNDS = 4
 
 
 class Start:
@@ -72,27 +68,13 @@ class Start:
             with contextlib.suppress(FailureError):
                 return solver.root_without_costates(self.first, nominal)
             return solver.root_without_costates(self._guess_on_split_mesh(3), nominal)
-        failures, cause = [], None
-        ladder = X("ladder", "a D2pn").split()
-        for rung in ladder:
-            style, scales, start = COLD_START._replace(options=COLD_START.options | X("o", {})), nominal, self.first
-            if rung == "a":
-                if X("always") or any(is_degenerate(f) or leaps(f, s).any() for f, s in zip(start.flows, nominal.primal)):
-                    start = perturbed(start, nominal, X("nudge", 0.05))
-            else:
-                if "p" in rung: scales = nominal_scales(self.guess, self.first, nominal.constants, plain=True)
-                start = self._guess_on_split_mesh(int(rung[1]))
-                if "n" in rung: start = perturbed(start, scales, 0.2)
-                style = {"D": _DAMPED, "L": _LEAST_DURATIONS, "U": _UNDAMPED, "C": COLD_START}[rung[0]]
+        failures = []
+        for attempt in (self._from_the_guess, self._with_plain_sizes):
             try:
-                found = solver.minimize(start, scales, style)
-                solver.nominal = scales
-                return self._around_obstacles(solver.minimize(found, scales) if style.least_duration else found)
+                return attempt()
             except FailureError as failure:
                 failures.append(failure)
-            if cause := runaway(failures[-1].last, nominal) if len(failures) > 1 else None:
-                break
-        if X("only"): raise failures[0]
+        cause = runaway(failures[-1].last, nominal)
         if afresh := self._without_states():
             return afresh
         if cause:
@@ -123,15 +105,38 @@ class Start:
             return self.solver.minimize(iterate, scales, _DAMPED)
         return self.solver.minimize(self.guess.on(iterate.meshes), self.solver.nominal, _DAMPED)
 
-    def _around_obstacles(self, found: Iterate) -> Iterate:
+    def _from_the_guess(self) -> Iterate:
+        start, nominal = self.first, self.solver.nominal
+        if any(
+            is_degenerate(flow) or leaps(flow, sizes).any()
+            for flow, sizes in zip(start.flows, nominal.primal, strict=True)
+        ):
+            start = perturbed(start, nominal, _NUDGE)
+        return self._around_obstacles(self.solver.minimize(start, nominal, COLD_START), nominal)
+
+    def _with_plain_sizes(self) -> Iterate:
+        """Changes all that may have been at fault: the sizes, the mesh, the guess and the steps."""
+        guess, solver, nominal = self.guess, self.solver, self.solver.nominal
+        sizes = [plain_sizes(guess, k) for k in range(len(nominal.primal))]
+        plain = nominal_scales(guess, self.first, nominal.constants, sizes)
+        start = perturbed(self._guess_on_split_mesh(2), plain, _SHAKE)
+        found = solver.minimize(start, plain, _DAMPED)
+        # Against a size of 1, any path of nanometres would pass for feasible.
+        sizes = list(map(np.minimum, sizes, nominal.fitted(found).primal))
+        settled = nominal_scales(guess, self.first, nominal.constants, sizes)
+        found = self._around_obstacles(solver.minimize(found, settled), settled)
+        solver.nominal = settled
+        return found
+
+    def _around_obstacles(self, found: Iterate, scales: Scales) -> Iterate:
         """A solution that leaps through an obstacle gets points inside it, and a push aside."""
-        nominal = self.solver.nominal
-        for _ in range(4):
-            marks = [leaps(f, sizes) for f, sizes in zip(found.flows, nominal.primal, strict=True)]
+        for _ in range(_OBSTACLE_ROUNDS):
+            marks = list(map(leaps, found.flows, scales.primal))
             if not any(marked.any() for marked in marks):
                 break
-            meshes = [m.split(1 + 3 * marked) for m, marked in zip(found.meshes, marks, strict=True)]
-            found = self.solver.minimize(perturbed(found.on(meshes), nominal, X("nudge", 0.05)), nominal, COLD_START)
+            meshes = [m.split(1 + 3 * hit) for m, hit in zip(found.meshes, marks, strict=True)]
+            start = perturbed(found.on(meshes), scales, _NUDGE)
+            found = self.solver.minimize(start, scales, COLD_START)
         return found
 
     def _without_states(self) -> Iterate | None:
@@ -155,7 +160,7 @@ class Start:
         """
         start, model = self._guess_on_split_mesh(3), self.guess.conditions.model
         yield start, _LEAST_DURATION
-        start = perturbed(start, self.solver.nominal, 0.2)
+        start = perturbed(start, self.solver.nominal, _SHAKE)
         yield start, _LEAST_DURATION
         if any(max(p.t0_index, p.tf_index) >= model.known_count for p in model.phases):
             yield from ((start, share) for share in _LONGER)

@@ -27,7 +27,9 @@ def perturbed(iterate: Iterate, scales: Scales, share: float) -> Iterate:
         wave = share * sizes * np.sin(angles + random.uniform(0, 2 * np.pi, len(sizes)))
         points[:, :nx] += _FOR_STATES * wave[:, :nx]
         points[:, 2 * nx : nx + len(sizes)] += wave[:, nx:]
-        undefined = ~np.isfinite(replace(flow, path=replace(path, points=points)).action).all(axis=1)
+        undefined = ~np.isfinite(replace(flow, path=replace(path, points=points)).action).all(
+            axis=1
+        )
         points[undefined] = path.points[undefined]
         paths.append(replace(path, points=points))
     return replace(iterate, paths=paths)
