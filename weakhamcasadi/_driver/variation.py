@@ -44,6 +44,7 @@ class Variation:
         hessian.data *= np.repeat(sizes, np.diff(hessian.indptr)) * sizes[hessian.indices]
         rows = action.scaled_jacobian(action.start)
         rows.data *= rows.indices > 0  # row 0 is the objective
+        rows.eliminate_zeros()  # or that dense row would make JᵀJ cost n² to form
         if any(sequence.junctions for sequence in sequences):
             rows = sparse.vstack([rows, _held_times(action, self._scales)], format="csc")
         if any(sequence.singular for sequence in sequences):
