@@ -13,6 +13,8 @@ from pyomo.core import value
 from pyomo.core.expr import SumExpression, replace_expressions
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._arrays import Floats
+from weakhamcasadi._elements.gauss import interpolation
 
 from .._model.expansion import integrand
 from .._model.guesses import assign
@@ -20,7 +22,6 @@ from .._model.layout import Family
 from .._model.tape import variables_in
 from .._request import Request, UnsolvedError
 from .._transform.edges import Edges
-from .._transform.gauss import Floats, interpolation
 from .._translate.program import ModelRow, RowProgram
 from .._translate.scaling import Box, minimize
 

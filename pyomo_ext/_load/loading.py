@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 import weakhamcasadi as wh
+from weakhamcasadi._arrays import Floats
+from weakhamcasadi._elements.gauss import interpolation
 
 from .._model.components import sign_of
 from .._model.guesses import assign
 from .._transform.edges import Edges
-from .._transform.gauss import Floats, interpolation, rounded, spread
 from .._transform.grid import TimeGrid
+from .._transform.spacing import rounded, spread
 from .._transform.transformation import transform
 from .._translate.elimination import column
 from .._translate.lift import Lift
@@ -103,5 +105,5 @@ def _slopes(inner: Floats, grid: TimeGrid) -> Floats:
     """The rate of each element's polynomial, at the edges and then the Gauss points."""
     values = inner.reshape(-1, grid.ncp)
     rises = values - (values @ interpolation(grid.rule.points, [0])[0])[:, None]
-    rates = np.linalg.solve(grid.rule.integration[:-1], rises.T).T / grid.widths[:, None]
+    rates = np.linalg.solve(grid.rule.integration, rises.T).T / grid.widths[:, None]
     return _finite(np.append(np.full(len(grid.edges), np.nan), rates), grid)

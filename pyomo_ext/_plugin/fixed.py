@@ -6,6 +6,7 @@ import numpy as np
 from pyomo.core import Constraint
 
 import weakhamcasadi as wh
+from weakhamcasadi._arrays import Floats
 
 from .._load.answer import Answer, Numbers
 from .._load.edge_values import set_edge_values, unresolved
@@ -16,7 +17,6 @@ from .._model.tape import NodeKind, kind_of
 from .._request import Request, UnsolvedError
 from .._transform.checks import warn
 from .._transform.edges import Edges
-from .._transform.gauss import Floats
 from .._transform.grid import grids
 from .._transform.ties import Ties, tie
 from .._transform.weak_form import costates

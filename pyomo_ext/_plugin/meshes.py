@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core import value
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._elements.gauss import interpolation
 
 from .._load.answer import Answer, kept
 from .._model.checkpoint import Checkpoint, undone
@@ -15,8 +16,8 @@ from .._model.components import objective_of
 from .._model.guesses import Waypoints, assign
 from .._model.layout import TimeLayout
 from .._request import Request, UnsolvedError
-from .._transform.gauss import interpolation, spread
 from .._transform.grid import TimeGrid, grids
+from .._transform.spacing import spread
 from .._transform.ties import untie
 from .._transform.transformation import transform
 from .._transform.weak_form import undiscretize
@@ -58,7 +59,12 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
 
 
 def by_refinement(model: Any, meshes: list[TimeGrid], tol: float, request: Request) -> Answer:
-    """Halves every element until two meshes in a row change the answer by less than `tol`."""
+    """Halves every element until two meshes in a row change the answer by less than `tol`.
+
+    This is for models that do not translate into a `Problem`. Such a model has no rates to evaluate
+    between its points, so the loops of the core, which refine where a residual is large, cannot
+    serve it. Comparing whole meshes is all that is left.
+    """
     profiles: Profiles = {}
     objectives: list[float] = []
     while True:

@@ -16,8 +16,8 @@ from .._model.tape import variables_in
 from .._request import Request, UnsolvedError
 from .._transform.checks import check_expandable, staleness, warn_of_unreached_points
 from .._transform.edges import classify
-from .._transform.gauss import spread
 from .._transform.grid import TimeGrid, grids, in_use, undiscretized
+from .._transform.spacing import spread
 from .._transform.thresholds import with_thresholds
 from .._transform.ties import untie
 from .._transform.transformation import transform

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.dae import ContinuousSet, Integral
 
+from weakhamcasadi._arrays import Floats
+from weakhamcasadi._elements.gauss import Rule, gauss
+
 from .._model.layout import owned, time_sets
-from .gauss import Floats, Rule, gauss
 
 # The key in the set's discretization info. Kept there, a grid follows the model through clone().
 KEY = "weak_form"

@@ -9,9 +9,10 @@ from typing import Any
 from pyomo.core import Any as AnyIndex
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 
+from weakhamcasadi._elements.gauss import interpolation
+
 from .._model.layout import Family
 from .edges import Edges, classify
-from .gauss import interpolation
 from .grid import TimeGrid
 from .weak_form import ROWS_SUFFIX, add, weighted
 

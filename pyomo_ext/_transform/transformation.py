@@ -7,14 +7,15 @@ from pyomo.core import ConstraintList, Transformation, TransformationFactory, Va
 from pyomo.dae import ContinuousSet
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._elements.gauss import interpolation
 
 from .._model.checkpoint import undone_on_error
 from .._model.expansion import other_indices
 from .._model.layout import joined, position
 from .checks import check_expandable, check_model, staleness, warn, warn_of_unreached_points
 from .edges import Edges
-from .gauss import interpolation, spread
 from .grid import TimeGrid, grid_of, grids, in_use, undiscretized
+from .spacing import spread
 from .ties import tie
 from .weak_form import add, discretize, tell_simulator, weighted
 

@@ -5,7 +5,8 @@ and for the element's end,
 
     x(τ_j) = x(t_k) + h Σ_l a_jl x'(τ_l),        x(t_k+1) = x(t_k) + h Σ_l w_l x'(τ_l).
 
-The optimality conditions of these rows are the weak costate equation.
+The coefficients are the core's `Rule`. The optimality conditions of these rows are the weak costate
+equation.
 """
 
 from typing import Any
@@ -22,11 +23,12 @@ from pyomo.core.expr import (
 )
 from pyomo.dae import DerivativeVar, Integral
 
+from weakhamcasadi._arrays import Floats
+
 from .._model.checkpoint import set_points
 from .._model.expansion import expand, integrand, other_indices
 from .._model.layout import joined, owned, position, split
 from .._model.tape import SCHEME
-from .gauss import Floats
 from .grid import KEY, Link, TimeGrid, undiscretized
 
 # The Simulator passes over constraints with this in their name, and knows rates by this list.
@@ -59,7 +61,7 @@ def discretize(model: Any, grid: TimeGrid) -> None:
 
 def tell_simulator(model: Any, grid: TimeGrid) -> None:
     known = getattr(model, _SIMULATOR_LIST, [])
-    rates = [own for own, ctype in grid.retyped if ctype is DerivativeVar]
+    rates = [rate for rate, ctype in grid.retyped if ctype is DerivativeVar]
     setattr(model, _SIMULATOR_LIST, known + [r for r in rates if not any(r is k for k in known)])
 
 
@@ -73,7 +75,9 @@ def undiscretize(model: Any, grid: TimeGrid) -> None:
     for component in list(owned(model)):
         if (place := position(component, grid.time)) is not None:
             data = component._data
-            component._data = {k: own for k, own in data.items() if split(k, place)[0] not in new}
+            component._data = {
+                k: entry for k, entry in data.items() if split(k, place)[0] not in new
+            }
             if component.ctype is not Param:
                 gone.update(id(data[k]) for k in data.keys() - component._data.keys())
     for suffix in owned(model, Suffix):
@@ -112,7 +116,7 @@ def add(block: Any, name: str, component: Any, added: list[Any]) -> Any:
 
 def integrals(model: Any, time: Any) -> list[Any]:
     found = owned(model, (Integral, Expression))
-    return [own for own in found if isinstance(own, Integral) and own.get_continuousset() is time]
+    return [c for c in found if isinstance(c, Integral) and c.get_continuousset() is time]
 
 
 def refresh_other_integrals(model: Any) -> list[Any]:
@@ -136,14 +140,19 @@ def costates(grid: TimeGrid, multipliers: Floats) -> tuple[Floats, Floats]:
     """λ at the edges and at the Gauss points, from the multipliers of one state's rows.
 
     `multipliers` is (elements, points + 1). At an edge but the last, λ is the right limit.
+    With m these multipliers, stationarity by x(t_k) and by each x'(τ_l) gives
+
+        λ(t_k) = -Σ_j m_j,        w_l λ(τ_l) = -Σ_j m_j a_jl,  where the last row of a is w.
     """
     rule = grid.rule
     at_edges = -np.append(multipliers.sum(axis=1), multipliers[-1, -1])
-    return at_edges, -(multipliers @ rule.integration / rule.weights).ravel()
+    return at_edges, -(multipliers @ rule.butcher / rule.weights).ravel()
 
 
 def _rates(model: Any, time: Any) -> list[Any]:
-    return [own for own in owned(model, DerivativeVar) if own.get_continuousset_list()[0] is time]
+    return [
+        rate for rate in owned(model, DerivativeVar) if rate.get_continuousset_list()[0] is time
+    ]
 
 
 def _retype(component: Any, ctype: Any, grid: TimeGrid) -> None:
@@ -158,7 +167,7 @@ def _rows(link: Link, grid: TimeGrid) -> Any:
     place = position(rate, grid.time)
     if place is None:
         return rows
-    steps = (grid.widths[:, None, None] * grid.rule.integration).tolist()
+    steps = (grid.widths[:, None, None] * grid.rule.butcher).tolist()
     for rest in other_indices(rate, grid.time):
         for k, points in enumerate(grid.points):
             start = state[joined(grid.edges[k], rest, place)]

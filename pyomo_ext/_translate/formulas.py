@@ -15,13 +15,14 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._arrays import Floats
 
 from .._model.checkpoint import undone
 from .._model.expansion import expand, integrand
 from .._model.layout import TimeLayout
 from .._model.tape import Operation, is_free, number, record, replay
-from .._transform.gauss import Floats, rounded
 from .._transform.grid import TimeGrid
+from .._transform.spacing import rounded
 from .._transform.weak_form import integrals
 from .program import ModelRow
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._arrays import Floats
 from weakhamcasadi._numerics.program import Program
 
 from .._model.tape import (
@@ -25,7 +26,6 @@ from .._model.tape import (
     record,
     replay,
 )
-from .._transform.gauss import Floats
 
 _KNOWN = (NodeKind.NUMBER, NodeKind.DATA)
 

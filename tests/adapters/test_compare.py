@@ -1,4 +1,4 @@
-"""The baselines are right, and we are Gauss collocation on one mesh."""
+"""The baselines are right, and on one mesh we are Gauss or Radau collocation."""
 
 import math
 
@@ -48,11 +48,13 @@ def directly(ocp, method, elements, points):
 
 @pytest.mark.parametrize("points", [1, 2, 4])
 @pytest.mark.parametrize("limit", [math.inf, 0.2])
-def test_one_mesh_gives_gauss_collocation(points, limit):
+@pytest.mark.parametrize("scheme", ["gauss", "radau"])
+def test_one_mesh_gives_collocation_at_the_same_points(scheme, points, limit):
     ocp, _ = pendulum(limit)
-    gauss, ours = directly(ocp, "gauss", 4, points), ocp.solve(elements=4, points=points)
-    assert ours.objective == pytest.approx(gauss.objective, abs=1e-9)
-    for name, trace in zip(["phase1", "phase2"], gauss.traces, strict=True):
+    theirs = directly(ocp, scheme, 4, points)
+    ours = ocp.solve(elements=4, points=points, scheme=scheme)
+    assert ours.objective == pytest.approx(theirs.objective, abs=1e-9)
+    for name, trace in zip(["phase1", "phase2"], theirs.traces, strict=True):
         times = np.interp(trace.fractions, [0, 1], ours.grid(name)[[0, -1]]) + 1e-14
         assert_allclose(ours.value(STATES, times, phase=name).T, trace.states, 0, 1e-9)
         assert_allclose(ours.costate(STATES, times, phase=name).T, trace.costates, 0, 1e-9)

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._arrays import Floats
 from .._driver.request import MOST_POINTS, whole
-from .._elements.gauss import gauss
 from .._elements.mesh import Mesh
 from .._elements.piecewise import Piecewise
 from .._errors import ProblemError
@@ -53,13 +52,14 @@ class OptiPhase:
         self._opti, self._lower, self._hold = opti, statement._lower, bool(hold)
         self._dae = source.dae
         self._mesh = Mesh.from_edges([np.linspace(0, 1, count + 1)], points)
+        self._rule = self._mesh.groups[0].rule
         self._symbols = [phase._x, phase._u, phase._z, phase._t]
         self._constants = self._given(source, p)
         self._t0, self._duration = _span(t0, tf)
         # A model that is refused must leave the Opti as it was.
         self._function(column([phase._ode, phase._alg]), "The model")
 
-        nx, nu, nz = (own.numel() for own in self._symbols[:3])
+        nx, nu, nz = (symbols.numel() for symbols in self._symbols[:3])
         self.t = self._t0 + self._duration * ca.DM(np.linspace(0, 1, count + 1)).T
         self.t_points = self._t0 + self._duration * ca.DM(self._mesh.tau).T
         self.x = opti.variable(nx, count + 1)
@@ -67,8 +67,7 @@ class OptiPhase:
         self.z = _variable(opti, nz, count * points)
         # The unknowns at the points are offsets from the chord, so a guess of `x` covers them too.
         self._offsets = opti.variable(nx, count * points)
-        rule = gauss(points)
-        chord = self._rise @ _blocks(count, rule.points[None])
+        chord = self._rise @ _blocks(count, self._rule.points[None])
         states = self.x[:, :-1] @ _blocks(count, np.ones((1, points))) + chord + self._offsets
         controls = self.u @ _blocks(count, np.ones((1, points))) if hold and nu else self.u
         self._at_points = [
@@ -111,7 +110,7 @@ class OptiPhase:
             on_controls = dependence(row.g, column([u, z])).any()
             places = self._at_points
             if self._hold and not dependence(row.g, column([x, z, t])).any():
-                places = [own[:, :: int(self._mesh.degree[0])] for own in places]
+                places = [values[:, :: len(self._rule.points)] for values in places]
             g = [self._mapped(row.g, places)]
             if not (on_controls or row.equality):
                 g += [self._at_end(row.g, 0), self._at_end(row.g, -1)]
@@ -123,10 +122,10 @@ class OptiPhase:
         """An expression at any times, from the polynomials of `opti.solve()` or `opti.debug`."""
         lowered = self._lower(expression, "The expression")
         times, places = self._located(solution, t)
-        x, u, z = (_rows(solution, own) for own in self._at_points[:3])
+        x, u, z = (_rows(solution, values) for values in self._at_points[:3])
         nodes = _rows(solution, self.x)
         curves = [Piecewise.through(self._mesh, x, nodes)]
-        curves += [Piecewise.through(self._mesh, own) for own in (u, z)]
+        curves += [Piecewise.through(self._mesh, values) for values in (u, z)]
         function, constants = self._function(ca.vec(lowered), "The expression")
         arguments = [curve(*places).T for curve in curves] + [times.reshape(1, -1)]
         found = function.map(times.size)(*arguments, _rows(solution, constants).T).full()
@@ -134,20 +133,19 @@ class OptiPhase:
 
     def costate(self, solution: Any, state: Any, t: Any) -> Floats:
         """The derivative of the Opti's objective by some states, at any times."""
-        lowered, own = self._lower(state, "The state"), keys(self._phase._x)
-        if not set(keys(lowered)) <= set(own):
+        lowered, states = self._lower(state, "The state"), keys(self._phase._x)
+        if not set(keys(lowered)) <= set(states):
             raise ValueError(f"{brief(state)} is not made of states of this trajectory.")
         times, places = self._located(solution, t)
         # opti.dual drops the sign of an equality's multiplier in CasADi 3.7.
         rows = self._opti.advanced.get_meta_con(self._dynamics)
         multipliers = np.ravel(solution.value(self._opti.lam_g))[rows.start : rows.stop]
-        by_point, right = np.split(multipliers.reshape(-1, len(own)), [self._mesh.point_count])
-        rule = gauss(int(self._mesh.degree[0]))
-        inside = by_point.reshape(len(right), -1, len(own)) / rule.weights[:, None]
-        # Each element's costate is the polynomial through its points and its right node.
-        left = rule.end[:0:-1] @ inside + rule.end[0] * right
-        curve = Piecewise.through(self._mesh, inside.reshape(-1, len(own)), left)
-        found = curve(*places)[:, [own.index(key) for key in keys(lowered)]]
+        by_point, right = np.split(multipliers.reshape(-1, len(states)), [self._mesh.point_count])
+        inside = by_point / np.tile(self._rule.weights, len(right))[:, None]
+        # A costate's polynomial takes the right node and the points, so the first node is not read.
+        nodes = np.vstack([np.zeros(len(states)), right])
+        curve = Piecewise.through(self._mesh, inside, nodes, adjoint_count=len(states))
+        found = curve(*places)[:, [states.index(key) for key in keys(lowered)]]
         return shaped(found.T.reshape(-1, *times.shape), lowered.shape)
 
     @property
@@ -155,9 +153,13 @@ class OptiPhase:
         return self.x[:, 1:] - self.x[:, :-1]
 
     def _add_dynamics(self) -> None:
-        """The rows of the discrete action, whose multipliers are b_i Λ_i and λ at right nodes."""
+        """The rows of the discrete action, whose multipliers are b_i Λ_i and λ at right nodes.
+
+        They are the rule's rows by slopes. The chord is a polynomial that meets the right node, so
+        with O the offsets from it they are h f_i = rise + Σ_j D_ij O_j and Σ_j end_j O_j = 0.
+        """
         count, points = len(self._mesh), int(self._mesh.degree[0])
-        rule, step = gauss(points), self._duration / count
+        rule, step = self._rule, self._duration / count
         slopes = self._rise @ _blocks(count, np.ones((1, points)))
         slopes += self._offsets @ _blocks(count, rule.slope[:, 1:].T)
         defects = step * self.at_points(self._phase._ode) - slopes
@@ -172,10 +174,10 @@ class OptiPhase:
         for gap in source.initial:
             self._opti.subject_to(self.at_t0(gap) == 0)
         for symbol, guess in source.guesses:
-            for own, unknowns in zip(self._symbols, (self.x, self.u, self.z), strict=False):
+            for symbols, unknowns in zip(self._symbols, (self.x, self.u, self.z), strict=False):
                 for key, value in zip(keys(self._lower(symbol, "")), guess, strict=True):
-                    if key in keys(own):
-                        self._opti.set_initial(unknowns[keys(own).index(key), :], value)
+                    if key in keys(symbols):
+                        self._opti.set_initial(unknowns[keys(symbols).index(key), :], value)
 
     def _given(self, source: Source, p: Any) -> dict[int, ca.MX]:
         """What each of the model's parameters stands for."""
@@ -189,12 +191,12 @@ class OptiPhase:
                     f"p has {given.numel()} entries, but the model takes {self._phase._p.numel()}."
                 )
             pairs.append((self._phase._p, given))
-        return {key: ca.MX(value[k]) for own, value in pairs for k, key in enumerate(keys(own))}
+        return {key: ca.MX(value[k]) for name, value in pairs for k, key in enumerate(keys(name))}
 
     def _function(self, expression: ca.SX, what: str) -> tuple[ca.Function, ca.MX]:
         """Of x, u, z, t and constants, and what those constants are in the Opti."""
-        own = set(keys(column(self._symbols)))
-        used = {key: symbol for key, symbol in symbols_in(expression).items() if key not in own}
+        inputs = set(keys(column(self._symbols)))
+        used = {key: symbol for key, symbol in symbols_in(expression).items() if key not in inputs}
         known = dict(self._constants)
         if not used.keys() <= known.keys():
             for symbol in self._opti.advanced.symvar():
@@ -227,7 +229,7 @@ class OptiPhase:
         if not isinstance(solution, ca.OptiSol | ca.Opti):
             raise ValueError(f"Give the result of opti.solve() first, not {brief(solution)}.")
         times = numbers(t, "The time")
-        start, duration = (float(solution.value(own)) for own in (self._t0, self._duration))
+        start, duration = (float(solution.value(time)) for time in (self._t0, self._duration))
         fractions = (times.ravel() - start) / (duration or 1.0)
         if (outside := np.abs(fractions - 0.5) > 0.5 + 1e-9).any():
             raise ValueError(

@@ -1,6 +1,7 @@
 """The direct transcriptions that we compare with, each as the equations of one element.
 
-None of this uses the library's own elements, so that agreement with them means something.
+None of this uses the library's own elements, so that agreement with them means something. On one
+mesh the two must give the same states and costates, and a test holds them to that.
 """
 
 from collections.abc import Callable

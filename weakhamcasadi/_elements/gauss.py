@@ -20,6 +20,7 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
 from .._arrays import Floats
 
@@ -34,6 +35,13 @@ def legendre_values(local: Floats, degree: int) -> Floats:
     for k in range(1, degree):
         values[k + 1] = ((2 * k + 1) / (k + 1)) * x * values[k] - (k / (k + 1)) * values[k - 1]
     return values.T
+
+
+def interpolation(nodes: ArrayLike, targets: ArrayLike) -> Floats:
+    """From values at the nodes to their polynomial at the targets, as (targets, nodes)."""
+    given, wanted = np.asarray(nodes, dtype=float), np.asarray(targets, dtype=float)
+    degree = len(given) - 1
+    return legendre_values(wanted, degree) @ np.linalg.inv(legendre_values(given, degree))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +71,11 @@ class Rule:
     adjoint_fit: Floats
     # (s,): at the points, that polynomial is Y + lift (y_right - Y_s).
     adjoint_lift: Floats
+
+    @property
+    def butcher(self) -> Floats:
+        """(s + 1, s): a and then b, the integrals from 0 to each point and to 1."""
+        return np.vstack([self.integration, self.weights])
 
     def direct_count(self, ny: int, adjoint_count: int) -> int:
         """How many leading entries of y take the tableau a, if so many last ones are adjoint."""

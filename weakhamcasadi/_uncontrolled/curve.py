@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .._arrays import Floats
-from .._elements.gauss import gauss, legendre_values
+from .._elements.gauss import Rule, legendre_values
 from .._elements.mesh import Mesh
 from .._elements.piecewise import Piecewise
 
@@ -60,9 +60,9 @@ def sizes_of(magnitudes: Floats) -> Floats:
 
 
 @cache
-def probing(s: int) -> tuple[Floats, Floats]:
+def probing(rule: Rule) -> tuple[Floats, Floats]:
     """From changes since an element's left node, at s points, to changes and slopes at PROBES."""
-    fit = gauss(s).fit_with_start[:, 1:]
+    s, fit = len(rule.points), rule.fit_with_start[:, 1:]
     slopes = legendre_values(PROBES, s - 1) @ legendre.legder(fit, scl=2)
     return legendre_values(PROBES, s) @ fit, slopes
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from .._arrays import Floats
-from .._elements.gauss import gauss
+from .._elements.gauss import Rule, gauss
 from .._elements.mesh import Mesh
 from .._errors import SolveError
 from .._kernels import Batch, column
@@ -33,8 +33,9 @@ _MOST_ELEMENTS = 1_000_000
 class _Element:
     """Solves one element of s points. Places and widths are fractions of the span."""
 
-    def __init__(self, ode: Ode, s: int) -> None:
-        self.s, self.rule = s, gauss(s)
+    def __init__(self, ode: Ode, rule: Rule) -> None:
+        self.rule = rule
+        self.s = s = len(rule.points)
         left, changes = ca.SX.sym("left", ode.nx), ca.SX.sym("changes", ode.nx, s)
         start, width = ca.SX.sym("start"), ca.SX.sym("width")
 
@@ -49,7 +50,7 @@ class _Element:
         self._cells = np.array(jacobian.sparsity().find(), dtype=int)
         nonzeros = ca.sparsity_cast(jacobian, ca.Sparsity.dense(jacobian.nnz(), 1))
         self._rows = Batch(ca.Function("rows", inputs, [column([rows, nonzeros])]), 1)
-        values, slopes = probing(s)
+        values, slopes = probing(rule)
         residuals = ca.vec(changes @ slopes.T - rates(changes @ values.T, PROBES))
         self._residuals = Batch(ca.Function("residuals", inputs, [column([residuals])]), 1)
 
@@ -77,7 +78,7 @@ class _Element:
 
 def on_mesh(ode: Ode, start: Floats, mesh: Mesh) -> Curve:
     """The mesh has one number of points in all its elements."""
-    element, seen = _Element(ode, int(mesh.degree[0])), np.abs(start)
+    element, seen = _Element(ode, mesh.groups[0].rule), np.abs(start)
     nodes, points = np.empty((len(mesh) + 1, ode.nx)), np.empty((len(mesh), element.s, ode.nx))
     nodes[0] = start
     for k, place in enumerate(np.column_stack([mesh.left, mesh.width])):
@@ -94,7 +95,7 @@ def on_mesh(ode: Ode, start: Floats, mesh: Mesh) -> Curve:
 
 def adaptively(ode: Ode, start: Floats, s: int, tol: float) -> Curve:
     """With each element as wide as keeps what its polynomial misses within `tol`."""
-    element, seen = _Element(ode, s), np.abs(start)
+    element, seen = _Element(ode, gauss(s)), np.abs(start)
     edges, nodes, width, forced = [0.0], [start], _FIRST_WIDTH, 0
     points: list[Floats] = []
     while edges[-1] < 1:

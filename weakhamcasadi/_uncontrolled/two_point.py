@@ -92,7 +92,7 @@ class TwoPoint:
         """Each element's own error, against the sizes of the states."""
         mesh, left = curve.mesh, curve.nodes[:-1, None]
         inside = curve.points.reshape(len(mesh), -1, self.ode.nx) - left
-        changes, slopes = (matrix @ inside for matrix in probing(inside.shape[1]))
+        changes, slopes = (matrix @ inside for matrix in probing(mesh.groups[0].rule))
         tau = (mesh.left[:, None] + mesh.width[:, None] * PROBES).ravel()
         states = (left + changes).reshape(len(tau), -1)
         arguments = np.column_stack([states, np.tile(curve.constants, (len(tau), 1)), tau])

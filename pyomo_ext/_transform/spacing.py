@@ -1,39 +1,10 @@
-"""Element ends, and the Gauss points and matrices inside an element."""
+"""Element ends that keep the user's points, at times that a user can type."""
 
 import heapq
 from collections.abc import Sequence
-from functools import cache
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.polynomial import legendre
-from numpy.typing import ArrayLike, NDArray
-
-Floats: TypeAlias = NDArray[np.float64]
-
-
-class Rule(NamedTuple):
-    """s Gauss points on [0, 1]. Row j of `integration` integrates up to point j; the last, to 1."""
-
-    points: Floats
-    weights: Floats
-    integration: Floats
-
-
-@cache
-def gauss(count: int) -> Rule:
-    roots, weights = legendre.leggauss(count)
-    points, weights = (roots + 1) / 2, weights / 2
-    partial = [end * weights @ interpolation(points, end * points) for end in points]
-    return Rule(points, weights, np.vstack([*partial, weights]))
-
-
-def interpolation(nodes: ArrayLike, targets: ArrayLike) -> Floats:
-    """From values at the nodes to their polynomial at the targets, all in [0, 1]."""
-    given, wanted = 2 * np.asarray(nodes, dtype=float) - 1, 2 * np.asarray(targets, dtype=float) - 1
-    degree = len(given) - 1
-    return legendre.legvander(wanted, degree) @ np.linalg.inv(legendre.legvander(given, degree))
 
 
 def rounded(time: float, horizon: float) -> float:
