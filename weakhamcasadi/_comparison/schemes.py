@@ -41,6 +41,8 @@ def collocation(points: int, kind: str) -> DirectScheme:
     """In differential form, at CasADi's "radau" or "legendre" points."""
     roots = ca.collocation_points(points, kind)
     slope, end, weights = ca.collocation_coeff(roots)
+    # CasADi weighs the left node too, and then drops it. One Radau point is left with half the sum.
+    weights /= ca.sum1(weights)
     joined = kind == "legendre"
 
     def equations(rate: Rate, x: list[ca.SX], u: list[ca.SX]) -> tuple[list[ca.SX], ca.SX]:
