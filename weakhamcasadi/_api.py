@@ -2,13 +2,13 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ._adapters.builder import Source
 from ._arrays import Floats
 from ._conditions.iterate import Iterate
 from ._conditions.pontryagin import Conditions
@@ -20,7 +20,9 @@ from ._driver.warm import Earlier, carried_over, guess_for
 from ._elements.gauss import Scheme
 from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._numerics.monitor import Monitor
+from ._problem.access import values_restored
 from ._problem.constants import unchecked_values
+from ._problem.dae_builder import Source
 from ._problem.expressions import brief
 from ._problem.freeze import freeze, snapshot_of
 from ._problem.model import Model
@@ -34,7 +36,7 @@ from ._start.guess import Guess
 from ._start.start import Start
 from ._start.stiffness import suited_scheme
 from ._storage.saved import SavedSolution, as_earlier
-from ._system import System
+from ._system import System, jacobian_picture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,9 +191,7 @@ class Problem(Statement):
 
     def plot_jacobian(self, *, elements: Any = 4, points: int = 2) -> "Figure":
         """The nonzeros of the Jacobian of `system`, sorted by time, in a block for each element."""
-        from ._results.pattern import block_pattern
-
-        return block_pattern(self.system(elements=elements, points=points)._canonical.form)
+        return jacobian_picture(self.system(elements=elements, points=points))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_derived": None, "_last": None}
@@ -254,6 +254,17 @@ class Problem(Statement):
             cautious = measured_from(freeze(self, bold=False), conditions.model.clock.origin)
             return attempt(Conditions(cautious))
         return solution
+
+
+@contextmanager
+def restored(problem: Problem) -> Iterator[None]:
+    """Undoes the values and guesses that are set inside it, and the solves' changes to `last`."""
+    last = problem.last
+    try:
+        with values_restored(problem):
+            yield
+    finally:
+        problem._last = last  # noqa: SLF001
 
 
 def _accurate(given: Any) -> Accurate:

@@ -66,7 +66,7 @@ class Batch:
         # The last piece overlaps the one before it.
         for end in [*range(self._piece, len(result), self._piece), len(result)]:
             piece = slice(end - self._piece, end)
-            self._fill(result[piece], [own[piece] for own in rows])
+            self._fill(result[piece], [given[piece] for given in rows])
         return result
 
     def _fill(self, result: Floats, arguments: Sequence[Floats]) -> Floats:

@@ -72,8 +72,8 @@ class _Unpickler(pickle.Unpickler):
 def _serialized(found: dict[str, list[Any]]) -> tuple[str, list[int], list[int]]:
     """The text, the number of nonzeros in each SX, and the symbols' addresses."""
     # CasADi sorts the graph of each expression that it packs, so they go as one.
-    stacked = column([own if _is_plain(own) else own.nz[:].reshape((-1, 1)) for own in found["SX"]])
-    patterns = [own.sparsity() for own in found["SX"]]
+    stacked = column([sx if _is_plain(sx) else sx.nz[:].reshape((-1, 1)) for sx in found["SX"]])
+    patterns = [sx.sparsity() for sx in found["SX"]]
     serializer = ca.StringSerializer()
     try:
         serializer.pack(stacked)
@@ -89,7 +89,7 @@ def _serialized(found: dict[str, list[Any]]) -> tuple[str, list[int], list[int]]
             "The model holds something that CasADi cannot serialize, such as a Callback. Build "
             f"the problem in each process instead. CasADi said: {str(error).splitlines()[-1]}"
         ) from None
-    return text, [own.nnz() for own in patterns], _addresses(stacked, found["MX"])
+    return text, [pattern.nnz() for pattern in patterns], _addresses(stacked, found["MX"])
 
 
 def _unpacked(text: str) -> list[Any]:
@@ -100,12 +100,12 @@ def _unpacked(text: str) -> list[Any]:
 def _restored(web: bytes, text: str, counts: list[int], addresses: list[int]) -> Any:
     stacked, patterns, mx, functions = _unpacked(text)
     parts = ca.vertsplit(stacked, np.cumsum([0, *counts]).tolist()) if counts else []
-    sx = [ca.sparsity_cast(part, own) for part, own in zip(parts, patterns, strict=True)]
+    sx = [ca.sparsity_cast(part, pattern) for part, pattern in zip(parts, patterns, strict=True)]
     moved = dict(zip(addresses, _addresses(stacked, mx), strict=True))
     unpickler = _Unpickler(web, {"SX": sx, "MX": mx, "Function": functions}, moved)
     root, former = unpickler.load(), {new: old for old, new in moved.items()}
     for portable in unpickler.load():
-        portable._arrived(former)
+        portable._arrived(former)  # noqa: SLF001
     return root
 
 
@@ -114,4 +114,6 @@ def _is_plain(expression: ca.SX) -> bool:
 
 
 def _addresses(stacked: ca.SX, mx: list[ca.MX]) -> list[int]:
-    return [symbol.element_hash() for symbol in ca.symvar(stacked)] + [hash(own) for own in mx]
+    return [symbol.element_hash() for symbol in ca.symvar(stacked)] + [
+        hash(symbol) for symbol in mx
+    ]

@@ -15,7 +15,7 @@ from ._problem.relations import Constraint
 from ._problem.snapshot import Snapshot
 from ._realtime.resolver import Packed, Resolver
 from ._realtime.sensitivity import Tangents
-from ._results.arcs import Arc, junctions_of
+from ._results.arcs import SolutionArc, junctions_of
 from ._results.result import Result
 from ._solvers.history import History
 from ._solvers.solver import FailureError
@@ -74,7 +74,7 @@ class Solution(Portable):
         return History(self._outcome.history)
 
     @property
-    def arcs(self) -> list[Arc]:
+    def arcs(self) -> list[SolutionArc]:
         """Every arc, phase by phase, with its `kind`, `constraints`, `t0` and `tf`."""
         return list(self._result.arcs)
 
@@ -292,4 +292,4 @@ def _presented(snapshot: Snapshot, found: Outcome | Packed) -> Solution:
 
 def result_of(solution: Solution) -> Result:
     """What lies behind a solution, for the rest of the library."""
-    return solution._result
+    return solution._result  # noqa: SLF001

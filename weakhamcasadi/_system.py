@@ -1,7 +1,7 @@
 """The weak Hamiltonian system itself, for teaching and for other solvers."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,8 +19,11 @@ from ._solution import Solution
 from ._solvers.minimization import with_fitted_costates
 from ._solvers.solver import GUESS_BARRIER
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Layout(NamedTuple):
+
+class PhaseUnknowns(NamedTuple):
     """Where one phase's unknowns lie in z. Arrays have a row for each node or Gauss point."""
 
     states: Indices
@@ -37,7 +40,7 @@ class System:
 
     residual, jacobian: CasADi Functions of z.
     start: the guess as z, with least-squares costates.
-    phases: a `Layout` for each phase, by name.
+    phases: a `PhaseUnknowns` for each phase, by name.
     constants: the place in z of each optimized constant and free time, by name.
     """
 
@@ -54,11 +57,11 @@ class System:
             "jacobian_of_residual", [z], [symbolic.jacobian()], ["z"], ["matrix"]
         )
         self.start: Floats = canonical.start.copy()
-        self.phases: dict[str, Layout] = {}
+        self.phases: dict[str, PhaseUnknowns] = {}
         for part, flow in zip(form.parts, guess.flows, strict=True):
             nx, places = flow.h.nx, np.arange(form.size)
             at_points = np.hsplit(part.at_points(places), [nx, 2 * nx, 2 * nx + flow.h.nu])[:3]
-            self.phases[flow.h.phase.name] = Layout(
+            self.phases[flow.h.phase.name] = PhaseUnknowns(
                 *np.hsplit(part.at_nodes(places), 2), *at_points
             )
         model = guess.conditions.model
@@ -85,3 +88,9 @@ class System:
         if not solved:
             outcome = replace(outcome, status="unconverged", message="not a root of the system")
         return Solution(outcome, self._snapshot)
+
+
+def jacobian_picture(system: System) -> "Figure":
+    from ._results.pattern import block_pattern
+
+    return block_pattern(system._canonical.form)  # noqa: SLF001

@@ -11,11 +11,12 @@ from .._elements.mesh import Mesh
 from .._elements.piecewise import Piecewise
 from .._errors import ProblemError
 from .._kernels import column, dependence
+from .._problem.access import dae_of, lowering_of, rows_of
+from .._problem.dae_builder import Source
 from .._problem.expressions import brief, is_symbolic, keys, number, numbers, symbols_in
 from .._problem.relations import Constraint
 from .._problem.statement import Statement
 from .._results.reading import shaped
-from .builder import Source
 
 
 class OptiPhase:
@@ -48,16 +49,16 @@ class OptiPhase:
         if points > MOST_POINTS:
             raise ProblemError(f"points is at most {MOST_POINTS}, not {points}. Use more elements.")
         source, statement = Source.of(dae), Statement()
-        self._phase = phase = statement.phase(source.dae, tf=1, name="trajectory")
-        self._opti, self._lower, self._hold = opti, statement._lower, bool(hold)
+        self._model = model = dae_of(statement.phase(source.dae, tf=1, name="trajectory"))
+        self._opti, self._lower, self._hold = opti, lowering_of(statement), bool(hold)
         self._dae = source.dae
         self._mesh = Mesh.from_edges([np.linspace(0, 1, count + 1)], points)
         self._rule = self._mesh.groups[0].rule
-        self._symbols = [phase._x, phase._u, phase._z, phase._t]
+        self._symbols = [model.x, model.u, model.z, model.t]
         self._constants = self._given(source, p)
         self._t0, self._duration = _span(t0, tf)
         # A model that is refused must leave the Opti as it was.
-        self._function(column([phase._ode, phase._alg]), "The model")
+        self._function(column([model.ode, model.alg]), "The model")
 
         nx, nu, nz = (symbols.numel() for symbols in self._symbols[:3])
         self.t = self._t0 + self._duration * ca.DM(np.linspace(0, 1, count + 1)).T
@@ -106,7 +107,7 @@ class OptiPhase:
         """Impose relations at every point, and those on states alone at both ends as well."""
         x, u, z, t = self._symbols
         parts = []
-        for row in Constraint(relations, self._lower)._rows:
+        for row in rows_of(Constraint(relations, self._lower)):
             on_controls = dependence(row.g, column([u, z])).any()
             places = self._at_points
             if self._hold and not dependence(row.g, column([x, z, t])).any():
@@ -133,7 +134,7 @@ class OptiPhase:
 
     def costate(self, solution: Any, state: Any, t: Any) -> Floats:
         """The derivative of the Opti's objective by some states, at any times."""
-        lowered, states = self._lower(state, "The state"), keys(self._phase._x)
+        lowered, states = self._lower(state, "The state"), keys(self._model.x)
         if not set(keys(lowered)) <= set(states):
             raise ValueError(f"{brief(state)} is not made of states of this trajectory.")
         times, places = self._located(solution, t)
@@ -162,12 +163,12 @@ class OptiPhase:
         rule, step = self._rule, self._duration / count
         slopes = self._rise @ _blocks(count, np.ones((1, points)))
         slopes += self._offsets @ _blocks(count, rule.slope[:, 1:].T)
-        defects = step * self.at_points(self._phase._ode) - slopes
+        defects = step * self.at_points(self._model.ode) - slopes
         joins = self._offsets @ _blocks(count, rule.end[1:, None])
         self._dynamics = ca.veccat(defects, joins) == 0
         self._opti.subject_to(self._dynamics)
-        if self._phase._alg.numel():
-            self._opti.subject_to(ca.vec(self.at_points(self._phase._alg)) == 0)
+        if self._model.alg.numel():
+            self._opti.subject_to(ca.vec(self.at_points(self._model.alg)) == 0)
 
     def _annotate(self, source: Source) -> None:
         self.subject_to(source.bounds)
@@ -186,11 +187,11 @@ class OptiPhase:
         if p is not None:
             given = ca.veccat(*p) if isinstance(p, list | tuple) else p
             given = ca.vec(ca.MX(given if isinstance(given, ca.MX) else ca.DM(numbers(given, "p"))))
-            if given.numel() != self._phase._p.numel():
+            if given.numel() != self._model.p.numel():
                 raise ProblemError(
-                    f"p has {given.numel()} entries, but the model takes {self._phase._p.numel()}."
+                    f"p has {given.numel()} entries, but the model takes {self._model.p.numel()}."
                 )
-            pairs.append((self._phase._p, given))
+            pairs.append((self._model.p, given))
         return {key: ca.MX(value[k]) for name, value in pairs for k, key in enumerate(keys(name))}
 
     def _function(self, expression: ca.SX, what: str) -> tuple[ca.Function, ca.MX]:

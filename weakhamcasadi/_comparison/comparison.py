@@ -12,7 +12,7 @@ _MEASURES = {"objective_error": "objective", "state_error": "states", "costate_e
 _ROUNDING = 1e-16
 
 
-class Run(NamedTuple):
+class Trial(NamedTuple):
     """One solve. `setting` is its tolerance or its number of elements.
 
     `seconds` includes building, and `solver_seconds` is a baseline's time in IPOPT alone.
@@ -34,7 +34,7 @@ class Run(NamedTuple):
 class Comparison:
     """The `runs` of `compare`, and the exact `objective`. It prints as a Markdown table."""
 
-    runs: tuple[Run, ...]
+    runs: tuple[Trial, ...]
     objective: float
 
     def __str__(self) -> str:
@@ -67,7 +67,7 @@ class Comparison:
         return figure
 
 
-def _cells(run: Run) -> list[str]:
+def _cells(run: Trial) -> list[str]:
     setting = f"tol {run.setting:.3g}" if run.method == "weak" else f"{run.setting} elements"
     figures = [(run.seconds, ".3f"), (run.solver_seconds, ".3f")]
     figures += [(getattr(run, measure), ".1e") for measure in _MEASURES]

@@ -17,7 +17,7 @@ from .._problem.expressions import brief, number, numbers
 from .._problem.freeze import freeze, snapshot_of
 from .._solution import result_of
 from .baseline import solve_directly
-from .comparison import Comparison, Run
+from .comparison import Comparison, Trial
 from .reference import Reference, traces_of
 from .schemes import SCHEMES
 
@@ -90,7 +90,7 @@ class _Ladder:
         # The baselines are scaled by the solution's sizes, which is the best an expert could do.
         self._scales = result.scales
 
-    def run(self, method: str, setting: Any) -> Run:
+    def run(self, method: str, setting: Any) -> Trial:
         if method in SCHEMES:
             return self._directly(method, setting)
         mesh = (
@@ -101,17 +101,17 @@ class _Ladder:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 solution = _fresh(self._problem).solve(**mesh, max_time=self._max_time)
         except SolveError as error:
-            return Run(
+            return Trial(
                 method, setting, f"failed: {error.last.message}", time.perf_counter() - started
             )
         seconds = time.perf_counter() - started
         errors = self.reference.errors(solution.objective, traces_of(solution))
-        return Run(method, setting, solution.status, seconds, np.nan, solution.objective, *errors)
+        return Trial(method, setting, solution.status, seconds, np.nan, solution.objective, *errors)
 
-    def _directly(self, method: str, elements: int) -> Run:
+    def _directly(self, method: str, elements: int) -> Trial:
         model = self._guess.conditions.model
         if method == "rk4" and any(phase.declared.z.numel() for phase in model.phases):
-            return Run(method, elements, "skipped: an explicit method cannot solve a DAE")
+            return Trial(method, elements, "skipped: an explicit method cannot solve a DAE")
         scheme, limit = SCHEMES[method](self._points), {"max_wall_time": min(self._max_time, 1e20)}
         answer = solve_directly(scheme, self._guess, self._scales, elements, limit)
         status = "discrete"
@@ -120,7 +120,7 @@ class _Ladder:
             answer = solve_directly(scheme, self._warm, self._scales, elements, limit)
         seconds = answer.seconds, answer.iterating
         if answer.failure is not None:
-            return Run(method, elements, f"failed: {answer.failure.name}", *seconds)
+            return Trial(method, elements, f"failed: {answer.failure.name}", *seconds)
         objective = model.sense * answer.objective
         errors = self.reference.errors(objective, answer.traces)
-        return Run(method, elements, status, *seconds, objective, *errors)
+        return Trial(method, elements, status, *seconds, objective, *errors)

@@ -23,7 +23,7 @@ _MANY_STATES = 24
 _MOST_GROWTH = 1e9
 
 
-class _Batch(NamedTuple):
+class _GroupFactors(NamedTuple):
     """The factors of some elements with s points. o counts the outputs [F, I].
 
     Large elements of one batch are twins, and the arrays hold only the first of them.
@@ -179,7 +179,7 @@ class _PartPlan:
         ny = self.ny
         return np.append(rows, self.rows[:, :ny]), np.append(columns, self.columns[:, :ny] + ny)
 
-    def eliminate(self, nonzeros: Floats) -> tuple[list[_Batch], Floats]:
+    def eliminate(self, nonzeros: Floats) -> tuple[list[_GroupFactors], Floats]:
         """The factors, and the values of this block's entries in the reduced system."""
         ny, mesh = self.ny, self.part.mesh
         condensed = np.empty(self.present.shape)
@@ -195,7 +195,7 @@ class _PartPlan:
         condensed *= self.row_factors[:, None]
         return factors, np.append(condensed[self.present], np.tile(self.y_sizes, len(mesh)))
 
-    def _eliminate(self, group: Group, nonzeros: Floats, condensed: Floats) -> _Batch:
+    def _eliminate(self, group: Group, nonzeros: Floats, condensed: Floats) -> _GroupFactors:
         """Factors these elements, and writes their Schur complements into `condensed`.
 
         With δw = -G_w⁻¹ G_[y,c] [δY, δc] at each point, let R = h d[F, I]/d[y, c]. Then
@@ -240,10 +240,12 @@ class _PartPlan:
         total = self._integrals(rule, integral_y, response_y, loads)
         total[..., ny:] += (rule.weights @ by_c).reshape(count, no, self.nc)
         condensed[group.elements] = total
-        return _Batch(group, inverse_w, coupling_w, output_w, inverse_y, response_y, integral_y)
+        return _GroupFactors(
+            group, inverse_w, coupling_w, output_w, inverse_y, response_y, integral_y
+        )
 
     def reduce(
-        self, batches: list[_Batch], residual: Floats, rhs: Floats
+        self, batches: list[_GroupFactors], residual: Floats, rhs: Floats
     ) -> list[tuple[Floats, Floats]]:
         """Moves the point rows into `rhs`, and returns the steps of w and Y at fixed nodes."""
         ny, mesh = self.ny, self.part.mesh
@@ -263,7 +265,7 @@ class _PartPlan:
         return particular
 
     def expand(
-        self, batches: list[_Batch], particular: list[tuple[Floats, Floats]], step: Floats
+        self, batches: list[_GroupFactors], particular: list[tuple[Floats, Floats]], step: Floats
     ) -> None:
         """Fills in the points' part of `step` from its nodes and statics."""
         ny, outer = self.ny, step[self.columns]

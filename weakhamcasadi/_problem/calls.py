@@ -23,13 +23,13 @@ def opened(function: ca.Function) -> Opened | None:
         return Opened(function)
     if table := opened_interpolant(function):
         return table
-    inputs, lowering = ca.SX.sym("input", function.nnz_in()), _Lowering()
+    inputs, lowering = ca.SX.sym("input", function.nnz_in()), _NodeLowering()
     outputs = lowering.outputs(function, inputs.nonzeros())
     graph = ca.Function("opened", [inputs], [column(outputs)])
     return Opened(graph, frozenset(lowering.trusted), lowering.rough)
 
 
-class _Lowering:
+class _NodeLowering:
     """Brings MX down to SX node by node, so that only the nodes with no SX form stay calls."""
 
     def __init__(self) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._arrays import Floats
 from .._errors import ProblemError
-from .._problem.expressions import Lowering, keys
-from .._problem.phase import Phase
-from .._problem.relations import bounded
-from .._problem.statement import Statement
-from .functions import as_dict
+from .dae_functions import as_dict
+from .expressions import Lowering, keys
+from .phase import Phase
+from .relations import bounded
+from .statement import Statement
 
 
 @dataclass(frozen=True, eq=False)

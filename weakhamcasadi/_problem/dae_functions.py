@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .._errors import ProblemError
-from .._problem.expressions import brief, is_symbolic
+from .expressions import brief, is_symbolic
 
 _INPUTS, _OUTPUTS = ("x", "u", "z", "t", "p"), ("ode", "alg", "quad")
 _OWN_CALL = "call it on your own symbols and pass the result: {'x': x, 'u': u, 'ode': f(...)}"
@@ -37,7 +37,7 @@ def as_dict(model: Any) -> dict[str, Any]:
             raise ProblemError(f"The model returns {key!r}, which its dict gives too.")
         dae |= found
     x, ode = dae.get("x"), dae.get("ode")
-    matrices = [own.shape for own in (x, ode) if is_symbolic(own) and not own.is_vector()]  # type: ignore[union-attr]
+    matrices = [given.shape for given in (x, ode) if is_symbolic(given) and not given.is_vector()]  # type: ignore[union-attr]
     if len(set(matrices)) > 1:
         raise ProblemError(f"'x' has shape {matrices[0]}, but 'ode' has shape {matrices[1]}.")
     return dae
@@ -100,8 +100,8 @@ def _called(model: Callable[..., Any], dae: dict[str, Any]) -> dict[str, Any]:
     except (RuntimeError, TypeError, NotImplementedError) as error:
         raise ProblemError(
             f"The model cannot be called on CasADi symbols {roles} of shapes "
-            f"{[own.shape for own in arguments]}. It must use CasADi's sin, if_else and the like "
-            f"in place of math's and of `if`. It raised: {str(error).splitlines()[-1]}"
+            f"{[given.shape for given in arguments]}. It must use CasADi's sin, if_else and the "
+            f"like in place of math's and of `if`. It raised: {str(error).splitlines()[-1]}"
         ) from error
     if function:
         return _named(model.name_out(), result, dae)  # type: ignore[attr-defined]
@@ -121,10 +121,16 @@ def _parameters(model: Callable[..., Any]) -> list[str] | None:
         parameters = inspect.signature(model).parameters.values()
     except ValueError:
         return None
-    if any(own.kind is own.VAR_POSITIONAL for own in parameters):
+    if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
         return None
-    positional = (own for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD)
-    return [own.name for own in positional if own.default is own.empty or own.name == "u"]
+    positional = (
+        parameter for parameter in parameters if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
+    )
+    return [
+        parameter.name
+        for parameter in positional
+        if parameter.default is parameter.empty or parameter.name == "u"
+    ]
 
 
 def _count(part: Any) -> int:
@@ -135,7 +141,7 @@ def _count(part: Any) -> int:
 
 def _named(names: list[str], outputs: list[Any], dae: dict[str, Any]) -> dict[str, Any]:
     """Outputs are known by their names, or else come as ode, alg if there is a z, and quad."""
-    filled = [(name, own) for name, own in zip(names, outputs, strict=True) if _count(own)]
+    filled = [(name, output) for name, output in zip(names, outputs, strict=True) if _count(output)]
     if all(name in _OUTPUTS for name, _ in filled):
         return dict(filled)
     roles = _OUTPUTS if "z" in dae and dae["z"].numel() else ("ode", "quad")
@@ -144,7 +150,7 @@ def _named(names: list[str], outputs: list[Any], dae: dict[str, Any]) -> dict[st
         name in _OUTPUTS and name != role for role, (name, _) in pairs
     ):
         raise ProblemError(
-            f"The model has outputs of sizes {[_count(own) for own in outputs]} for "
+            f"The model has outputs of sizes {[_count(output) for output in outputs]} for "
             f"{dae['x'].numel()} states. Return {roles} in that order, or {_OWN_CALL}."
         )
-    return {role: own for role, (_, own) in pairs}
+    return {role: output for role, (_, output) in pairs}

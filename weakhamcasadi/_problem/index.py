@@ -34,7 +34,7 @@ _OTHER_STARTS = 8
 
 
 @dataclass(frozen=True)
-class _Condition:
+class _PointEquality:
     """g = 0 at one time, where `defining` = 0 determines the algebraic variables `held`."""
 
     g: ca.SX
@@ -62,7 +62,7 @@ class Reduction:
         jumping = take(layout.x, [*layout.constant, *layout.linear])
         places = [k for k, row in enumerate(stated) if row.equality]
         places = [k for k in places if not dependence(stated[k].g, jumping).any()]
-        chains: dict[int, list[_Condition]] = {}
+        chains: dict[int, list[_PointEquality]] = {}
         conserved: set[int] = set()
         while found := _surplus([stated[k].g for k in places], layout.u, moving[:-1, 0]):
             place, condition = places[found[0]], found[1]
@@ -93,7 +93,7 @@ class Reduction:
         kept = [k for k in range(len(stated)) if k not in conserved]
         return Rows([stated[k] for k in kept], [rows.owners[k] for k in kept])
 
-    def _refuse_step(self, layout: Layout, chain: list[_Condition], row: Row) -> None:
+    def _refuse_step(self, layout: Layout, chain: list[_PointEquality], row: Row) -> None:
         phase = layout.phase
         g = column([part for condition in chain for part in (condition.g, condition.defining)])
         horizon = Horizon(phase._t, phase._start.fixed, phase._end.fixed)
@@ -105,7 +105,7 @@ class Reduction:
                 "that holds on it, if any."
             )
 
-    def _anchor(self, layout: Layout, chain: list[_Condition], words: str, kept: bool) -> ca.SX:
+    def _anchor(self, layout: Layout, chain: list[_PointEquality], words: str, kept: bool) -> ca.SX:
         """Requires each condition at one end. Returns the polynomial for those required at both."""
         phase, surplus = layout.phase, 0
         for order, condition in enumerate(chain):
@@ -125,7 +125,7 @@ class Reduction:
         fraction = (phase._t - phase._start.symbol) / (phase._end.symbol - phase._start.symbol)
         return sum((c * fraction**k for k, c in enumerate(coefficients.nonzeros())), ca.SX(0))
 
-    def _at(self, layout: Layout, condition: _Condition, station: int) -> ca.SX:
+    def _at(self, layout: Layout, condition: _PointEquality, station: int) -> ca.SX:
         """The condition at an end. Algebraic variables there become constants."""
         phase = layout.phase
         time = phase._end if station else phase._start
@@ -187,7 +187,7 @@ class _Root:
         return abs(self.value) <= _ZERO * self.size + 10 * self.residual
 
 
-def _surplus(rows: list[ca.SX], u: ca.SX, x: ca.SX) -> tuple[int, _Condition] | None:
+def _surplus(rows: list[ca.SX], u: ca.SX, x: ca.SX) -> tuple[int, _PointEquality] | None:
     """A row that no variable is left for, once the others have theirs."""
     if not rows:
         return None
@@ -212,12 +212,14 @@ def _surplus(rows: list[ca.SX], u: ca.SX, x: ca.SX) -> tuple[int, _Condition] | 
         if others.size and ca.is_linear(defining, held):
             rest = ca.substitute(defining, held, ca.SX.zeros(held.shape))
             solved = ca.solve(ca.jacobian(defining, held), -rest)
-            return row, _Condition(ca.substitute(rows[row], held, solved), ca.SX(0, 1), ca.SX(0, 1))
-        return row, _Condition(rows[row], defining, held)
+            return row, _PointEquality(
+                ca.substitute(rows[row], held, solved), ca.SX(0, 1), ca.SX(0, 1)
+            )
+        return row, _PointEquality(rows[row], defining, held)
     return None
 
 
-def _rate(condition: _Condition, moving: ca.SX, flow: ca.SX) -> ca.SX:
+def _rate(condition: _PointEquality, moving: ca.SX, flow: ca.SX) -> ca.SX:
     """dg/dt = g_y y' + g_z z', where y = [x, t] and, from d(y, z) = 0, z' = -d_z⁻¹ d_y y'."""
     g, defining, held = condition.g, condition.defining, condition.held
     rate = ca.jtimes(g, moving, flow)

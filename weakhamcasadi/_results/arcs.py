@@ -19,7 +19,7 @@ _TOGETHER = 1e-8
 
 
 @dataclass(frozen=True)
-class Arc:
+class SolutionArc:
     """A stretch of a phase on which the same constraints are active.
 
     `kind` is "free", "control" (control or mixed constraints), "state", "singular" or "touch".
@@ -39,15 +39,15 @@ class Arc:
         return f"{start:>14} to {end:<14} {self.kind:9} {self.description}".rstrip()
 
 
-def arcs_of(iterate: Iterate, scales: Scales) -> list[Arc]:
+def arcs_of(iterate: Iterate, scales: Scales) -> list[SolutionArc]:
     """In slack form the arcs are read off the points, so their times are no finer than those."""
-    arcs: list[Arc] = []
+    arcs: list[SolutionArc] = []
     for k, flow in enumerate(iterate.flows):
         sequence, breaks = iterate.structure.sequences[k], flow.path.breaks
         if iterate.structure.slack and flow.h.inequalities.size:
             timeline = detected(iterate, scales, k, Timeline())
             sequence, breaks = timeline.compiled(flow.h, *breaks[[0, -1]].tolist())
-        found: list[Arc] = []
+        found: list[SolutionArc] = []
         for j, (start, end) in enumerate(pairwise(breaks.tolist())):
             if j and (row := sequence.junctions[j - 1].touch) is not None:
                 found.append(
@@ -64,18 +64,20 @@ def arcs_of(iterate: Iterate, scales: Scales) -> list[Arc]:
     return arcs
 
 
-def junctions_of(arcs: list[Arc]) -> Floats:
+def junctions_of(arcs: list[SolutionArc]) -> Floats:
     lasting = [arc for arc in arcs if arc.tf > arc.t0]
     times = [arc.t0 for arc in arcs if arc.kind == "touch"]
     times += [b.t0 for a, b in pairwise(lasting) if a.tf == b.t0 and not _same(a, b)]
     return np.unique(times)
 
 
-def _same(a: Arc, b: Arc) -> bool:
+def _same(a: SolutionArc, b: SolutionArc) -> bool:
     return (a.kind, a.description) == (b.kind, b.description)
 
 
-def _arc(h: Hamiltonian, arc: structure.Arc, start: float, end: float, touch: bool = False) -> Arc:
+def _arc(
+    h: Hamiltonian, arc: structure.Arc, start: float, end: float, touch: bool = False
+) -> SolutionArc:
     rows, stated = sorted(arc.active), h.phase.rows
     kinds = {
         "touch": touch,
@@ -87,4 +89,4 @@ def _arc(h: Hamiltonian, arc: structure.Arc, start: float, end: float, touch: bo
     words = [f"{h.phase.control_names[control]} singular" for control in sorted(arc.singular)]
     words += [str(stated.stated[row]) for row in rows]
     handles = dict.fromkeys(owner for row in rows if (owner := stated.owners[row]) is not None)
-    return Arc(kind, tuple(handles), start, end, h.phase.name, ", ".join(words))
+    return SolutionArc(kind, tuple(handles), start, end, h.phase.name, ", ".join(words))

@@ -12,9 +12,9 @@ import casadi as ca
 from .._kernels import column, dependence
 from .._problem.expressions import names
 from .._problem.model import Model, PhaseModel
-from .notation import Notation, Term, latex_words, named_term
+from .notation import Notation, Typeset, latex_words, named_term
 
-_ZERO = Term("0", "0")
+_ZERO = Typeset("0", "0")
 
 
 class _Line(NamedTuple):
@@ -81,7 +81,7 @@ class _Writer:
         first, self._multipliers = self._multipliers + 1, self._multipliers + len(g)
         mu = [self._symbol(f"μ{k}", rf"\mu_{{{k}}}") for k in range(first, first + len(g))]
         h = sum((a * b for a, b in zip(costates + mu, rest, strict=True)), running)
-        yield f"Hamiltonian{where}", [_equal(Term("H", "H"), self.write(h))]
+        yield f"Hamiltonian{where}", [_equal(Typeset("H", "H"), self.write(h))]
         for title, variables, rates in (
             ("States", phase.x.nonzeros(), ode),
             ("Costates", costates, ca.densify(-ca.gradient(h, phase.x)).nonzeros()),
@@ -103,7 +103,9 @@ class _Writer:
         """H_u = 0, solved for each control in which it is linear and which it alone holds."""
         for u in phase.u.nonzeros():
             slope, name = ca.densify(ca.gradient(h, u)), self.write(u)
-            derivative = Term(f"∂H/∂{name.text}", rf"\frac{{\partial H}}{{\partial {name.latex}}}")
+            derivative = Typeset(
+                f"∂H/∂{name.text}", rf"\frac{{\partial H}}{{\partial {name.latex}}}"
+            )
             line = _equal(derivative, self.write(slope), _ZERO)
             curvature = ca.densify(ca.gradient(slope, u))
             alone = dependence(slope, phase.u).sum() == 1
@@ -146,7 +148,7 @@ class _Writer:
                 elif not slope.is_zero():
                     yield _equal(left, self.write(self._symbol(*right[:2]) + slope))
         label = f"[{phase.name}]" if len(self.model.phases) > 1 else ""
-        h = Term(f"H{label}", f"H_{{{latex_words(phase.name)}}}" if label else "H")
+        h = Typeset(f"H{label}", f"H_{{{latex_words(phase.name)}}}" if label else "H")
         self._by_constants[phase.t0_index] -= self._symbol(*_at(h, times[0])[:2])
         self._by_constants[phase.tf_index] += self._symbol(*_at(h, times[-1])[:2])
         for place, time in zip(phase.stop_index.tolist(), times[1:], strict=False):
@@ -162,38 +164,38 @@ class _Writer:
             for symbol, name in zip(station.nonzeros(), names(phase.x), strict=True):
                 symbols[symbol.element_hash()] = _at(named_term(name), time)
 
-    def _ends_of(self, phase: PhaseModel) -> list[Term]:
+    def _ends_of(self, phase: PhaseModel) -> list[Typeset]:
         if len(self.model.phases) == 1:
-            return [Term(f"t{end}", f"t_{end}") for end in "0f"]
+            return [Typeset(f"t{end}", f"t_{end}") for end in "0f"]
         label = latex_words(phase.name)
-        return [Term(f"{phase.name}.t{end}", f"t_{end}^{{{label}}}") for end in "0f"]
+        return [Typeset(f"{phase.name}.t{end}", f"t_{end}^{{{label}}}") for end in "0f"]
 
-    def _times_of(self, phase: PhaseModel) -> list[Term]:
+    def _times_of(self, phase: PhaseModel) -> list[Typeset]:
         start, end = self._ends_of(phase)
         moving = [self.model.constants[place] for place in phase.stop_index.tolist()]
         return [start, *map(self.write, moving or phase.stops), end]
 
     def _symbol(self, text: str, latex: str) -> ca.SX:
         self._made.append(symbol := ca.SX.sym("written"))
-        self.write.symbols[symbol.element_hash()] = Term(text, latex)
+        self.write.symbols[symbol.element_hash()] = Typeset(text, latex)
         return symbol
 
 
-def _equal(*sides: Term) -> _Line:
+def _equal(*sides: Typeset) -> _Line:
     return _Line(" = ".join(s.text for s in sides), " = ".join(s.latex for s in sides))
 
 
-def _costate(state: str) -> Term:
-    return Term(f"λ_{state}", rf"\lambda_{{{named_term(state).latex}}}")
+def _costate(state: str) -> Typeset:
+    return Typeset(f"λ_{state}", rf"\lambda_{{{named_term(state).latex}}}")
 
 
-def _rate(variable: Term) -> Term:
-    return Term(f"{variable.text}'", rf"\frac{{d {variable.latex}}}{{dt}}")
+def _rate(variable: Typeset) -> Typeset:
+    return Typeset(f"{variable.text}'", rf"\frac{{d {variable.latex}}}{{dt}}")
 
 
-def _at(variable: Term, time: Term) -> Term:
-    return Term(f"{variable.text}({time.text})", f"{variable.latex}({time.latex})")
+def _at(variable: Typeset, time: Typeset) -> Typeset:
+    return Typeset(f"{variable.text}({time.text})", f"{variable.latex}({time.latex})")
 
 
-def _sides(time: Term) -> list[Term]:
-    return [Term(time.text + sign, f"{{{time.latex}}}^{sign}") for sign in "-+"]
+def _sides(time: Typeset) -> list[Typeset]:
+    return [Typeset(time.text + sign, f"{{{time.latex}}}^{sign}") for sign in "-+"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._conditions.adjoining import Mass, boundary_multipliers
+from .._problem.access import entry_count, rows_of
 from .._problem.expressions import brief
 from .._problem.model import Rows
 from .._problem.relations import Constraint
@@ -64,8 +65,8 @@ class Multipliers:
         iterate, scales = self._reading.iterate, self._reading.scales
         junctions = iterate.structure.sequences[k].junctions
         stations = iterate.paths[k].breaks[[True, *(j.stop is not None for j in junctions), True]]
-        densities = np.zeros((len(stations) - 1, constraint._size))
-        masses = np.zeros((len(stations), constraint._size))
+        densities = np.zeros((len(stations) - 1, entry_count(constraint)))
+        masses = np.zeros((len(stations), entry_count(constraint)))
         held = [row for row in self._model.phases[k].held_rows if row.owner == constraint]
         sizes = scales.boundary_rows(iterate)[1:] if held else np.empty(0)
         for place, first, last, row, _ in held:
@@ -86,8 +87,10 @@ class Multipliers:
             places.append((k, p.rows, p.constraints, [held.owner for held in p.held_rows]))
         for phase, rows, stated, held in places if isinstance(constraint, Constraint) else ():
             # Infinite bounds leave a handle without rows.
-            if constraint in rows.owners + held or (constraint in stated and not constraint._rows):
-                entries = np.zeros((constraint._size, len(rows)))
+            if constraint in rows.owners + held or (
+                constraint in stated and not rows_of(constraint)
+            ):
+                entries = np.zeros((entry_count(constraint), len(rows)))
                 for j, (row, owner) in enumerate(zip(rows.stated, rows.owners, strict=True)):
                     if owner == constraint and row.order:
                         raise ValueError(

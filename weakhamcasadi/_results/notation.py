@@ -22,21 +22,21 @@ _FUNCTIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.st
 _FUNCTIONS |= {ca.OP_FABS: "abs", ca.OP_FMIN: "min", ca.OP_FMAX: "max"}
 
 
-class Term(NamedTuple):
+class Typeset(NamedTuple):
     text: str
     latex: str
     binding: int = _ATOM
     # Whether it starts with a minus, which is kept apart so that sums and products can absorb it.
     negative: bool = False
 
-    def within(self, binding: int = _RELATION) -> "Term":
+    def within(self, binding: int = _RELATION) -> "Typeset":
         """With its sign written out, and in brackets unless it binds at least this tightly."""
         if self.negative:
             size = self._replace(negative=False).within(_PRODUCT)
-            return Term(f"-{size.text}", f"-{size.latex}", _NEGATIVE).within(binding)
+            return Typeset(f"-{size.text}", f"-{size.latex}", _NEGATIVE).within(binding)
         if self.binding >= binding:
             return self
-        return Term(f"({self.text})", rf"\left({self.latex}\right)")
+        return Typeset(f"({self.text})", rf"\left({self.latex}\right)")
 
 
 def latex_letter(name: str) -> str | None:
@@ -54,20 +54,20 @@ def latex_words(words: str) -> str:
     return r"\mathrm{" + safe.replace(" ", r"\ ") + "}"
 
 
-def named_term(name: str) -> Term:
-    return Term(name, latex_letter(name) or latex_words(name))
+def named_term(name: str) -> Typeset:
+    return Typeset(name, latex_letter(name) or latex_words(name))
 
 
 class Notation:
     """`symbols` says how to write a symbol, by its key. The others go by their names."""
 
     def __init__(self) -> None:
-        self.symbols: dict[int, Term] = {}
+        self.symbols: dict[int, Typeset] = {}
         # The names given to long terms, and what they stand for.
-        self.abbreviations: list[tuple[Term, Term]] = []
-        self._written: dict[int, tuple[ca.SX, Term]] = {}
+        self.abbreviations: list[tuple[Typeset, Typeset]] = []
+        self._written: dict[int, tuple[ca.SX, Typeset]] = {}
 
-    def __call__(self, expression: ca.SX) -> Term:
+    def __call__(self, expression: ca.SX) -> Typeset:
         # Without recursion, since a long sum is a deep graph.
         root = ca.densify(ca.SX(expression))
         waiting = [root]
@@ -80,7 +80,7 @@ class Notation:
                 self._written[node.element_hash()] = node, self._term(node, parts)
         return self._written[root.element_hash()][1].within()
 
-    def _term(self, node: ca.SX, parts: list[ca.SX]) -> Term:
+    def _term(self, node: ca.SX, parts: list[ca.SX]) -> Typeset:
         if node.is_symbolic():
             return self.symbols.get(node.element_hash()) or named_term(node.name())
         if node.is_constant():
@@ -90,29 +90,29 @@ class Notation:
             return _applied(node.which_function().name(), terms)
         if node.is_output():
             call, index = terms[0], node.which_output()
-            return Term(f"{call.text}[{index}]", f"{call.latex}[{index}]")
+            return Typeset(f"{call.text}[{index}]", f"{call.latex}[{index}]")
         return _operation(node.op(), terms)
 
-    def _short(self, node: ca.SX) -> Term:
+    def _short(self, node: ca.SX) -> Typeset:
         term = self._written[node.element_hash()][1]
         if len(term.text) <= _LONGEST_TERM:
             return term
         number = len(self.abbreviations) + 1
-        name = Term(f"⟨{number}⟩", rf"\langle {number} \rangle")
+        name = Typeset(f"⟨{number}⟩", rf"\langle {number} \rangle")
         self.abbreviations.append((name, term.within()))
         self._written[node.element_hash()] = node, name
         return name
 
 
-def _number(value: float) -> Term:
+def _number(value: float) -> Typeset:
     text = f"{abs(value):.12g}"
     digits, _, exponent = text.partition("e")
     if exponent:
-        return Term(text, rf"{digits} \cdot 10^{{{int(exponent)}}}", _PRODUCT, value < 0)
-    return Term(text, r"\infty" if math.isinf(value) else text, _ATOM, value < 0)
+        return Typeset(text, rf"{digits} \cdot 10^{{{int(exponent)}}}", _PRODUCT, value < 0)
+    return Typeset(text, r"\infty" if math.isinf(value) else text, _ATOM, value < 0)
 
 
-def _operation(operation: int, terms: list[Term]) -> Term:
+def _operation(operation: int, terms: list[Typeset]) -> Typeset:
     a, b = terms[0], terms[-1]
     match operation:
         case ca.OP_NEG:
@@ -136,47 +136,47 @@ def _operation(operation: int, terms: list[Term]) -> Term:
         case ca.OP_POW | ca.OP_CONSTPOW:
             return _power(a, b)
         case ca.OP_SQRT:
-            return Term(f"sqrt({a.within().text})", rf"\sqrt{{{a.within().latex}}}")
+            return Typeset(f"sqrt({a.within().text})", rf"\sqrt{{{a.within().latex}}}")
     if operation in _RELATIONS:
         (text, latex), a, b = _RELATIONS[operation], a.within(_SUM), b.within(_SUM)
-        return Term(f"({a.text} {text} {b.text})", rf"\left[{a.latex} {latex} {b.latex}\right]")
+        return Typeset(f"({a.text} {text} {b.text})", rf"\left[{a.latex} {latex} {b.latex}\right]")
     return _applied(_FUNCTIONS[operation], terms)
 
 
-def _sum(a: Term, b: Term) -> Term:
+def _sum(a: Typeset, b: Typeset) -> Typeset:
     sign, a = "-" if b.negative else "+", a.within(_SUM)
     b = b._replace(negative=False).within(_PRODUCT if b.negative else _SUM)
     if b.text.startswith("-"):
         b = b.within(_ATOM)
-    return Term(f"{a.text} {sign} {b.text}", f"{a.latex} {sign} {b.latex}", _SUM)
+    return Typeset(f"{a.text} {sign} {b.text}", f"{a.latex} {sign} {b.latex}", _SUM)
 
 
-def _product(a: Term, b: Term) -> Term:
+def _product(a: Typeset, b: Typeset) -> Typeset:
     negative = a.negative != b.negative
     a, b = (term._replace(negative=False).within(_PRODUCT) for term in (a, b))
     if b.latex[0].isdigit():
         a, b = b, a
     between = r" \cdot " if b.latex[0].isdigit() else r"\,"
-    return Term(f"{a.text}*{b.text}", a.latex + between + b.latex, _PRODUCT, negative)
+    return Typeset(f"{a.text}*{b.text}", a.latex + between + b.latex, _PRODUCT, negative)
 
 
-def _quotient(a: Term, b: Term) -> Term:
+def _quotient(a: Typeset, b: Typeset) -> Typeset:
     negative, a, b = (
         a.negative != b.negative,
         a._replace(negative=False),
         b._replace(negative=False),
     )
     text = f"{a.within(_PRODUCT).text}/{b.within(_POWER).text}"
-    return Term(text, rf"\frac{{{a.latex}}}{{{b.latex}}}", _PRODUCT, negative)
+    return Typeset(text, rf"\frac{{{a.latex}}}{{{b.latex}}}", _PRODUCT, negative)
 
 
-def _power(base: Term, exponent: Term) -> Term:
+def _power(base: Typeset, exponent: Typeset) -> Typeset:
     base = base.within(_ATOM)
     latex = f"{{{base.latex}}}^{{{exponent.within().latex}}}"
-    return Term(f"{base.text}^{exponent.within(_ATOM).text}", latex, _POWER)
+    return Typeset(f"{base.text}^{exponent.within(_ATOM).text}", latex, _POWER)
 
 
-def _applied(name: str, terms: list[Term]) -> Term:
+def _applied(name: str, terms: list[Typeset]) -> Typeset:
     terms = [term.within() for term in terms]
     text, latex = ", ".join(t.text for t in terms), ", ".join(t.latex for t in terms)
-    return Term(f"{name}({text})", rf"{latex_words(name)}\left({latex}\right)")
+    return Typeset(f"{name}({text})", rf"{latex_words(name)}\left({latex}\right)")

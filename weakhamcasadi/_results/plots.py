@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from .._arrays import Floats
 from .._problem.expressions import names
 from .._problem.model import PhaseModel
-from .arcs import Arc, junctions_of
+from .arcs import SolutionArc, junctions_of
 from .result import Result
 
 _COLOURS = {
@@ -48,7 +48,7 @@ Curves = dict[str, list[tuple[Floats, Floats]]]
 class Marks(NamedTuple):
     """What every panel shows behind its curves: the arcs, and each phase's start and end."""
 
-    arcs: list[Arc]
+    arcs: list[SolutionArc]
     spans: Floats
 
 

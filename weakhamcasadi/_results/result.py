@@ -11,7 +11,7 @@ from .._arrays import Floats, Indices
 from .._driver.outcome import Outcome
 from .._problem.expressions import brief, keys
 from .._solvers.solver import root
-from .arcs import Arc, arcs_of
+from .arcs import SolutionArc, arcs_of
 from .multipliers import Multipliers
 from .reading import Reading, shaped
 
@@ -56,7 +56,7 @@ class Result:
         return self.objective - self.outcome.half_width, self.objective + self.outcome.half_width
 
     @cached_property
-    def arcs(self) -> list[Arc]:
+    def arcs(self) -> list[SolutionArc]:
         with np.errstate(all="ignore"):
             return arcs_of(self.iterate, self.scales)
 

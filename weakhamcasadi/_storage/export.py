@@ -13,7 +13,7 @@ from .atomic import FilePath, replacing
 from .record import Column, Record
 
 
-class Samples(NamedTuple):
+class PhaseRows(NamedTuple):
     """Some times in one phase, and a row of its columns for each."""
 
     phase: int
@@ -30,7 +30,7 @@ class _Table(NamedTuple):
     values: Floats
 
 
-def export(record: Record, parts: list[Samples], path: FilePath) -> None:
+def export(record: Record, parts: list[PhaseRows], path: FilePath) -> None:
     write = WRITERS.get(Path(path).suffix.lower())
     if write is None:
         raise ValueError(f"export writes .csv or .mat, not {Path(path).name!r}. save writes .npz.")
@@ -38,16 +38,16 @@ def export(record: Record, parts: list[Samples], path: FilePath) -> None:
         write(record, _table(record, parts), file)
 
 
-def _table(record: Record, parts: list[Samples]) -> _Table:
+def _table(record: Record, parts: list[PhaseRows]) -> _Table:
     places: dict[tuple[Column, int], int] = {}
     by_phase = []
     for phase in record.phases:
         seen: Counter[Column] = Counter()  # symbols may share a name
-        own = []
+        positions = []
         for column in phase.columns:
             seen[column] += 1
-            own.append(places.setdefault((column, seen[column]), len(places)))
-        by_phase.append(own)
+            positions.append(places.setdefault((column, seen[column]), len(places)))
+        by_phase.append(positions)
     counts = [len(part.times) for part in parts]
     values = np.full((sum(counts), len(places)), np.nan)
     for part, end in zip(parts, np.cumsum(counts), strict=True):

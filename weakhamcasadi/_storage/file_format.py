@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._problem.clock import Clock
-from .._results.arcs import Arc
+from .._results.arcs import SolutionArc
 from .archive import Archive
 from .atomic import FilePath, replacing
 from .record import Column, PhaseRecord, Record
@@ -145,12 +145,12 @@ def _phase(archive: Archive, k: int, entry: Any, clock: Clock) -> PhaseRecord:
     )
 
 
-def _arc(entry: Any) -> Arc:
+def _arc(entry: Any) -> SolutionArc:
     kind, phase, description = (_field(entry, key, str) for key in ("kind", "phase", "description"))
     start, end = _number(entry, "t0"), _number(entry, "tf")
     if not np.isfinite([start, end]).all():
         raise ValueError("an arc has no times")
-    return Arc(kind, (), start, end, phase, description)
+    return SolutionArc(kind, (), start, end, phase, description)
 
 
 def _in_order(times: Floats) -> bool:

@@ -10,13 +10,15 @@ _DRAWN_AS = {"quadrature": "state", "algebraic": "control"}
 
 
 def plotted(record: Record) -> Figure:
-    curves: dict[str, Curves] = {own: {} for own in ("state", "costate", "control", "hamiltonian")}
+    curves: dict[str, Curves] = {
+        kind: {} for kind in ("state", "costate", "control", "hamiltonian")
+    }
     sizes = {}
     for phase in record.phases:
         times, values = phase.samples()
         # NaN parts the two sides of a jump.
         jumps = 1 + np.flatnonzero(np.diff(times) == 0)
-        times, values = (np.insert(own, jumps, np.nan, axis=0) for own in (times, values))
+        times, values = (np.insert(rows, jumps, np.nan, axis=0) for rows in (times, values))
         for (kind, name), size, curve in zip(phase.columns, phase.sizes, values.T, strict=True):
             if (kind := _DRAWN_AS.get(kind, kind)) in curves:
                 curves[kind].setdefault(name, []).append((times, curve))

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Floats, counted_up
 from .._elements.gauss import legendre_values
 from .._problem.clock import Clock
-from .._results.arcs import Arc
+from .._results.arcs import SolutionArc
 
 VARIABLES = ("state", "quadrature", "control", "algebraic")
 _GRID_POINTS, _LEAST_POINTS_IN_A_PIECE = 200, 4
@@ -76,4 +76,4 @@ class Record:
     # Parameters, variables, and the times at which phases start and end.
     constants: list[tuple[str, float]]
     phases: list[PhaseRecord]
-    arcs: list[Arc]
+    arcs: list[SolutionArc]

@@ -10,12 +10,12 @@ from .._arrays import Floats
 from .._driver.warm import Earlier, Track
 from .._problem.expressions import Lowering, brief, names, numbers, places_named
 from .._problem.phase import Phase
-from .._results.arcs import Arc, junctions_of
+from .._results.arcs import SolutionArc, junctions_of
 from .._results.horizon import Horizon
 from .._results.reading import shaped
 from . import file_format
 from .atomic import FilePath
-from .export import WRITERS, Samples, export
+from .export import WRITERS, PhaseRows, export
 from .record import VARIABLES, PhaseRecord, Record
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class SavedSolution:
         return self._record.error_estimate
 
     @property
-    def arcs(self) -> list[Arc]:
+    def arcs(self) -> list[SolutionArc]:
         """Their `constraints` are empty, but `description` names them."""
         return list(self._record.arcs)
 
@@ -75,7 +75,7 @@ class SavedSolution:
     ) -> Floats:
         """A variable at the times `t`, or a parameter, an optimized constant or a phase's time."""
         constants = self._record.constants
-        places = _places(name, [own for own, _ in constants])
+        places = _places(name, [label for label, _ in constants])
         if not places:
             return self._read(name, VARIABLES, t, phase, side)
         rows = np.array([constants[place][1] for place in places])
@@ -104,11 +104,13 @@ class SavedSolution:
     def export(self, path: FilePath, t: Any = None) -> None:
         phases = self._record.phases
         if t is None:
-            parts = [Samples(k, *phase.samples()) for k, phase in enumerate(phases)]
+            parts = [PhaseRows(k, *phase.samples()) for k, phase in enumerate(phases)]
         else:
             times = numbers(t, "The time").ravel()
             pairs = enumerate(zip(phases, self._horizon.covering(times), strict=True))
-            parts = [Samples(k, times[own], phase.at(times[own])) for k, (phase, own) in pairs]
+            parts = [
+                PhaseRows(k, times[inside], phase.at(times[inside])) for k, (phase, inside) in pairs
+            ]
         export(self._record, parts, path)
 
     def __repr__(self) -> str:
@@ -122,11 +124,11 @@ class SavedSolution:
         self, name: Any, kinds: tuple[str, ...], t: Any, phase: Phase | str | None, side: str
     ) -> Floats:
         phases, k = self._record.phases, self._index(phase)
-        columns = [_columns(own, name, kinds) for own in phases]
+        columns = [_columns(record, name, kinds) for record in phases]
         count = len(next(filter(None, columns if k is None else [columns[k], *columns]), []))
         if not count:
-            known = {own for p in phases for kind, own in p.columns if kind in kinds}
-            known |= {own for own, _ in self._record.constants if kinds == VARIABLES}
+            known = {label for p in phases for kind, label in p.columns if kind in kinds}
+            known |= {label for label, _ in self._record.constants if kinds == VARIABLES}
             raise ValueError(f"This solution has no {brief(name)} to read. It has {sorted(known)}.")
         if t is None:
             raise ValueError(f"{brief(name)} varies with time, so give the times too.")
@@ -141,7 +143,7 @@ class SavedSolution:
 
 def as_earlier(solution: SavedSolution) -> Earlier:
     """What a new solve can start from."""
-    record = solution._record
+    record = solution._record  # noqa: SLF001
     constants = {name: value for name, value in record.constants if np.isfinite(value)}
     return Earlier(constants, {phase.name: _track(phase) for phase in record.phases}, {})
 
@@ -166,10 +168,10 @@ def _places(name: Any, known: list[str]) -> list[int]:
         wanted, places = [name], places_named(name, known)
     else:
         wanted = names(Lowering().symbols(name, "What is read from a loaded solution"))
-        places = [known.index(own) for own in wanted] if set(wanted) <= set(known) else []
-    for own in wanted:
-        if known.count(own) > 1:
-            raise ValueError(f"Several symbols are named {own!r}, so a name cannot choose one.")
+        places = [known.index(label) for label in wanted] if set(wanted) <= set(known) else []
+    for label in wanted:
+        if known.count(label) > 1:
+            raise ValueError(f"Several symbols are named {label!r}, so a name cannot choose one.")
     return places
 
 

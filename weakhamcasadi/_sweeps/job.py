@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api import Problem
+from .._api import Problem, restored
 from .._arrays import Floats
 from .._errors import AccuracyWarning
 from .._pickling import Portable
 from .._solution import Solution
-from .samples import Target, restored
+from .samples import Target
 
 Readers = dict[str, Callable[[Solution], Any]]
 Sample = Sequence[Floats]
 
 
-class Record(NamedTuple):
+class SampleResult(NamedTuple):
     status: str
     message: str
     objective: float = np.nan
@@ -43,28 +43,28 @@ class Job(Portable):
             return self.problem.solve(**self.options)
 
     def outputs(self, solution: Solution, readers: Readers) -> dict[str, Floats]:
-        found = {name: solution.value(own) for name, own in self.expressions.items()}
+        found = {name: solution.value(output) for name, output in self.expressions.items()}
         return found | {name: np.array(read(solution), float) for name, read in readers.items()}
 
-    def record(self, sample: Sample, readers: Readers) -> Record:
+    def record(self, sample: Sample, readers: Readers) -> SampleResult:
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 solution = self.solve(sample)
             outputs = self.outputs(solution, readers)
         except Exception as error:  # whatever it is, it must cost no other sample
             return failure(error)
-        return Record(solution.status, solution.message, solution.objective, outputs)
+        return SampleResult(solution.status, solution.message, solution.objective, outputs)
 
 
-def failure(error: BaseException) -> Record:
-    return Record("failed", f"{type(error).__name__}: {error}")
+def failure(error: BaseException) -> SampleResult:
+    return SampleResult("failed", f"{type(error).__name__}: {error}")
 
 
 # A worker keeps its latest job, and with it the symbolic work. Each thread needs its own.
 _kept = threading.local()
 
 
-def solve_chunk(pickled_job: bytes, readers: Readers, samples: list[Sample]) -> list[Record]:
+def solve_chunk(pickled_job: bytes, readers: Readers, samples: list[Sample]) -> list[SampleResult]:
     if getattr(_kept, "pickled", None) != pickled_job:
         _kept.job, _kept.pickled = pickle.loads(pickled_job), pickled_job
     return [_kept.job.record(sample, readers) for sample in samples]

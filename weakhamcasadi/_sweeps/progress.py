@@ -7,7 +7,7 @@ _WIDTH = 30
 _SECONDS_BETWEEN = 0.1
 
 
-class Progress:
+class ProgressBar:
     def __init__(self, total: int, shown: bool | None) -> None:
         """By default it is shown in a terminal or a notebook, and kept out of logs."""
         watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)

@@ -7,10 +7,10 @@ from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-from .job import Record, Sample, failure
+from .job import Sample, SampleResult, failure
 
-Task = Callable[[list[Sample]], list[Record]]
-Results = Iterator[tuple[int, Record]]
+Task = Callable[[list[Sample]], list[SampleResult]]
+Results = Iterator[tuple[int, SampleResult]]
 
 # Enough chunks to keep workers evenly busy and the progress bar moving, each worth its sending.
 _CHUNKS, _MOST_IN_A_CHUNK = 100, 50
@@ -26,7 +26,7 @@ def on_processes(task: Task, samples: list[Sample], workers: int) -> Results:
     while queue:
         suspects: list[int] = []
         with _pool(task, workers) as pool:
-            running: dict[futures.Future[list[Record]], range] = {}
+            running: dict[futures.Future[list[SampleResult]], range] = {}
             while running or (queue and not suspects):
                 while queue and len(running) < workers and not suspects:
                     chunk = queue.popleft()

@@ -1,18 +1,17 @@
 """What changes from one sample to the next, checked before anything is solved."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from .._api import Problem
+from .._api import Problem, restored
 from .._arrays import Floats
 from .._errors import ProblemError
-from .._kernels import column
+from .._problem.access import lowering_of, optimized_constants, parameters_of, phases_of
 from .._problem.expressions import brief, is_symbolic, keys, named, names, numbers
-from .._problem.times import Free
+from .._problem.phase import declared
 
 
 class Target(NamedTuple):
@@ -25,7 +24,7 @@ class Target(NamedTuple):
 
     def assign(self, problem: Problem, value: Floats) -> None:
         if self.phase is not None:
-            problem._phases[self.phase].set_initial(self.symbols, value)
+            phases_of(problem)[self.phase].set_initial(self.symbols, value)
         else:
             if value.size == self.symbols.numel() and self.symbols.is_column():
                 value = value.ravel(order="F")  # a name stands for a matrix's entries, by columns
@@ -50,19 +49,6 @@ def samples(problem: Problem, parameters: Any, guesses: Any) -> list[tuple[Targe
     return found
 
 
-@contextmanager
-def restored(problem: Problem) -> Iterator[None]:
-    """Undoes what samples change in a problem."""
-    values, last = dict(problem._values), problem._last
-    guesses = [dict(phase._guesses) for phase in problem._phases]
-    try:
-        yield
-    finally:
-        problem._values, problem._last = values, last
-        for phase, own in zip(problem._phases, guesses, strict=True):
-            phase._guesses = own
-
-
 def _items(given: Any, what: str) -> Iterator[tuple[Any, Floats]]:
     if given is None:
         return
@@ -80,23 +66,28 @@ def _items(given: Any, what: str) -> Iterator[tuple[Any, Floats]]:
 def _among(problem: Problem, key: Any, pool: ca.SX) -> ca.SX | None:
     if isinstance(key, str):
         return named(key, pool)
-    symbols = problem._lower.symbols(key, "A key of a sweep") if is_symbolic(key) else None
+    symbols = lowering_of(problem).symbols(key, "A key of a sweep") if is_symbolic(key) else None
     return symbols if symbols is not None and set(keys(symbols)) <= set(keys(pool)) else None
 
 
 def _parameter(problem: Problem, key: Any) -> Target:
-    pool = column(list(problem._parameters.values()))
+    pool = parameters_of(problem)
     if (symbols := _among(problem, key, pool)) is None:
         raise ProblemError(f"{brief(key)} is not a parameter. There are {names(pool)}.")
     return Target(str(key), symbols)
 
 
 def _guessed(problem: Problem, key: Any) -> list[Target]:
-    free = [time.symbol for time in problem._times if isinstance(time.value, Free)]
-    pools: dict[int | None, ca.SX] = {k: own._variables for k, own in enumerate(problem._phases)}
-    pools[None] = column([*(variable.symbol for variable in problem._variables.values()), *free])
+    pools: dict[int | None, ca.SX] = {
+        k: declared(phase).variables for k, phase in enumerate(phases_of(problem))
+    }
+    pools[None] = optimized_constants(problem)
     found = {phase: _among(problem, key, pool) for phase, pool in pools.items()}
-    targets = [Target(f"guess {key}", own, True, k) for k, own in found.items() if own is not None]
+    targets = [
+        Target(f"guess {key}", symbols, True, k)
+        for k, symbols in found.items()
+        if symbols is not None
+    ]
     if not targets:
         known = sorted({name for pool in pools.values() for name in names(pool)})
         raise ProblemError(f"{brief(key)} is nothing that can be guessed. Those are {known}.")

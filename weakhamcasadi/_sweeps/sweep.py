@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .._api import Problem
+from .._api import Problem, restored
 from .._arrays import Floats
 from .._driver.request import whole
 from .._errors import AccuracyWarning, ProblemError, SolveError
+from .._problem.access import lowering_of, sense_of
 from .._problem.expressions import brief
 from .._solution import Solution
-from .job import Job, Readers, Record, Sample, solve_chunk
-from .progress import Progress
+from .job import Job, Readers, Sample, SampleResult, solve_chunk
+from .progress import ProgressBar
 from .runners import Results, on_cluster, on_processes, usable_cores
-from .samples import restored, samples
+from .samples import samples
 
-_SKIPPED = Record("skipped", "the sweep was interrupted")
+_SKIPPED = SampleResult("skipped", "the sweep was interrupted")
 _OWN_COLUMNS = ("status", "objective", "message")
 
 
@@ -33,13 +34,14 @@ class Sweep(dict[str, np.ndarray]):
     "skipped"; those two have NaN for results.
     """
 
-    _job: Job
-    _samples: list[Sample]
+    def __init__(self, columns: Mapping[str, np.ndarray], job: Job, rows: list[Sample]) -> None:
+        super().__init__(columns)
+        self._job, self._samples = job, rows
 
     @property
     def best(self) -> int:
         """The sample with the best objective. An "inaccurate" one counts only if all are."""
-        costs = self._job.problem._sense * self["objective"]
+        costs = sense_of(self._job.problem) * self["objective"]
         for statuses in (("optimal", "discrete"), ("inaccurate",)):
             if (solved := np.isin(self["status"], statuses)).any():
                 return int(np.where(solved, costs, np.inf).argmin())
@@ -88,20 +90,19 @@ def sweep(
     job = Job(problem, [target for target, _ in inputs], expressions, dict(options))
     _prepare(job, readers, warm=guesses is None and options.get("guess") is None)
 
-    result = Sweep(columns)
-    result._samples = list(zip(*(values for _, values in inputs), strict=True))
+    rows: list[Sample] = list(zip(*(values for _, values in inputs), strict=True))
     try:
         pickled = pickle.dumps(job)
     except pickle.PicklingError as error:
         if workers != 1:
             raise ProblemError(f"{error} Or sweep with workers=1.") from None
-        result._job, pickled = job, b""
+        pickled = b""
     else:
         # A copy, so that later changes to the problem do not reach `solution`.
-        result._job = pickle.loads(pickled)
-    results = _results(result._job, pickled, readers, result._samples, workers)
-    result |= _columns(_gathered(results, len(result._samples), progress), list(outputs or ()))
-    return result
+        job = pickle.loads(pickled)
+    results = _results(job, pickled, readers, rows, workers)
+    found = _columns(_gathered(results, len(rows), progress), list(outputs or ()))
+    return Sweep(columns | found, job, rows)
 
 
 def _sorted(outputs: Any, problem: Problem, taken: set[str]) -> tuple[dict[str, Any], Readers]:
@@ -115,8 +116,10 @@ def _sorted(outputs: Any, problem: Problem, taken: set[str]) -> tuple[dict[str, 
         if callable(output):
             readers[name] = output
         else:
-            own = isinstance(output, str)
-            expressions[name] = output if own else problem._lower(output, f"The output {name!r}")
+            is_name = isinstance(output, str)
+            expressions[name] = (
+                output if is_name else lowering_of(problem)(output, f"The output {name!r}")
+            )
     return expressions, readers
 
 
@@ -151,8 +154,8 @@ def _results(
     return on_processes(task, rows, min(workers, len(rows)))
 
 
-def _gathered(results: Results, count: int, shown: bool | None) -> list[Record]:
-    records, bar = [_SKIPPED] * count, Progress(count, shown)
+def _gathered(results: Results, count: int, shown: bool | None) -> list[SampleResult]:
+    records, bar = [_SKIPPED] * count, ProgressBar(count, shown)
     try:
         for k, record in results:
             records[k] = record
@@ -165,12 +168,18 @@ def _gathered(results: Results, count: int, shown: bool | None) -> list[Record]:
     return records
 
 
-def _columns(records: list[Record], names: list[str]) -> dict[str, np.ndarray]:
+def _columns(records: list[SampleResult], names: list[str]) -> dict[str, np.ndarray]:
     columns = {"objective": np.array([record.objective for record in records])}
     messages = [record.message for record in records]
     for name in names:
-        found = {k: own.outputs[name] for k, own in enumerate(records) if own.outputs is not None}
-        shape = Counter(own.shape for own in found.values()).most_common(1)[0][0] if found else ()
+        found = {
+            k: record.outputs[name]
+            for k, record in enumerate(records)
+            if record.outputs is not None
+        }
+        shape = (
+            Counter(value.shape for value in found.values()).most_common(1)[0][0] if found else ()
+        )
         values = np.full((len(records), *shape), np.nan)
         for k, value in found.items():
             if value.shape == shape:
@@ -187,4 +196,4 @@ def _split(name: str, values: Floats) -> dict[str, Floats]:
     flat = values.reshape(len(values), -1, order="F")
     if flat.shape[1] == 1:
         return {name: flat[:, 0]}
-    return {f"{name}_{k}": own for k, own in enumerate(flat.T)}
+    return {f"{name}_{k}": entry for k, entry in enumerate(flat.T)}

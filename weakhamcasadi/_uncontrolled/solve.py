@@ -14,12 +14,13 @@ from .._driver.request import DEFAULT_TOL, MOST_POINTS, MOST_UNKNOWNS, positive,
 from .._elements.mesh import Mesh
 from .._errors import AccuracyWarning, ProblemError
 from .._kernels import Kernel, column
+from .._problem.access import rows_of
 from .._problem.expressions import Lowering, entries, numbers
 from .._problem.relations import Constraint
 from . import marching
 from .curve import EXTRA_POINTS, Curve
 from .ode import Ode, check_keys, check_symbols
-from .trajectory import Trajectory
+from .trajectory import Trajectory, curve_of
 from .two_point import TwoPoint
 
 _FIRST_ELEMENTS, _MOST_MARCHES = 16, 4
@@ -177,7 +178,7 @@ def _boundary(ode: Ode, states: Any, conditions: Any) -> Kernel:
     shape = ode.lower(states, "'x'").shape
     ends = [ca.SX.sym(name, *shape) for name in ("start", "end")]
     stated = conditions(*(ode.lower.raised(end, kind, "end") for end in ends))
-    rows, needed = Constraint(stated, ode.lower)._rows, ode.nx + ode.p.numel()
+    rows, needed = rows_of(Constraint(stated, ode.lower)), ode.nx + ode.p.numel()
     if len(rows) != needed or not all(row.equality for row in rows):
         raise ProblemError(
             f"conditions must give {needed} equalities, one for each state and constant, but gives "
@@ -190,7 +191,7 @@ def _boundary(ode: Ode, states: Any, conditions: Any) -> Kernel:
 
 def _guess(ode: Ode, guess: Any, p: Any) -> Curve:
     if isinstance(guess, Trajectory):
-        earlier = guess._curve
+        earlier = curve_of(guess)
         if (earlier.nodes.shape[1], len(earlier.constants)) != (ode.nx, ode.p.numel()):
             raise ProblemError("The guess has another number of states or constants.")
         return earlier

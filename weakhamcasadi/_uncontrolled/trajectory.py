@@ -82,3 +82,8 @@ class Trajectory:
         horizon = Horizon(["the only"], np.array([[ode.t0, ode.tf]]))
         rows = horizon.over_time(read, lowered.numel(), ode.t0 if t is None else t, None, "right")
         return shaped(rows, lowered.shape)
+
+
+def curve_of(trajectory: Trajectory) -> Curve:
+    """What a new solve can start from."""
+    return trajectory._curve  # noqa: SLF001

@@ -15,7 +15,7 @@ except ImportError as error:
     raise ImportError('weakhamcasadi.rockit needs rockit: install the extra "rockit".') from error
 
 from .refusals import refuse
-from .result import Result
+from .result import RockitSolution
 from .translation import Translation
 
 
@@ -25,7 +25,7 @@ class _Hooks(DirectMethod):
     def __init__(self) -> None:
         super().__init__()
         self._translation: Translation | None = None
-        self._observer: Callable[[int, Result], None] | None = None
+        self._observer: Callable[[int, RockitSolution], None] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Hooks":
         copy = object.__new__(type(self))
@@ -41,13 +41,13 @@ class _Hooks(DirectMethod):
 
     def transcribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
         """Takes over the stages that only hold others, which the user gives no method."""
-        for own in stage.master.iter_stages(include_self=True) if phase == 0 else ():
-            if isinstance(own._method, WeakHamiltonian):
+        for member in stage.master.iter_stages(include_self=True) if phase == 0 else ():
+            if isinstance(member._method, WeakHamiltonian):
                 continue
-            if own.nx or type(own._method) not in (DirectMethod, _Holder):
+            if member.nx or type(member._method) not in (DirectMethod, _Holder):
                 raise ProblemError("If one stage has the method WeakHamiltonian, all must have it.")
-            if not isinstance(own._method, _Holder):
-                own._method = own._original._method = _Holder(own._method)
+            if not isinstance(member._method, _Holder):
+                member._method = member._original._method = _Holder(member._method)
 
     def set_value(self, stage: Any, master: Any, parameter: ca.MX, value: Any) -> None:
         if parameter not in stage.parameters[""]:
@@ -57,26 +57,26 @@ class _Hooks(DirectMethod):
     def set_initial(self, stage: Any, master: Any, initial: Any) -> None:
         """Each solve reads the guesses from the stage."""
 
-    def callback(self, stage: Any, fun: Callable[[int, Result], None]) -> None:
+    def callback(self, stage: Any, fun: Callable[[int, RockitSolution], None]) -> None:
         self._observer = fun
 
-    def solve(self, stage: Any) -> Result:
+    def solve(self, stage: Any) -> RockitSolution:
         if self._callback is not None:
             raise ProblemError(
                 "WeakHamiltonian takes ocp.callback only after ocp.method, on an Ocp of one stage."
             )
         translation = self._translated(stage)
-        result = Result(_solved(translation), translation, stage)
+        result = RockitSolution(_solved(translation), translation, stage)
         if self._observer is not None:
             self._observer(0, result)
         return result
 
     solve_limited = solve
 
-    def non_converged_solution(self, stage: Any) -> Result:
+    def non_converged_solution(self, stage: Any) -> RockitSolution:
         if self._translation is None or (last := self._translation.problem.last) is None:
             raise ProblemError("No solve has got as far as a first iterate.")
-        return Result(last, self._translation, stage)
+        return RockitSolution(last, self._translation, stage)
 
     def jacobian(self, with_label: bool = False) -> Any:
         """The pattern of the weak Hamiltonian system on rockit's grid, for `ocp.spy`."""
@@ -120,7 +120,7 @@ class _Holder(_Hooks):
 
     def transcribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
         stages = stage.master.iter_stages(include_self=True)
-        if not any(isinstance(own._method, WeakHamiltonian) for own in stages):
+        if not any(isinstance(member._method, WeakHamiltonian) for member in stages):
             self._replaced.inherit(self)
             stage._method = stage._original._method = self._replaced
 
@@ -172,12 +172,14 @@ def _solved(translation: Translation) -> Solution:
     methods = [stage._method for stage in translation.phases]
 
     def strictest(name: str, pick: Callable[..., Any]) -> Any:
-        return pick((v for own in methods if (v := getattr(own, name)) is not None), default=None)
+        return pick(
+            (v for method in methods if (v := getattr(method, name)) is not None), default=None
+        )
 
     points = strictest("points", max)
     return translation.problem.solve(
         tol=strictest("tol", min),
-        elements=None if points is None else [own.N * own.M for own in methods],
+        elements=None if points is None else [method.N * method.M for method in methods],
         points=points,
         max_time=strictest("max_time", min),
         verbose=bool(strictest("verbose", max)),

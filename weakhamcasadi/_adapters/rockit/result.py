@@ -13,7 +13,7 @@ from .refusals import refuse
 from .translation import Translation
 
 
-class Result:
+class RockitSolution:
     """`solution` is the library's own, with the status, the junctions and the error estimate."""
 
     def __init__(self, solution: Solution, translation: Translation, stage: Any) -> None:
@@ -21,8 +21,8 @@ class Result:
         if self._stage not in translation.stages:
             raise ValueError("This stage is not part of the problem that was solved.")
 
-    def __call__(self, stage: Any) -> "Result":
-        return Result(self.solution, self._translation, stage)
+    def __call__(self, stage: Any) -> "RockitSolution":
+        return RockitSolution(self.solution, self._translation, stage)
 
     @property
     def stats(self) -> dict[str, Any]:
@@ -52,7 +52,9 @@ class Result:
 
         def at(times: Any) -> Any:
             if isinstance(expressions, list):
-                return [self._read(self.solution.value, own, times) for own in expressions]
+                return [
+                    self._read(self.solution.value, expression, times) for expression in expressions
+                ]
             return self._read(self.solution.value, expressions, times)
 
         return at

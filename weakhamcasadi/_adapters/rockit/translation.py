@@ -100,7 +100,9 @@ class Translation:
         if stage.nz or stage._alg:
             dae |= {"z": stage.z, "alg": self(stage, ca.veccat(*stage._alg))}
         t0, duration = (self(stage, time) for time in (stage.t0, stage.T))
-        t0, duration = (own if ca.symvar(own) else float(ca.evalf(own)) for own in (t0, duration))
+        t0, duration = (
+            time if ca.symvar(time) else float(ca.evalf(time)) for time in (t0, duration)
+        )
         phase = self.phases[stage] = self.problem.phase(dae, t0=t0, duration=duration, name=name)
         for state in stage.qstates:
             self.problem.subject_to(phase.at_t0(state) == 0)
