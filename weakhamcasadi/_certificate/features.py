@@ -1,20 +1,32 @@
 """Tells where a model can hide a narrow feature between the samples of a panel.
 
-Polynomials hide nothing. A bump, a gate or a step needs an exponential, a quotient, an angle or a
-branch, and shows in the argument of that operation, which is broad where the result is narrow. So
-those arguments are watched, and a panel over which one moves too far is cut up.
+Polynomials of low degree hide nothing. A bump, a gate or a step needs an exponential, a quotient, a
+root, an angle or a branch, and shows in the argument of that operation, which is broad where the
+result is narrow. So those arguments are watched, and a panel over which one moves too far is cut.
 """
+
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, Mask
+from .._arrays import ROUNDING, Floats, Mask
 from .._kernels import column, dependence, function_of
 from .._problem.branches import Branches
 
-_SATURATING = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF}
+_SATURATING = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF, ca.OP_SINH, ca.OP_COSH}
 _PERIODIC = {ca.OP_SIN, ca.OP_COS, ca.OP_TAN}
-_DIVIDING = {ca.OP_DIV, ca.OP_INV, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_ATAN, ca.OP_ATAN2}
+_POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
+# What each of these, or its derivative, divides by.
+_DENOMINATORS: dict[int, Callable[..., ca.SX]] = {
+    ca.OP_DIV: lambda _, b: b,
+    **dict.fromkeys([ca.OP_INV, ca.OP_SQRT, ca.OP_LOG], lambda a: a),
+    ca.OP_LOG1P: lambda a: 1 + a,
+    **dict.fromkeys([ca.OP_ATAN, ca.OP_ASINH], lambda a: 1 + a**2),
+    **dict.fromkeys([ca.OP_ATAN2, ca.OP_HYPOT], lambda a, b: a**2 + b**2),
+}
+# CasADi multiplies out whole powers up to this. A higher one is as steep as an exponential.
+_HIGH_POWER = 100
 # Seven Lobatto points follow an exponential or a sine over this much of its argument, and a
 # quotient over this ratio of its denominator.
 _SPREAD, _RATIO = 4.0, 8.0
@@ -24,6 +36,11 @@ _SATURATED = 36.0
 _DWARFED = 1e12
 # A switching function this close to zero, against its largest size, may be on either side.
 _ON_THE_KINK = 1e-9
+# Between seven Lobatto points, even the tip of |t| goes beyond them by less than this share of
+# their range.
+_OVERSHOOT = 0.3
+# Against its range over a panel, a switching function this small at an end has its kink there.
+_AT_THE_END = 1e-6
 
 
 class Features:
@@ -44,8 +61,18 @@ class Features:
                 exponents.append(nodes[k].dep(0))
             elif operations[k] in _PERIODIC:
                 self._angles.append(nodes[k].dep(0))
-            elif (denominator := _denominator(operations[k], nodes[k])) is not None:
-                denominators.append(denominator)
+            elif operations[k] in _POWERS:
+                base, power = nodes[k].dep(0), nodes[k].dep(1)
+                if not power.is_constant():
+                    exponents.append(power * ca.log(base))
+                elif abs(float(power)) > _HIGH_POWER:
+                    exponents.append(power * (base**2 - 1) / 2)
+                if not power.is_constant() or float(power) < 1:
+                    denominators.append(base)
+            else:
+                arguments = map(nodes[k].dep, range(nodes[k].n_dep()))
+                denominators.append(_DENOMINATORS[operations[k]](*arguments))
+        denominators = [entry for entry in denominators if not entry.is_constant()]
         parts = [branches.taken, branches.switching, *exponents, *self._angles, *denominators]
         self._splits = np.cumsum([len(branches)] * 2 + [len(exponents), len(self._angles)])
         watched = column(parts)
@@ -70,8 +97,8 @@ class Features:
         _, switching, exponents, angles, denominators = np.split(table, self._splits, axis=2)
         hiding = [np.ptp(angles, axis=1) > _SPREAD]
         if exponents.size:
-            top, bottom = peaks(exponents), -peaks(-exponents)
-            hiding.append((top - bottom > _SPREAD) & (top > -_SATURATED) & (bottom < _SATURATED))
+            spread, nearest = np.ptp(exponents, axis=1), _from_zero(exponents)
+            hiding.append((spread > _SPREAD) & (nearest < _SATURATED + _OVERSHOOT * spread))
         if denominators.size:
             sizes = np.abs(denominators)
             least, most = -peaks(-sizes), sizes.max(axis=1)
@@ -80,13 +107,25 @@ class Features:
         if switching.size:
             flags = self.flags(table)
             changes = np.count_nonzero(np.diff(flags, axis=1), axis=(1, 2))
-            inner = switching[:, 1:-1] * np.where(flags[:, 1:-1], 1, -1)
-            grazes = (peaks(inner) > 0) & (inner.max(axis=1) < 0) & ~self._branches.counts
-            hiding += [changes[:, None] > 1, grazes]
+            hiding += [changes[:, None] > 1, _may_cross(switching[..., ~self._branches.counts])]
         return np.asarray(np.hstack(hiding).any(axis=1))
 
 
-_WATCHED = _SATURATING | _PERIODIC | _DIVIDING | {ca.OP_CALL}
+_WATCHED = _SATURATING | _PERIODIC | _POWERS | _DENOMINATORS.keys() | {ca.OP_CALL}
+
+
+def _from_zero(values: Floats) -> Floats:
+    """How far their range along axis 1 is from 0. It is negative if it holds 0."""
+    found: Floats = np.maximum(values.min(axis=1), -values.max(axis=1))
+    return found
+
+
+def _may_cross(switching: Floats) -> Mask:
+    """Where a switching function keeps its sign at the samples, but may not between them."""
+    spread, nearest = np.ptp(switching, axis=1), _from_zero(switching)
+    is_moving = spread > ROUNDING * np.fmax.reduce(np.abs(switching), axis=(0, 1))
+    is_near = (_AT_THE_END * spread < nearest) & (nearest < _OVERSHOOT * spread)
+    return np.asarray(is_moving & is_near)
 
 
 def peaks(values: Floats) -> Floats:
@@ -100,18 +139,3 @@ def peaks(values: Floats) -> Floats:
     tops = middle + np.where(crest, (after - before) ** 2 / (8 * np.where(crest, bend, 1)), 0)
     found: Floats = np.maximum(tops.max(axis=1), np.maximum(values[:, 0], values[:, -1]))
     return found
-
-
-def _denominator(operation: int, node: ca.SX) -> ca.SX | None:
-    """What the operation, or its derivative, divides by."""
-    first = node.dep(0)
-    if operation == ca.OP_INV:
-        return first
-    if operation == ca.OP_ATAN:
-        return 1 + first**2
-    second = node.dep(1)
-    if operation == ca.OP_DIV:
-        return None if second.is_constant() else second
-    if operation == ca.OP_ATAN2:
-        return first**2 + second**2
-    return None if second.is_constant() and float(second) > 0 else node

@@ -110,6 +110,8 @@ class _Search:
         # With many controls, a well is rarely hit in all of them at once.
         kept = random.random(self._shape) < np.linspace(0, 1 - 1 / self._shape[2], trials)[:, None]
         found = np.where(kept | (self._range == 0), self._own, found)
+        corners = np.concatenate(np.broadcast_arrays(self._low, self._high, self._own)[:2], axis=1)
+        found[:, -4:-2] = np.where(self._range == 0, self._own, corners)
         nearby = np.clip(np.arange(times)[:, None] + [-3, 3], 0, times - 1).astype(int)
         found[:, -2:] = self._own[nearby, 0]
         return found
