@@ -5,7 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import EPSILON, Floats
 from .._conditions.iterate import Flow
 from .._kernels import column
 from .timeline import Crossing, Timeline
@@ -13,8 +13,10 @@ from .timeline import Crossing, Timeline
 _SAMPLES = np.linspace(0, 1, 17)
 # Enough for a table in time with thousands of knots to show each of them in some bracket.
 _LEAST_SAMPLES = 512
-# Each round cuts a bracket to a sixteenth, so these reach the rounding of a time.
-_ROUNDS = 13
+# Each round at least halves a bracket, so these reach the rounding of a time.
+_ROUNDS = 52
+# The even cuts of a round, in all brackets together. Fewer would take no less time.
+_CUTS = 256
 _MOST_CROSSINGS = 20_000
 # A switching function this close to zero, against its largest size, may be on either side.
 _ON_THE_KINK = 1e-9
@@ -33,20 +35,9 @@ def with_crossings(timeline: Timeline, flow: Flow) -> Timeline:
     )
     if clear.size:
         times, flags = times[clear], flags[clear]
-    differs = np.flatnonzero((flags[1:] != flags[:-1]).any(axis=1))
-    low, high = times[differs], times[differs + 1]
-    before, after = flags[differs], flags[differs + 1]
-    for _ in range(_ROUNDS):
-        if not 0 < len(low) <= _MOST_CROSSINGS:
-            break
-        inner = low[:, None] + (high - low)[:, None] * _SAMPLES
-        inside = _taken(flow, inner.ravel())[0].reshape(*inner.shape, -1)
-        inside[:, 0], inside[:, -1] = before, after
-        bracket, k = np.nonzero((inside[:, 1:] != inside[:, :-1]).any(axis=2))
-        low, high = inner[bracket, k], inner[bracket, k + 1]
-        before, after = inside[bracket, k], inside[bracket, k + 1]
-    if len(low) > _MOST_CROSSINGS:
+    if (brackets := _narrowed(flow, times)) is None:
         return replace(timeline, flags=None, crossings=())
+    high, before, after = brackets
     # Rounding can make one crossing look like several, and two flags can share one.
     apart = np.diff(high, prepend=-np.inf) > 1e-10 * path.duration
     crossings = []
@@ -55,6 +46,47 @@ def with_crossings(timeline: Timeline, flow: Flow) -> Timeline:
             branch = None if branches.by_time_alone[changed].any() else int(changed[0])
             crossings.append(Crossing(float(high[last]), branch, tuple(after[last].tolist())))
     return replace(timeline, flags=tuple(flags[0].tolist()), crossings=tuple(crossings))
+
+
+def _narrowed(flow: Flow, times: Floats) -> tuple[Floats, Floats, Floats] | None:
+    """The first time after each change of flags, and the flags before and after; or too many.
+
+    Each bracket is cut evenly, and round the secant's zero of the first switching function whose
+    flag differs. That finds a table's knot in one round, however many knots there are.
+    """
+    counts, count = flow.h.phase.branches.counts, len(flow.h.phase.branches)
+    least = EPSILON * flow.path.duration / _LEAST_SAMPLES
+
+    def sampled(times: Floats) -> Floats:
+        """[flags, switching functions, time] along a new last axis."""
+        flags, switching = _switching(flow, times.ravel())
+        return np.column_stack([flags, switching, times.ravel()]).reshape(*times.shape, -1)
+
+    cuts, narrow = sampled(times[None]), list[Floats]()
+    for rounds_left in reversed(range(_ROUNDS)):
+        bracket, k = np.nonzero((cuts[:, 1:, :count] != cuts[:, :-1, :count]).any(axis=2))
+        ends = np.stack([cuts[bracket, k], cuts[bracket, k + 1]], axis=1)
+        if len(ends) + sum(map(len, narrow)) > _MOST_CROSSINGS:
+            return None
+        low, high = ends[:, :, -1].T
+        is_wide = (np.nextafter(low, np.inf) < high) & (high - low > least) & (rounds_left > 0)
+        narrow.append(ends[~is_wide])
+        if not is_wide.any():
+            break
+        ends, low, high = ends[is_wide], low[is_wide, None], high[is_wide, None]
+        each = np.arange(len(ends))
+        first = (ends[:, 0, :count] != ends[:, 1, :count]).argmax(axis=1)
+        level = counts[first] * ends[each, :, first].max(axis=1)
+        a, b = ends[each, :, count + first].T - level
+        share = np.divide(a, a - b, out=np.zeros_like(a), where=np.isfinite(a - b) & (a != b))
+        zero = low + (high - low) * share[:, None]
+        beside = zero + np.maximum(np.abs(np.spacing(zero)), least) * [-1, 0, 1]
+        even = np.linspace(0, 1, int(np.clip(_CUTS // len(ends), 2, 16)) + 1)[1:-1]
+        inner = np.sort(np.clip(np.hstack([beside, low + (high - low) * even]), low, high))
+        cuts = np.concatenate([ends[:, :1], sampled(inner), ends[:, 1:]], axis=1)
+    ends = np.concatenate(narrow)
+    ends = ends[np.argsort(ends[:, 1, -1], kind="stable")]
+    return ends[:, 1, -1], ends[:, 0, :count], ends[:, 1, :count]
 
 
 def keeps_its_branches(flow: Flow, noise: float) -> bool:
@@ -80,30 +112,40 @@ def _sample_times(flow: Flow) -> Floats:
     return np.unique(np.clip(np.append(inside, even), edges[0] + margin, edges[-1] - margin))
 
 
-def _taken(flow: Flow, times: Floats) -> tuple[Floats, Floats]:
-    """The flags at these times, and how far each is from changing, against its largest size."""
-    h, branches = flow.h, flow.h.phase.branches
+def _switching(flow: Flow, times: Floats) -> tuple[Floats, Floats]:
+    """The flags that the states take at these times, and their switching functions."""
+    branches = flow.h.phase.branches
 
     def unforced() -> ca.SX:
         return ca.substitute(
             column([branches.taken, branches.switching]), branches.forced, ca.SX(0)
         )
 
+    flags, switching = np.hsplit(_along(flow, flow.h.pointwise("branches", unforced), times), 2)
+    return np.nan_to_num(flags), switching
+
+
+def _along(flow: Flow, function: ca.Function, times: Floats) -> Floats:
+    places = flow.path.locate(times)
+    values = np.hstack([flow.path.y(*places), np.zeros((len(times), flow.h.nu))])
+    return flow.evaluate(function, values, *places)
+
+
+def _taken(flow: Flow, times: Floats) -> tuple[Floats, Floats]:
+    """The flags at these times, and how far each is from changing, against its largest size."""
+    h, branches = flow.h, flow.h.phase.branches
+
     def steepness() -> ca.SX:
         switching = ca.substitute(branches.switching, branches.forced, ca.SX(0))
         return ca.densify(ca.sum2(ca.fabs(ca.jacobian(switching, column([h.phase.x, h.phase.t])))))
 
-    places = flow.path.locate(times)
-    values = np.hstack([flow.path.y(*places), np.zeros((len(times), h.nu))])
-    flags, switching = np.hsplit(
-        flow.evaluate(h.pointwise("branches", unforced), values, *places), 2
-    )
+    flags, switching = _switching(flow, times)
     distance = np.abs(switching - np.where(branches.counts, np.rint(switching), 0))
     is_zero = distance == 0
     distance[~np.isfinite(distance)] = 0
     distance /= np.maximum(distance.max(axis=0), np.finfo(float).tiny)
-    if is_zero.any():
+    if (on := np.flatnonzero(is_zero.any(axis=1))).size:
         # A switching function that is flat, as fmax(x, 0) is below 0, leaves no doubt of its flag.
-        slopes = flow.evaluate(h.pointwise("slopes of branches", steepness), values, *places)
-        distance[is_zero & (slopes == 0)] = 1
-    return np.nan_to_num(flags), distance
+        slopes = _along(flow, h.pointwise("slopes of branches", steepness), times[on])
+        distance[on] = np.where(is_zero[on] & (slopes == 0), 1, distance[on])
+    return flags, distance

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, counted_up
 from .._conditions.adjoining import boundary_multipliers, directly_adjoined
 from .._conditions.control_law import settled
 from .._conditions.iterate import Iterate
@@ -36,14 +36,17 @@ def compiled(
 def mesh_between(breaks: Floats, edges: Floats, degrees: Indices | int, scheme: Scheme) -> Mesh:
     """Segments between the breaks, with elements like those between the edges, all in time."""
     edges, widths = np.sort(edges), np.diff(np.sort(edges))
-    fractions = []
-    for start, end in zip(breaks[:-1], breaks[1:], strict=True):
-        clear = (edges[1:-1] - start > _SLIVER * widths[1:]) & (
-            end - edges[1:-1] > _SLIVER * widths[:-1]
-        )
-        inner = np.unique(edges[1:-1][clear & (np.minimum(widths[1:], widths[:-1]) > 0)])
-        fractions.append(np.concatenate([[0], (inner - start) / ((end - start) or 1), [1]]))
-    mesh = Mesh.from_edges(fractions, 1, scheme)
+    usable = np.minimum(widths[1:], widths[:-1]) > 0
+    inner, after, before = edges[1:-1][usable], widths[1:][usable], widths[:-1][usable]
+    # Breaks may be out of order, so each segment finds its own range of edges.
+    first, last = np.searchsorted(inner, breaks[:-1]), np.searchsorted(inner, breaks[1:])
+    counts = np.maximum(last - first, 0)
+    segment = np.repeat(np.arange(len(counts)), counts)
+    edge, start, end = first[segment] + counted_up(counts), breaks[segment], breaks[segment + 1]
+    clear = inner[edge] - start > _SLIVER * after[edge]
+    clear &= end - inner[edge] > _SLIVER * before[edge]
+    fractions = (inner[edge] - start)[clear] / (end - start)[clear]
+    mesh = Mesh.from_cuts(len(counts), segment[clear], fractions, 1, scheme)
     if isinstance(degrees, int):
         return mesh.with_degree(degrees)
     middles = breaks[mesh.segment] + np.diff(breaks)[mesh.segment] * (mesh.left + mesh.right) / 2

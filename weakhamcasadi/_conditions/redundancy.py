@@ -70,16 +70,27 @@ def coupled_rows(
     count, size = len(among), len(among) + pattern.shape[1]
     graph = sparse.csr_matrix((np.ones(len(rows)), (rows, count + columns)), shape=(size, size))
     labels = connected_components(graph, directed=False)[1]
-    for label in np.unique(labels[:count][seeds]):
-        own, entries = np.flatnonzero(labels[:count] == label), labels[rows] == label
+    wanted = np.unique(labels[:count][seeds])
+    for members, entries in zip(
+        _grouped(labels[:count], wanted), _grouped(labels[rows], wanted), strict=True
+    ):
         used, places = np.unique(columns[entries], return_inverse=True)
-        gradients = np.zeros((len(own), len(used)))
-        gradients[np.searchsorted(own, rows[entries]), places] = values[entries]
-        yield own, gradients
+        gradients = np.zeros((len(members), len(used)))
+        gradients[np.searchsorted(members, rows[entries]), places] = values[entries]
+        yield members, gradients
+
+
+def _grouped(labels: Indices, wanted: Indices) -> list[Indices]:
+    """The places of each wanted label, in order."""
+    order = np.argsort(labels, kind="stable")
+    firsts, lasts = (np.searchsorted(labels[order], wanted, side) for side in ("left", "right"))
+    return [order[first:last] for first, last in zip(firsts, lasts, strict=True)]
 
 
 def independent(gradients: Floats) -> Mask:
     """Whether each row adds a direction to those before it."""
+    if len(gradients) == 1:
+        return np.array([gradients.any()])
     basis = np.empty((0, gradients.shape[1]))
     kept = np.zeros(len(gradients), dtype=bool)
     for k, gradient in enumerate(gradients):

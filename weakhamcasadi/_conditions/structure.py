@@ -1,6 +1,7 @@
 """The sequence of arcs: which equations hold on each segment, and what happens between them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from .._problem.model import Model
 
@@ -41,11 +42,11 @@ class Sequence:
     # as (row, 0 for the start or 1 for the end).
     grazing: frozenset[tuple[int, int]] = frozenset()
 
-    @property
+    @cached_property
     def active(self) -> frozenset[int]:
         return frozenset().union(*(arc.active for arc in self.arcs))
 
-    @property
+    @cached_property
     def singular(self) -> frozenset[int]:
         return frozenset().union(*(arc.singular for arc in self.arcs))
 

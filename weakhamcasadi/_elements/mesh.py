@@ -74,6 +74,17 @@ class Mesh:
         segment = np.repeat(np.arange(len(edges)), counts)
         return cls(segment, left, right, np.full(len(left), degree), scheme)
 
+    @classmethod
+    def from_cuts(
+        cls, count: int, segment: Indices, fractions: Floats, degree: int, scheme: Scheme
+    ) -> "Mesh":
+        """Of `count` segments, with an element end at each of these fractions of a segment."""
+        segment, left = np.append(np.arange(count), segment), np.append(np.zeros(count), fractions)
+        order = np.lexsort([left, segment])
+        segment, left = segment[order], left[order]
+        right = np.where(np.append(segment[1:] == segment[:-1], False), np.roll(left, -1), 1.0)
+        return cls(segment, left, right, np.full(len(left), degree), scheme)
+
     def __len__(self) -> int:
         return len(self.segment)
 

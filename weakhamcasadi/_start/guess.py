@@ -89,11 +89,11 @@ class Guess:
         stops = self._fractions(phase)
         if len(stops) == 2:
             return Mesh.from_edges([fractions], degree, self.schemes[phase])
-        edges = []
-        for start, end in zip(stops[:-1], stops[1:], strict=True):
-            inside = fractions[(fractions > start + 1e-9) & (fractions < end - 1e-9)]
-            edges.append(np.concatenate([[0], (inside - start) / (end - start), [1]]))
-        return Mesh.from_edges(edges, degree, self.schemes[phase])
+        segment = np.searchsorted(stops[1:-1], fractions)
+        start, end = stops[segment], stops[segment + 1]
+        inside = (fractions > start + 1e-9) & (fractions < end - 1e-9)
+        cuts = (fractions - start)[inside] / (end - start)[inside]
+        return Mesh.from_cuts(len(stops) - 1, segment[inside], cuts, degree, self.schemes[phase])
 
     def meshes(self, fractions: list[Floats], degree: int) -> list[Mesh]:
         return [self.mesh(k, own, degree) for k, own in enumerate(fractions)]
