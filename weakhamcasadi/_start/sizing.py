@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, Indices, Mask, largest
+from .._arrays import ROUNDING, Floats, Indices, Mask, largest
 from .._conditions.iterate import Iterate
 from .._conditions.scales import LEAST_SHARE_OF_OFFSET, RANGES, Scales
 from .._elements.gauss import gauss
@@ -149,7 +149,10 @@ class _Sizing:
             found[:nx] = np.where(pushed > 0, between, found[:nx])
             new = (sizes == 0) & np.isfinite(found)
             if not new.any():
-                ratios = (self._in_rows @ sizes)[:, None] / self._in_rows
+                terms = self._in_rows @ sizes
+                # Such as cos(π / 2) u in a side of a polygon.
+                terms[terms < ROUNDING * np.abs(self._probe.values[:, 1 + nx :]).min(axis=0)] = 0
+                ratios = terms[:, None] / self._in_rows
                 found = np.where(ratios > 0, ratios, np.inf).min(axis=0, initial=np.inf)
                 new = (sizes == 0) & np.isfinite(found)
             if not new.any():
