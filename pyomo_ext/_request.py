@@ -3,12 +3,12 @@
 import math
 import time
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 from pyomo.opt import TerminationCondition
 
 from weakhamcasadi import ProblemError
+from weakhamcasadi._driver.request import positive
 from weakhamcasadi._numerics.monitor import Monitor
 
 _SOLVERS = ("auto", "ipopt", "newton")
@@ -78,10 +78,3 @@ class Request:
     def log(self, line: str) -> None:
         if self.verbose:
             print(line, flush=True)
-
-
-def positive(value: Any, name: str, below: float = math.inf) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
-        limit = f" and below {below:g}" if below < math.inf else ""
-        raise ProblemError(f"{name} must be a number above 0{limit}, not {value!r}.")
-    return float(value)

@@ -2,6 +2,7 @@
 
 from ._adapters.opti import OptiPhase
 from ._api import Problem
+from ._certificate.report import Certificate, Check
 from ._comparison.comparison import Comparison
 from ._comparison.ladder import compare
 from ._comparison.replay import Verification, verify
@@ -20,6 +21,8 @@ from ._uncontrolled.trajectory import Trajectory
 
 __all__ = [
     "AccuracyWarning",
+    "Certificate",
+    "Check",
     "Comparison",
     "Constraint",
     "Free",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from ._results.result import Result
 from ._solvers.history import History
 from ._solvers.solver import FailureError
 from ._storage.atomic import FilePath
+from ._storage.record import Record
 from ._storage.recording import recorded
 from ._storage.saved import SavedSolution
 
@@ -202,12 +204,15 @@ class Solution(Portable):
         return mesh(self._result)
 
     def save(self, path: FilePath) -> None:
-        """Write an .npz file for `wh.load`: the results by name, without the model."""
-        self._saved.save(path)
+        """Write an .npz file for `wh.load`: the results and the certificate, without the model."""
+        # The last iterate of a failed solve claims nothing, and need not even be finite.
+        certificate = None if self.status == "unconverged" else self.certificate
+        record = replace(self._record, certificate=certificate, bracket=self.bracket)
+        SavedSolution(record).save(path)
 
     def export(self, path: FilePath, t: Any = None) -> None:
         """Write a .csv or .mat table of variables and costates, on a grid or at the times `t`."""
-        self._saved.export(path, t)
+        SavedSolution(self._record).export(path, t)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached."""
@@ -235,8 +240,9 @@ class Solution(Portable):
         return Result(self._outcome)
 
     @cached_property
-    def _saved(self) -> SavedSolution:
-        return SavedSolution(recorded(self._result))
+    def _record(self) -> Record:
+        """Without the certificate, which an export does not need."""
+        return recorded(self._result)
 
     @cached_property
     def _tangents(self) -> Tangents:

@@ -16,7 +16,7 @@ Numbers = dict[int, tuple[Any, float]]
 @dataclass(eq=False)
 class Answer:
     message: str
-    # Why the tolerance asked for is not known to hold, if it is not.
+    # Why it is not known to be a minimum, or within the tolerance asked for.
     doubt: str | None = None
     costates: Numbers = field(default_factory=dict)
     multipliers: Numbers = field(default_factory=dict)
@@ -41,7 +41,7 @@ def kept(component: Any) -> Answer | None:
 
 
 def solution(model: Any) -> wh.Solution:
-    """The full solution of the last solve to a tolerance: arcs, error estimate and plots.
+    """The full solution of the last solve to a tolerance: certificate, bracket, arcs and plots.
 
     It knows variables by their names without the time, as "x" or "c[A]", and phases by the names
     of their ContinuousSets.

@@ -26,6 +26,7 @@ from .._translate.scaling import Box, Point
 
 # Values this many times their sizes leave too few digits for IPOPT's absolute tolerance.
 _OUTGROWN = 1e3
+_SADDLE = "it is stationary but no minimum. The problem may be unbounded; if not, try another guess"
 
 
 class Discrete:
@@ -53,7 +54,8 @@ class Discrete:
         }.values():
             check_same_model(component, model)
 
-    def solve(self, request: Request, warm: Point | None = None) -> Point:
+    def solve(self, request: Request, warm: Point | None = None, *, checked: bool = False) -> Point:
+        """`checked` adds the second-order check, for a point that is to be the answer."""
         variables = self.program.variables
         real = [kind_of(leaf) is NodeKind.VARIABLE for leaf in variables]
         bounds = [
@@ -68,19 +70,21 @@ class Discrete:
             warm = None
         sizes = self._sizes(start)
         try:
-            return scaling.minimize(self.program, start, sizes, box, request, warm)
+            return scaling.minimize(self.program, start, sizes, box, request, warm, checked)
         except UnsolvedError as failure:
             if failure.last is None or not _OUTGROWN < np.abs(failure.last).max() < np.inf:
                 raise
             start = failure.last * sizes
-        return scaling.minimize(self.program, start, self._sizes(start), box, request)
+        return scaling.minimize(
+            self.program, start, self._sizes(start), box, request, None, checked
+        )
 
     def load(self, point: Point, quiet: bool = False) -> Answer:
         """Puts the values into the model, and the true controls at element ends."""
         for variable, value in zip(self.program.variables, point.x.tolist(), strict=True):
             if kind_of(variable) is NodeKind.VARIABLE:
                 variable.set_value(value, skip_validation=True)
-        answer = Answer("solved on a fixed mesh", warm=point)
+        answer = Answer("solved on a fixed mesh", _SADDLE if point.is_saddle else None, warm=point)
         answer.duals, answer.reduced_costs = self.duals(point)
         weights = self.program.integral_weights(np.append(1.0, point.on_rows))
         for edges in self.all_edges:

@@ -2,13 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import value
 
 from weakhamcasadi import ProblemError
 from weakhamcasadi._elements.gauss import interpolation
+from weakhamcasadi._numerics.refinement import refine_to_tolerance
 
 from .._load.answer import Answer, kept
 from .._model.checkpoint import Checkpoint, undone
@@ -49,7 +50,7 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
             if start == "coarse":
                 _start_coarse(model, meshes, request)
             warm = before.warm if before and start == "values" else None
-            return program.load(program.solve(request, warm))
+            return program.load(program.solve(request, warm, checked=True))
         except UnsolvedError as error:
             original.restore_values()
             if error.at_limit:
@@ -59,41 +60,80 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
 
 
 def by_refinement(model: Any, meshes: list[TimeGrid], tol: float, request: Request) -> Answer:
-    """Halves every element until two meshes in a row change the answer by less than `tol`.
+    """For a model that does not translate into a `Problem`, and so gets no certificate."""
+    last, error = refine_to_tolerance(_Halving(model, request), meshes, tol)
+    answer = last.answer
+    answer.message = f"refined to {last.elements} elements"
+    if not error <= tol:
+        answer.doubt = (
+            f"on {last.elements} elements the objective still changes by {last.change:.0e} and "
+            f"the states by {last.moved:.0e}"
+        )
+    else:
+        answer.message += ", until the answer no longer changed"
+    answer.message += ", with no certificate"
+    return answer
 
-    This is for models that do not translate into a `Problem`. Such a model has no rates to evaluate
-    between its points, so the loops of the core, which refine where a residual is large, cannot
-    serve it. Comparing whole meshes is all that is left.
+
+class _Level(NamedTuple):
+    """The solve on one mesh, with the objectives of all meshes so far."""
+
+    meshes: list[TimeGrid]
+    answer: Answer
+    objectives: list[float]
+    # The largest change of a state since the mesh before, against its size.
+    moved: float
+    unknowns: int
+
+    @property
+    def elements(self) -> int:
+        return max(len(grid.points) for grid in self.meshes)
+
+    @property
+    def change(self) -> float:
+        """The larger of the objective's last two relative changes."""
+        size = max(abs(self.objectives[-1]), 1e-6)
+        return float(np.abs(np.diff(self.objectives[-3:])).max(initial=0)) / size
+
+
+class _Halving:
+    """A `Refinement` that halves every element.
+
+    The model has no rates to evaluate between its points, so nothing tells where its error is.
     """
-    profiles: Profiles = {}
-    objectives: list[float] = []
-    while True:
+
+    def __init__(self, model: Any, request: Request) -> None:
+        self._model, self._request = model, request
+
+    def solve(self, meshes: list[TimeGrid], coarser: _Level | None) -> _Level:
+        model, profiles = self._model, _profiles(self._model) if coarser else {}
+        for grid in coarser.meshes if coarser else ():
+            strip(model, grid)
         for grid in meshes:
             transform(model, grid)
         _apply(model, profiles)
         program = Discrete(model)
-        answer = program.load(program.solve(request), quiet=True)
-        objectives.append(value(objective_of(model)[0].expr))
+        answer = program.load(program.solve(self._request, checked=True), quiet=True)
+        objectives = [*(coarser.objectives if coarser else ()), value(objective_of(model)[0].expr)]
         moved = _movement(program, profiles)
-        changes = np.abs(np.diff(objectives[-3:])) / max(abs(objectives[-1]), 1e-6)
-        count = max(len(grid.points) for grid in meshes)
-        request.log(f"{count} elements: objective {objectives[-1]:.12g}, states moved {moved:.0e}")
+        level = _Level(meshes, answer, objectives, moved, len(program.program.variables))
+        self._request.log(
+            f"{level.elements} elements: objective {objectives[-1]:.12g}, states moved {moved:.0e}"
+        )
+        return level
+
+    def error(self, level: _Level) -> float:
         # One small change can be luck, where a junction lies inside an element.
-        if len(changes) == 2 and changes.max() <= tol and moved <= np.sqrt(tol):
-            answer.message = f"refined to {count} elements, until the answer no longer changed"
-            return answer
-        large = 2 * count > _MOST_ELEMENTS or 2 * len(program.program.variables) > _MOST_VARIABLES
-        if large and len(changes):
-            answer.message = f"refined to {count} elements"
-            answer.doubt = (
-                f"on {count} elements the objective still changes by {changes.max():.0e} and the "
-                f"states by {moved:.0e}"
-            )
-            return answer
-        profiles = _profiles(model)
-        for grid in meshes:
-            strip(model, grid)
-        meshes = [TimeGrid(g.time, g.given, _halved(g.edges), g.ncp) for g in meshes]
+        if len(level.objectives) < 3:
+            return np.inf
+        # The objective converges as the square of the states.
+        return max(level.change, level.moved**2)
+
+    def refine(self, level: _Level, error: float) -> list[TimeGrid] | None:
+        is_large = 2 * level.elements > _MOST_ELEMENTS or 2 * level.unknowns > _MOST_VARIABLES
+        if is_large and len(level.objectives) > 1:
+            return None
+        return [TimeGrid(g.time, g.given, _halved(g.edges), g.ncp) for g in level.meshes]
 
 
 def strip(model: Any, grid: TimeGrid) -> None:

@@ -17,12 +17,13 @@ from pyomo.opt import (
 )
 
 import weakhamcasadi as wh
+from weakhamcasadi._driver.request import positive
 
 from .._load.answer import Answer, keep
 from .._model.checkpoint import Checkpoint, undone_on_error
 from .._model.components import objective_of
 from .._model.layout import VARIABLES
-from .._request import Request, UnsolvedError, positive
+from .._request import Request, UnsolvedError
 from .._transform.checks import check_model, check_solvable, warn
 from .._transform.grid import grids, in_use, undiscretized
 from .fixed import Discrete
@@ -113,11 +114,12 @@ class WeakHamiltonianSolver:
                 model.component(name).clear()
                 model.component(name).update(values)
         else:
-            _store(model, results, suffixes, before)
+            _store(model, results, suffixes, before, is_optimal=answer.doubt is None)
         if answer.doubt is None:
             condition = TerminationCondition.optimal
             return _reported(results, SolverStatus.ok, condition, answer.message, request)
-        warn(f"The tolerance is not known to hold: {answer.doubt}.", wh.AccuracyWarning)
+        lead = "The solution is inaccurate" if tol is None else "The tolerance is not known to hold"
+        warn(f"{lead}: {answer.doubt}.", wh.AccuracyWarning)
         condition = TerminationCondition.feasible
         return _reported(results, SolverStatus.warning, condition, answer.doubt, request)
 
@@ -179,10 +181,17 @@ def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, li
     return {name: found[name] for name in wanted}
 
 
-def _store(model: Any, results: Any, suffixes: dict[str, list[Any]], before: Checkpoint) -> None:
+def _store(
+    model: Any,
+    results: Any,
+    suffixes: dict[str, list[Any]],
+    before: Checkpoint,
+    *,
+    is_optimal: bool,
+) -> None:
     """Moves the values from the model into the results, for `model.solutions.load_from`."""
     solution, symbols = Solution(), SymbolMap()
-    solution.status = SolutionStatus.optimal
+    solution.status = SolutionStatus.optimal if is_optimal else SolutionStatus.feasible
 
     def entry(member: Any) -> dict[str, float]:
         table = solution.constraint if member.ctype is Constraint else solution.variable

@@ -101,7 +101,7 @@ def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:
         answer = on_fixed_mesh(model, request)
     except UnsolvedError as failure:
         raise UnsolvedError(f"{failure}; {doubt}") from None
-    answer.doubt = doubt
+    answer.doubt = f"{answer.doubt}; {doubt}" if answer.doubt else doubt
     return answer
 
 

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from weakhamcasadi._arrays import Floats
-from weakhamcasadi._numerics.interior_point import by_newton
+from weakhamcasadi._numerics.interior_point import by_newton, is_saddle
 from weakhamcasadi._numerics.ipopt import IpoptStatus, by_casadi
 from weakhamcasadi._numerics.monitor import LimitError
 from weakhamcasadi._numerics.newton import DivergenceError
@@ -39,6 +39,7 @@ class Point(NamedTuple):
     x: Floats
     on_rows: Floats
     on_bounds: Floats
+    is_saddle: bool = False
 
 
 class Box(NamedTuple):
@@ -53,8 +54,9 @@ def minimize(
     box: Box,
     request: Request,
     warm: Point | None = None,
+    checked: bool = False,
 ) -> Point:
-    """`warm` gives the multipliers to start from."""
+    """`warm` gives the multipliers to start from. `checked` asks whether the point is a saddle."""
     if rows.violated:
         name = rows.violated[0].source.name
         raise UnsolvedError(f"the model is infeasible: {name} does not hold for the fixed values")
@@ -73,10 +75,13 @@ def minimize(
         multipliers = DualValues(warm.on_rows / row_units, warm.on_bounds / bound_units)
     optimizer = _by_newton if request.solver == "newton" else _by_ipopt
     try:
-        z, (on_rows, on_bounds) = optimizer(program, start / sizes, request, multipliers)
+        z, duals = optimizer(program, start / sizes, request, multipliers)
     except (DivergenceError, LimitError) as error:
         raise UnsolvedError(str(error)) from None
-    return Point(np.clip(z * sizes, *box), on_rows * row_units, on_bounds * bound_units)
+    # IPOPT stops at any stationary point that it starts on. Newton's method has checked its own.
+    saddle = checked and optimizer is _by_ipopt and is_saddle(program, z, duals)
+    x = np.clip(z * sizes, *box)
+    return Point(x, duals.on_rows * row_units, duals.on_bounds * bound_units, saddle)
 
 
 def _objective_weight(program: Program, z: Floats) -> float:

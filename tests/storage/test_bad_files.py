@@ -15,7 +15,15 @@ from .test_save_and_load import VERSION_1, check_bryson_denham
 
 with np.load(VERSION_1) as archive:
     ARRAYS = dict(archive)
-HEADER = json.loads(ARRAYS["header"].tobytes())
+CHECK = {"name": "objective gap", "value": 1e-9, "limit": 1e-8, "where": "", "advice": ""}
+HEADER = json.loads(ARRAYS["header"].tobytes()) | {
+    "bracket": {"low": 4.4, "high": 4.5},
+    "certificate": {"checks": [CHECK], "undetermined": ["u"]},
+}
+
+
+def with_certificate(checks, undetermined=()):
+    return with_header(HEADER | {"certificate": {"checks": checks, "undetermined": undetermined}})
 
 
 def with_header(header):
@@ -53,6 +61,10 @@ def test_damaged_copies_are_refused_or_unharmed(tmp_path):
         (with_header("[" * 100_000), "not valid JSON"),
         (with_header(HEADER | {"phases": []}), "0 phases"),
         (with_header(HEADER | {"objective": "4"}), "no valid 'objective'"),
+        (with_header(HEADER | {"bracket": [4, 5]}), "no valid 'bracket'"),
+        (with_certificate([]), "no checks"),
+        (with_certificate([CHECK | {"limit": "1"}]), "no valid 'limit'"),
+        (with_certificate([CHECK], [1]), "no valid 'undetermined'"),
         (ARRAYS | {"phase0.edges": np.array([None, 1])}, "'phase0.edges' is not of"),
         (ARRAYS | {"phase0.edges": ARRAYS["phase0.edges"][::-1]}, "not in order"),
         (ARRAYS | {"phase0.sizes": np.ones(2)}, "do not fit together"),
@@ -96,6 +108,12 @@ def test_what_a_later_release_adds_is_passed_over(tmp_path):
     check_bryson_denham(wh.load(tmp_path / "more.npz"))
 
 
+@pytest.mark.parametrize("figure", ["value", "limit"])
+def test_a_check_without_its_figure_does_not_hold(tmp_path, figure):
+    np.savez(tmp_path / "null.npz", **with_certificate([CHECK, CHECK | {figure: None}]))
+    assert [check.holds for check in wh.load(tmp_path / "null.npz").certificate] == [True, False]
+
+
 def entries(value):
     """Each list or dict inside the header, with each of its keys."""
     if isinstance(value, dict | list):
@@ -116,5 +134,5 @@ def test_any_header_gives_a_solution_or_a_value_error(tmp_path_factory, place, v
     np.savez(path, **with_header(header))
     with contextlib.suppress(ValueError):
         loaded = wh.load(path)
-        assert np.isfinite(loaded.junctions).all()
+        assert np.isfinite(loaded.junctions).all() and str(loaded.certificate)
         assert np.isfinite(loaded.value("x", loaded.grid())).all()

@@ -80,6 +80,16 @@ def test_tables_free_times_and_variables_survive():
     assert_allclose([sol.value(main.tf), sol.value(gain)], [np.sqrt(5) - 1, 1], rtol=1e-7)
 
 
+@pytest.mark.parametrize("mesh", [{}, {"elements": 8}])
+def test_the_certificate_and_the_bracket_travel(make_wall, mesh):
+    sol = make_wall().ocp.solve(**mesh)
+    before_it_is_read, verdict = shipped(sol), (sol.certificate, sol.bracket)
+    for copied in (before_it_is_read, shipped(sol)):
+        assert (copied.certificate, copied.bracket) == verdict
+        assert copied.certificate.holds == (not mesh)
+        assert copied.bracket[0] <= 40 / 9 <= copied.bracket[1]
+
+
 def test_a_failure_travels_with_its_last_iterate(make_wall):
     with pytest.raises(wh.SolveError) as caught:
         make_wall().ocp.solve(elements=8, max_iter=1)

@@ -49,8 +49,38 @@ def test_a_solution_comes_back(wall, reloaded):
 def test_a_file_of_version_1_opens_and_starts_a_solve(make_wall):
     loaded = wh.load(VERSION_1)
     check_bryson_denham(loaded)
+    assert loaded.certificate is None and loaded.bracket is None
     assert [arc.kind for arc in loaded.arcs] == ["free", "state", "free"]
     assert_allclose(make_wall(ca.MX).ocp.solve(guess=loaded).objective, 40 / 9, rtol=1e-8)
+
+
+def test_a_file_without_a_certificate_is_saved_again_without_one(reloaded):
+    again = reloaded(wh.load(VERSION_1))
+    assert again.certificate is None and again.bracket is None
+
+
+def test_the_certificate_and_the_bracket_come_back(wall, reloaded):
+    loaded = reloaded(reloaded(wall.sol))
+    assert isinstance(loaded.certificate, wh.Certificate) and loaded.certificate.holds
+    assert (loaded.certificate, loaded.bracket) == (wall.sol.certificate, wall.sol.bracket)
+    assert_allclose(loaded.bracket, 40 / 9, rtol=1e-10)
+
+
+def test_a_fixed_mesh_is_saved_with_the_checks_that_fail(make_wall, reloaded):
+    sol = make_wall().ocp.solve(elements=8, points=3)
+    loaded = reloaded(sol)
+    assert loaded.certificate == sol.certificate and not loaded.certificate.holds
+    assert all(check.advice for check in loaded.certificate if not check.holds)
+    assert loaded.bracket[0] < 40 / 9 < loaded.bracket[1] < 4.5
+
+
+def test_a_saved_certificate_names_what_is_not_unique(reloaded):
+    x, u, ocp = ca.SX.sym("x"), ca.SX.sym("push"), wh.Problem()
+    main = ocp.phase({"x": x, "u": u, "ode": u}, tf=3)
+    main.subject_to(wh.bounded(0, u, 1))
+    ocp.subject_to([main.at_t0(x) == 0, main.at_tf(x) == 2])
+    ocp.minimize(main.integral(u))
+    assert "push" in reloaded(ocp.solve()).certificate.undetermined
 
 
 def test_symbols_and_phases_stand_for_their_names(wall, reloaded):
@@ -109,7 +139,9 @@ def test_the_plot_shows_every_curve_and_parts_it_at_a_jump(wall, reloaded):
 def test_a_failed_solve_can_be_saved(make_wall, reloaded):
     with pytest.raises(wh.SolveError) as caught:
         make_wall().ocp.solve(elements=8, max_iter=1)
-    assert reloaded(caught.value.last).status == "unconverged"
+    loaded = reloaded(caught.value.last)
+    assert (loaded.status, loaded.certificate) == ("unconverged", None)
+    assert loaded.bracket == (-np.inf, np.inf)
 
 
 def test_a_loaded_guess_chooses_between_two_optima(reloaded):

@@ -22,7 +22,7 @@ def traces_of(solution: Solution) -> list[Trace]:
     result, traces = result_of(solution), []
     for k, flow in enumerate(result.iterate.flows):
         path = flow.path
-        if solution.status == "discrete":
+        if result.outcome.candidate is None:
             fractions = (path.edges[:-1] - path.breaks[0]) / (path.duration or 1.0)
             values = path.nodes[path.mesh.left_node]
         else:

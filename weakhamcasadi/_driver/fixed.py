@@ -24,7 +24,7 @@ _MOST_STEPS_DOWN = 4
 # The share of error on a mesh that nobody has refined. Less curvature than this counts as none.
 _MESH_ERROR = 1e-3
 _SOLVED = "solved on the mesh that was asked for"
-_SADDLE = (
+SADDLE = (
     "it is stationary but no minimum, and no lower solution was found near it. The problem may be "
     "unbounded; if not, try another guess"
 )
@@ -48,7 +48,7 @@ def on_fixed_mesh(start: Start, grid: Grid, warm: Iterate | None) -> Outcome:
     counts = sum(map(len, meshes)), sum(mesh.point_count for mesh in meshes), 0
     objective = solver.conditions.model.sense * iterate.objective
     history = (Pass(*counts, objective, np.nan, monitor.seconds, "solved"),)
-    status, message = ("discrete", _SOLVED) if is_minimum else ("inaccurate", _SADDLE)
+    status, message = ("discrete", _SOLVED) if is_minimum else ("inaccurate", SADDLE)
     return Outcome(iterate, scales, status, message, history, solver.nominal)
 
 

@@ -34,6 +34,11 @@ class Outcome:
         """The solution with more points in each element, where the solve has needed it."""
         return self.candidate.better if self.candidate else None
 
+    @property
+    def is_saddle(self) -> bool:
+        """On a fixed mesh nothing else is inaccurate."""
+        return self.status == "inaccurate" and self.candidate is None
+
     @cached_property
     def shown(self) -> Iterate:
         """What the user reads: after a solve to a tolerance, the curves that were examined."""
@@ -42,8 +47,10 @@ class Outcome:
 
     @cached_property
     def half_width(self) -> float:
-        """Of the bracket about the objective."""
-        return (self.candidate or Candidate(self._assessed)).half_width
+        """Of the bracket about the objective. It says nothing where no minimum is near."""
+        if self.status == "unconverged" or self.is_saddle:
+            return np.inf
+        return float((self.candidate or Candidate(self._assessed)).half_width)
 
     @cached_property
     def certificate(self) -> Certificate:
@@ -62,5 +69,6 @@ class Outcome:
         return Assessed(self.iterate, self.scales, self.nominal or self.scales, DEFAULT_TOL)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        """Of what is cached, only the results."""
+        kept = *self.__dataclass_fields__, "certificate", "half_width"
+        return {name: value for name, value in vars(self).items() if name in kept}

@@ -47,6 +47,13 @@ def by_newton(
     return y[: kkt.nz], kkt.dual_values(y)
 
 
+def is_saddle(program: Program, z: Floats, multipliers: DualValues) -> bool:
+    """Whether the reduced Hessian at another solver's KKT point has a negative eigenvalue."""
+    kkt = _KKTSystem(program, LAST_BARRIER)
+    with np.errstate(all="ignore"):
+        return not kkt.is_minimum(kkt.interior_start(z, multipliers))
+
+
 class _KKTSystem:
     """The primal-dual equations in y = [z, ν, μ, σ], of lengths nz, nc, nd and nd.
 

@@ -24,7 +24,7 @@ from .layout import Layout
 from .model import Rows
 from .operations import is_smooth
 from .relations import Row
-from .steps import Horizon, step_in
+from .steps import PhaseTime, step_in
 
 # Relative to its terms, a value this small is zero, and a gradient this near a span is in it.
 _ZERO = 1e-8
@@ -96,7 +96,7 @@ class Reduction:
     def _refuse_step(self, layout: Layout, chain: list[_PointEquality], row: Row) -> None:
         phase = layout.phase
         g = column([part for condition in chain for part in (condition.g, condition.defining)])
-        horizon = Horizon(phase._t, phase._start.fixed, phase._end.fixed)
+        horizon = PhaseTime(phase._t, phase._start.fixed, phase._end.fixed)
         if where := step_in(g, column([layout.x, layout.u]), horizon, self.parameters):
             what = f"Rate {len(chain) - 1} of the" if len(chain) > 1 else "The"
             raise ProblemError(

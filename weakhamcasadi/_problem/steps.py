@@ -16,7 +16,7 @@ _STARTS, _NEWTON_STEPS = 4, 12
 _ASIDE, _CONTINUOUS = 1e-12, 1e-8
 
 
-class Horizon(NamedTuple):
+class PhaseTime(NamedTuple):
     """A phase's time, with its ends where they are known."""
 
     t: ca.SX
@@ -24,7 +24,7 @@ class Horizon(NamedTuple):
     end: float | None
 
 
-def step_in(g: ca.SX, x: ca.SX, horizon: Horizon, parameters: dict[int, float]) -> str | None:
+def step_in(g: ca.SX, x: ca.SX, horizon: PhaseTime, parameters: dict[int, float]) -> str | None:
     """Where a point with g = 0 loses that by crossing a branch point, in words, if one is found.
 
     For each switching function c, Gauss-Newton seeks a point with g = 0 just to one side of c = 0,

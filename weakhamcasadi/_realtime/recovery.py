@@ -9,7 +9,7 @@ from .._arcs.checks import checked, checked_ends, disordered
 from .._arrays import Floats
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
-from .._driver.fixed import off_saddles
+from .._driver.fixed import SADDLE, off_saddles
 from .._driver.loop import Loop
 from .._driver.outcome import Outcome
 from .._driver.run import has_loose_kinks
@@ -53,8 +53,7 @@ def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcom
             if frame.has_arcs:
                 outcome = Loop(start, Passes(solver, tol, None)).run(warm)
             else:
-                found = _on_its_mesh(start, warm, frame.scales, tol)
-                outcome = Outcome(found, frame.scales, "discrete", "solved afresh on the same mesh")
+                outcome = _on_its_mesh(start, warm, frame.scales, tol)
             if has_loose_kinks(outcome):
                 raise FailureError(_LOOSE, outcome.iterate)
         except (FailureError, LimitError) as error:
@@ -64,15 +63,18 @@ def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcom
     return outcome
 
 
-def _on_its_mesh(start: Start, warm: Iterate, scales: Scales, tol: float) -> Iterate:
+def _on_its_mesh(start: Start, warm: Iterate, scales: Scales, tol: float) -> Outcome:
     solver = start.solver
 
-    def solved(iterate: Iterate) -> Iterate:
+    def solved(iterate: Iterate) -> Outcome:
         minimum = solver.minimize(iterate, scales)
-        minimum, _ = off_saddles(
+        minimum, is_minimum = off_saddles(
             solver, minimum, lambda x: solver.minimize(x.on(warm.meshes), scales)
         )
-        return solver.root(minimum, scales, tol, SOLUTION_BARRIER, effort=Effort.PERSISTENT)
+        found = solver.root(minimum, scales, tol, SOLUTION_BARRIER, effort=Effort.PERSISTENT)
+        if not is_minimum:
+            return Outcome(found, scales, "inaccurate", SADDLE)
+        return Outcome(found, scales, "discrete", "solved afresh on the same mesh")
 
     with contextlib.suppress(FailureError):
         return solved(replace(warm, structure=warm.conditions.slack_structure, enforced=None))

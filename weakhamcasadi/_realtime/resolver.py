@@ -72,6 +72,8 @@ class Resolver(Generic[Solution]):
     ) -> None:
         if outcome.status == "unconverged":
             raise ProblemError(f"A resolver needs a converged solution, but {outcome.message}.")
+        if outcome.is_saddle:
+            raise ProblemError(f"A resolver needs a minimum to follow, but {outcome.message}.")
         self._tol, self._jit = positive(tol, "tol", below=1), bool(jit)
         self._snapshot, self._present = snapshot, present
         iterate, scales = outcome.iterate, outcome.scales

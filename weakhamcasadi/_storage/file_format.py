@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
+from .._certificate.report import Certificate, Check
 from .._problem.clock import Clock
 from .._results.arcs import SolutionArc
 from .archive import Archive
@@ -20,7 +21,7 @@ _MOST_BYTES, _MOST_HEADER_BYTES, _MOST_PHASES, _MOST_TERMS = 2**32, 2**25, 4096,
 # Keeps the sums and differences of times finite.
 _MOST_TIME = 1e300
 # The keys that the first release did not write, and what their absence means.
-_ADDED_KEYS = {"origin": 0.0}
+_ADDED_KEYS = {"origin": 0.0, "certificate": None, "bracket": None}
 _FLOATS, _ZIP_SIGNATURE = "<f8", b"PK\x03\x04"
 _FROM_ORIGIN = "_from_origin"
 
@@ -35,6 +36,10 @@ def write(record: Record, path: FilePath) -> None:
         "message": record.message,
         "objective": _or_null(record.objective),
         "error_estimate": _or_null(record.error_estimate),
+        "bracket": record.bracket and _bracket_entry(*record.bracket),
+        "certificate": None
+        if record.certificate is None
+        else _certificate_entry(record.certificate),
         "constants": [{"name": name, "value": _or_null(value)} for name, value in record.constants],
         "phases": [
             {"name": phase.name, "columns": [{"kind": k, "name": n} for k, n in phase.columns]}
@@ -117,6 +122,8 @@ def _record(archive: Archive) -> Record:
         constants,
         phases,
         [_arc(entry) for entry in _field(header, "arcs", list)],
+        _certificate(_field(header, "certificate", dict, type(None))),
+        _bracket(_field(header, "bracket", dict, type(None))),
     )
 
 
@@ -153,6 +160,41 @@ def _arc(entry: Any) -> SolutionArc:
     return SolutionArc(kind, (), start, end, phase, description)
 
 
+def _certificate_entry(certificate: Certificate) -> dict[str, Any]:
+    checks = [
+        check._asdict() | {"value": _or_null(check.value), "limit": _or_null(check.limit)}
+        for check in certificate
+    ]
+    return {"checks": checks, "undetermined": certificate.undetermined}
+
+
+def _certificate(entry: Any) -> Certificate | None:
+    if entry is None:
+        return None
+    checks, names = _field(entry, "checks", list), _field(entry, "undetermined", list)
+    if not checks:  # of which all would hold
+        raise ValueError("its certificate has no checks")
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError("its header has no valid 'undetermined'")
+    return Certificate(tuple(map(_check, checks)), tuple(names))
+
+
+def _check(entry: Any) -> Check:
+    """One with a figure that is not finite does not hold."""
+    name, where, advice = (_field(entry, key, str) for key in ("name", "where", "advice"))
+    return Check(name, _number(entry, "value", math.inf), _number(entry, "limit"), where, advice)
+
+
+def _bracket_entry(low: float, high: float) -> dict[str, float | None]:
+    return {"low": _or_null(low), "high": _or_null(high)}
+
+
+def _bracket(entry: Any) -> tuple[float, float] | None:
+    if entry is None:
+        return None
+    return _number(entry, "low", -math.inf), _number(entry, "high", math.inf)
+
+
 def _in_order(times: Floats) -> bool:
     return len(times) > 1 and bool(
         (np.abs(times) < _MOST_TIME).all() and (np.diff(times) >= 0).all()
@@ -165,9 +207,9 @@ def _field(entry: Any, key: str, *kinds: type) -> Any:
     return entry[key]
 
 
-def _number(entry: Any, key: str) -> float:
+def _number(entry: Any, key: str, null: float = math.nan) -> float:
     value = _field(entry, key, float, int, type(None))
-    return float(value) if value is not None and abs(value) <= sys.float_info.max else math.nan
+    return float(value) if value is not None and abs(value) <= sys.float_info.max else null
 
 
 def _or_null(value: float) -> float | None:

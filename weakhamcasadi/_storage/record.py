@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Floats, counted_up
+from .._certificate.report import Certificate
 from .._elements.gauss import legendre_values
 from .._problem.clock import Clock
 from .._results.arcs import SolutionArc
@@ -77,3 +78,6 @@ class Record:
     constants: list[tuple[str, float]]
     phases: list[PhaseRecord]
     arcs: list[SolutionArc]
+    # A file of the first release has neither.
+    certificate: Certificate | None = None
+    bracket: tuple[float, float] | None = None

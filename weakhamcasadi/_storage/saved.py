@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Floats
+from .._certificate.report import Certificate
 from .._driver.warm import Earlier, Track
 from .._problem.expressions import Lowering, brief, names, numbers, places_named
 from .._problem.phase import Phase
@@ -56,6 +57,16 @@ class SavedSolution:
     @property
     def error_estimate(self) -> float:
         return self._record.error_estimate
+
+    @property
+    def bracket(self) -> tuple[float, float] | None:
+        """None if the file was written without one."""
+        return self._record.bracket
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """As it was when saved. None for a failed solve, or a file written without one."""
+        return self._record.certificate
 
     @property
     def arcs(self) -> list[SolutionArc]:

@@ -31,7 +31,8 @@ class Sweep(dict[str, np.ndarray]):
 
     They are the inputs, "status", "objective", the outputs and "message". A vector has a column
     for each entry, as "x_0" and "x_1". The status is that of the solution, or "failed", or
-    "skipped"; those two have NaN for results.
+    "skipped"; those two have NaN for results. The message names a check that fails, and
+    `solution(k).certificate` has them all.
     """
 
     def __init__(self, columns: Mapping[str, np.ndarray], job: Job, rows: list[Sample]) -> None:

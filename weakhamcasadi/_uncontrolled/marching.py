@@ -5,6 +5,9 @@ Given its left node, an element's point rows hold only its own values X = x_left
     Z_i - h Σ_j a_ij f(X_j, t_j) = 0
 
 The right node is then the end of the polynomial, as in thesis eq. B.1-9.
+
+The Newton loop here is a twin of `_numerics/newton.py`. It runs once for each of thousands of tiny
+elements, and needs no globalization, since an element that fails is made narrower.
 """
 
 import casadi as ca
@@ -16,7 +19,8 @@ from .._elements.gauss import Rule, gauss
 from .._elements.mesh import Mesh
 from .._errors import SolveError
 from .._kernels import Batch, column
-from .curve import PROBES, Curve, missed, probing, sizes_of
+from .._numerics.refinement import refine_to_tolerance
+from .curve import EXTRA_POINTS, PROBES, Curve, missed, probing, sizes_of
 from .ode import Ode
 
 _MOST_STEPS = 25
@@ -27,7 +31,9 @@ _FIRST_WIDTH, _LEAST_WIDTH, _MOST_WIDTH = 1e-3, 1e-13, 1 / 16
 # Elements of the least width are accepted as they are, which passes a jump or a root of time. More
 # than this many in a row are a singularity.
 _MOST_FORCED = 200
-_MOST_ELEMENTS = 1_000_000
+_MOST_ELEMENTS, _MOST_MARCHES = 1_000_000, 4
+# Below this, an element's residual is rounding.
+LEAST_TOL = 1e-14
 
 
 class _Element:
@@ -93,7 +99,37 @@ def on_mesh(ode: Ode, start: Floats, mesh: Mesh) -> Curve:
     return Curve(mesh, nodes, points.reshape(-1, ode.nx), np.empty(0))
 
 
-def adaptively(ode: Ode, start: Floats, s: int, tol: float) -> Curve:
+def enriched(ode: Ode, curve: Curve) -> Curve:
+    return on_mesh(ode, curve.nodes[0], curve.mesh.with_degree(curve.mesh.degree + EXTRA_POINTS))
+
+
+def to_tolerance(ode: Ode, start: Floats, s: int, tol: float) -> tuple[Curve, Curve]:
+    """The last march and its enrichment, which agree to `tol` unless a limit was met."""
+    return refine_to_tolerance(_Marches(ode, start, s, tol), tol, tol, _MOST_MARCHES)[0]
+
+
+class _Marches:
+    """A `Refinement` of the local tolerance, for errors that grow on the way."""
+
+    def __init__(self, ode: Ode, start: Floats, s: int, tol: float) -> None:
+        self._ode, self._start, self._s = ode, start, s
+        self._tol = self._aim = tol
+
+    def solve(self, aim: float, coarser: object) -> tuple[Curve, Curve]:
+        curve, self._aim = _adaptively(self._ode, self._start, self._s, aim), aim
+        return curve, enriched(self._ode, curve)
+
+    def error(self, found: tuple[Curve, Curve]) -> float:
+        return found[0].distance(found[1])
+
+    def refine(self, found: object, error: float) -> float | None:
+        if self._aim <= LEAST_TOL:
+            return None
+        # The error is about proportional to the aim. One near 1 says no more than that it is large.
+        return max(self._aim * max(self._tol / error, 1e-3) / 4, LEAST_TOL)
+
+
+def _adaptively(ode: Ode, start: Floats, s: int, tol: float) -> Curve:
     """With each element as wide as keeps what its polynomial misses within `tol`."""
     element, seen = _Element(ode, gauss(s)), np.abs(start)
     edges, nodes, width, forced = [0.0], [start], _FIRST_WIDTH, 0

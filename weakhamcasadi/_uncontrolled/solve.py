@@ -18,14 +18,13 @@ from .._problem.access import rows_of
 from .._problem.expressions import Lowering, entries, numbers
 from .._problem.relations import Constraint
 from . import marching
-from .curve import EXTRA_POINTS, Curve
+from .curve import Curve
+from .marching import LEAST_TOL
 from .ode import Ode, check_keys, check_symbols
 from .trajectory import Trajectory, curve_of
 from .two_point import TwoPoint
 
-_FIRST_ELEMENTS, _MOST_MARCHES = 16, 4
-# Below this, an element's residual is rounding.
-_LEAST_TOL = 1e-14
+_FIRST_ELEMENTS = 16
 
 
 def solve_initial_value(
@@ -120,21 +119,14 @@ def solve_boundary_value(
 def _marched(ode: Ode, start: Floats, tol: Any, elements: Any, points: Any) -> Trajectory:
     if tol is not None and elements is not None:
         raise ProblemError("A march takes tol or elements, not both.")
-    aim = tolerance = _tolerance(tol)
+    tolerance = _tolerance(tol)
     mesh = _mesh(ode, 1 if elements is None else elements, points, tolerance)
-    s = int(mesh.degree[0])
     with np.errstate(all="ignore"):
         if elements is not None:
-            enriched = partial(marching.on_mesh, ode, start, mesh.with_degree(s + EXTRA_POINTS))
-            return Trajectory(ode, marching.on_mesh(ode, start, mesh), enriched, None)
-        for _ in range(_MOST_MARCHES):
-            curve = marching.adaptively(ode, start, s, aim)
-            better = marching.on_mesh(ode, start, curve.mesh.with_degree(s + EXTRA_POINTS))
-            result = Trajectory(ode, curve, better, tolerance)
-            if result.status == "accurate" or aim <= _LEAST_TOL:
-                break
-            aim = max(aim * max(tolerance / result.error_estimate, 1e-3) / 4, _LEAST_TOL)
-    return result
+            curve = marching.on_mesh(ode, start, mesh)
+            return Trajectory(ode, curve, partial(marching.enriched, ode, curve), None)
+        curves = marching.to_tolerance(ode, start, int(mesh.degree[0]), tolerance)
+        return Trajectory(ode, *curves, tolerance)
 
 
 def _reported(result: Trajectory) -> Trajectory:
@@ -150,8 +142,8 @@ def _reported(result: Trajectory) -> Trajectory:
 
 def _tolerance(tol: Any) -> float:
     tolerance = DEFAULT_TOL if tol is None else positive(tol, "tol", below=1)
-    if tolerance < _LEAST_TOL:
-        raise ProblemError(f"tol must be at least {_LEAST_TOL:g}, to stay clear of rounding.")
+    if tolerance < LEAST_TOL:
+        raise ProblemError(f"tol must be at least {LEAST_TOL:g}, to stay clear of rounding.")
     return tolerance
 
 

@@ -1,5 +1,7 @@
 """Two-point boundary value problems, as the weak form's simplest case (the 1993 report, eq. 13)."""
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
@@ -11,12 +13,15 @@ from .._kernels import Kernel, column, evaluate
 from .._numerics.condensation import Condensation
 from .._numerics.monitor import Monitor
 from .._numerics.newton import DivergenceError, SquareSystem, continuation, newton
+from .._numerics.refinement import refine_to_tolerance
 from .curve import EXTRA_POINTS, PROBES, Curve, missed, probing
 from .ode import Ode
 
 _MOST_PASSES, _MOST_ELEMENTS = 60, 20_000
 # Aiming this far below the tolerance saves passes, which cost more than unknowns do.
 _MARGIN, _MOST_PIECES = 30, 6
+# Newton's method leaves this much less than the tolerance, so that the error is the mesh's.
+_NEWTON_MARGIN = 100
 _NONE = np.empty(0, dtype=int)
 
 
@@ -57,38 +62,10 @@ class TwoPoint:
 
     def to_tolerance(self, guess: Curve, mesh: Mesh, tol: float) -> tuple[Curve, Curve]:
         """The last solution and its enrichment, which agree to `tol` unless a limit was met."""
-        curve, aim, closest = self._first(guess, mesh, tol), tol, np.inf
-        for _ in range(_MOST_PASSES):
-            shares = self._shares(curve)
-            if shares.max() <= aim:
-                better = self.enriched(curve, tol / 100)
-                distance = curve.distance(better)
-                # Refinement that no longer helps has met rounding, or a singular problem.
-                if distance <= tol or distance > closest / 2:
-                    return curve, better
-                aim, closest = shares.max() * min(tol / distance, 0.5) / 2, distance
-            # Between the nodes, the error falls as the power s + 1 of the width.
-            pieces = np.ceil((_MARGIN * shares / (aim or tol)) ** (1 / (curve.mesh.degree + 1)))
-            mesh = curve.mesh.split(np.clip(pieces, 1, _MOST_PIECES).astype(int))
-            if len(mesh) > _MOST_ELEMENTS or mesh.width.min() < 1e-14:
-                break
-            curve = self._first(curve, mesh, tol, otherwise=guess)
-        return curve, self.enriched(curve, tol / 100)
+        last, _ = refine_to_tolerance(_Splitting(self, guess, tol), mesh, tol, _MOST_PASSES)
+        return last.curve, last.better or self.enriched(last.curve, tol / _NEWTON_MARGIN)
 
-    def _first(self, start: Curve, mesh: Mesh, tol: float, otherwise: Curve | None = None) -> Curve:
-        """A mesh that is too coarse may have no solution, or one that is a poor start."""
-        try:
-            return self.root(start.on(mesh), tol / 100)
-        except SolveError as error:
-            failure = error
-        for pieces in (1, 4) if otherwise else (4, 16):
-            try:
-                return self.root((otherwise or start).on(mesh.split(pieces)), tol / 100)
-            except SolveError:
-                continue
-        raise failure
-
-    def _shares(self, curve: Curve) -> Floats:
+    def shares(self, curve: Curve) -> Floats:
         """Each element's own error, against the sizes of the states."""
         mesh, left = curve.mesh, curve.nodes[:-1, None]
         inside = curve.points.reshape(len(mesh), -1, self.ode.nx) - left
@@ -100,3 +77,53 @@ class TwoPoint:
         errors = missed(slopes - mesh.width[:, None, None] * rates, inside.shape[1])
         shares: Floats = (errors / curve.sizes).max(axis=1)
         return shares
+
+
+class _OnMesh(NamedTuple):
+    curve: Curve
+    shares: Floats
+    # Is solved only once each element's own error is within the aim.
+    better: Curve | None
+
+
+class _Splitting:
+    """A `Refinement` that splits each element by its own error."""
+
+    def __init__(self, problem: TwoPoint, guess: Curve, tol: float) -> None:
+        self._problem, self._guess, self._tol = problem, guess, tol
+        self._aim, self._closest = tol, np.inf
+
+    def solve(self, mesh: Mesh, coarser: _OnMesh | None) -> _OnMesh:
+        tol = self._tol / _NEWTON_MARGIN
+        curve = self._root(mesh, coarser.curve if coarser else None, tol)
+        shares = self._problem.shares(curve)
+        better = self._problem.enriched(curve, tol) if shares.max() <= self._aim else None
+        return _OnMesh(curve, shares, better)
+
+    def error(self, found: _OnMesh) -> float:
+        return found.curve.distance(found.better) if found.better else np.inf
+
+    def refine(self, found: _OnMesh, error: float) -> Mesh | None:
+        mesh, shares = found.curve.mesh, found.shares
+        if found.better:
+            # Refinement that no longer helps has met rounding, or a singular problem.
+            if error > self._closest / 2:
+                return None
+            self._aim, self._closest = shares.max() * min(self._tol / error, 0.5) / 2, error
+        # Between the nodes, the error falls as the power s + 1 of the width.
+        pieces = np.ceil((_MARGIN * shares / (self._aim or self._tol)) ** (1 / (mesh.degree + 1)))
+        finer = mesh.split(np.clip(pieces, 1, _MOST_PIECES).astype(int))
+        return None if len(finer) > _MOST_ELEMENTS or finer.width.min() < 1e-14 else finer
+
+    def _root(self, mesh: Mesh, coarser: Curve | None, tol: float) -> Curve:
+        """A mesh that is too coarse may have no solution, or one that is a poor start."""
+        try:
+            return self._problem.root((coarser or self._guess).on(mesh), tol)
+        except SolveError as error:
+            failure = error
+        for pieces in (1, 4) if coarser else (4, 16):
+            try:
+                return self._problem.root(self._guess.on(mesh.split(pieces)), tol)
+            except SolveError:
+                continue
+        raise failure

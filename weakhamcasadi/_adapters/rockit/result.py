@@ -14,7 +14,7 @@ from .translation import Translation
 
 
 class RockitSolution:
-    """`solution` is the library's own, with the status, the junctions and the error estimate."""
+    """`solution` is the library's own, with the status, the certificate and the junctions."""
 
     def __init__(self, solution: Solution, translation: Translation, stage: Any) -> None:
         self.solution, self._translation, self._stage = solution, translation, stage._original

@@ -1,0 +1,39 @@
+"""The certificate's verdict in Pyomo's terms, on the problem of tests/adapters/test_verdicts.py."""
+
+import math
+
+import pytest
+
+import weakhamcasadi as wh
+
+from .models import attempt, minimize_integral, pyo, pyomo_ext, scalar, solve, transform
+
+
+def oscillator(stiffness, end=0):
+    m = scalar((0, 1), initialize=0)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
+    m.x[0].fix(0)
+    m.x[1].fix(end)
+    return minimize_integral(m, lambda m, t: m.u[t] ** 2 - stiffness * m.x[t] ** 2)
+
+
+def test_a_solve_to_a_tolerance_has_the_certificate():
+    sol = pyomo_ext.solution(solve(oscillator(1, end=1), tol=1e-9))
+    assert sol.certificate.holds
+    assert sol.bracket == pytest.approx([1 / math.tan(1)] * 2, rel=1e-9)
+
+
+def test_a_check_that_fails_is_named_and_not_optimal():
+    m = oscillator(1, end=1)
+    with pytest.warns(wh.AccuracyWarning, match="The check '.*' fails"):
+        results = attempt(m, tol=1e-17, load_solutions=False)
+    assert results.solver.termination_condition == pyo.TerminationCondition.feasible
+    assert results.solution(0).status == "feasible"
+    assert not pyomo_ext.solution(m).certificate.holds
+
+
+def test_a_saddle_on_a_fixed_mesh_is_not_optimal():
+    solve(transform(oscillator(9.5), nfe=6, ncp=3))
+    with pytest.warns(wh.AccuracyWarning, match="no minimum"):
+        results = attempt(transform(oscillator(10.5), nfe=6, ncp=3))
+    assert results.solver.termination_condition == pyo.TerminationCondition.feasible
