@@ -36,6 +36,15 @@ def test_the_tolerance_holds_between_the_nodes(tol):
     assert error <= 1.5 * sol.error_estimate <= 1.5 * tol
 
 
+@pytest.mark.parametrize("points", [1, 3])
+def test_a_march_is_the_root_of_the_weak_form_on_the_same_mesh(points):
+    dae = {"x": ca.vertcat(q, p), "t": t, "ode": ca.vertcat(p, t - ca.sin(q))}
+    mesh, times = {"t0": 1, "tf": 3, "elements": 5, "points": points}, np.linspace(1, 3, 23)
+    marched = wh.solve_initial_value(dae, [1, 0], **mesh)
+    at_once = wh.solve_boundary_value(dae, lambda start, _: start == [1, 0], **mesh)
+    assert_allclose(marched.value(dae["x"], times), at_once.value(dae["x"], times), atol=1e-12)
+
+
 def test_the_energy_does_not_drift():
     sol = wh.solve_motion(PENDULUM, np.pi / 3, 0, tf=1600, elements=2000, points=3)
     errors = np.abs(sol.value(PENDULUM["hamiltonian"], sol.nodes) - 0.5)

@@ -32,7 +32,8 @@ SADDLE = (
 
 def on_fixed_mesh(start: Start, grid: Grid, warm: Iterate | None) -> Outcome:
     solver, meshes = start.solver, start.guess.meshes(grid.fractions, grid.points)
-    iterate, is_minimum = None, True
+    # Newton's method is as content with a saddle, so a warm start is checked too.
+    iterate, is_minimum = None, False
     if warm is not None:
         scales = solver.scales(warm)
         with contextlib.suppress(FailureError):
@@ -40,10 +41,8 @@ def on_fixed_mesh(start: Start, grid: Grid, warm: Iterate | None) -> Outcome:
     if iterate is None:
         coarse, is_minimum = off_saddles(solver, start.coarse())
         iterate = _polished(start, coarse, meshes)
-        if not is_minimum:
-            iterate, is_minimum = off_saddles(
-                solver, iterate, lambda x: _polished(start, x, meshes)
-            )
+    if not is_minimum:
+        iterate, is_minimum = off_saddles(solver, iterate, lambda x: _polished(start, x, meshes))
     monitor, scales = solver.monitor, solver.scales(iterate)
     counts = sum(map(len, meshes)), sum(mesh.point_count for mesh in meshes), 0
     objective = solver.conditions.model.sense * iterate.objective

@@ -8,6 +8,7 @@ The right node is then the end of the polynomial, as in thesis eq. B.1-9.
 
 The Newton loop here is a twin of `_numerics/newton.py`. It runs once for each of thousands of tiny
 elements, and needs no globalization, since an element that fails is made narrower.
+tests/uncontrolled/test_marching.py holds a march to the weak form's root on the same mesh.
 """
 
 import casadi as ca
