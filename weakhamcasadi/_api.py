@@ -19,7 +19,7 @@ from ._driver.run import Accurate, Run, has_doubtful_kinks, has_loose_kinks
 from ._driver.warm import Earlier, carried_over, guess_for
 from ._elements.gauss import Scheme
 from ._errors import AccuracyWarning, ProblemError, SolveError
-from ._numerics.monitor import Monitor
+from ._numerics.monitor import LimitError, Monitor
 from ._problem.access import values_restored
 from ._problem.constants import unchecked_values
 from ._problem.dae_builder import Source
@@ -136,8 +136,12 @@ class Problem(Statement):
             None if max_time is None else positive(max_time, "max_time"),
             verbose,
         )
-        with monitor.interruptible():
-            conditions = self._conditions()
+        try:
+            with monitor.interruptible():
+                conditions = self._conditions(monitor=monitor)
+        except LimitError as limit:
+            self._last = None
+            raise SolveError(f"The solve failed: {limit} while the problem was built.") from None
         grid = (
             None
             if elements is None and points is None
@@ -196,17 +200,19 @@ class Problem(Statement):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_derived": None, "_last": None}
 
-    def _model(self) -> Model:
+    def _model(self, monitor: Monitor | None = None) -> Model:
         """In the user's own times."""
         with _DERIVING:
             if self._derived is None or self._derived.revision != self._revision:
-                self._derived = _Derived(self._revision, freeze(self))
+                self._derived = _Derived(self._revision, freeze(self, monitor))
             return self._derived.model
 
-    def _conditions(self, origin: float | None = None) -> Conditions:
+    def _conditions(
+        self, origin: float | None = None, monitor: Monitor | None = None
+    ) -> Conditions:
         """With times measured from this origin, or else from one that suits the present values."""
         with _DERIVING:
-            model = self._model()
+            model = self._model(monitor)
             if origin is None:
                 with np.errstate(all="ignore"):
                     origin = origin_for(

@@ -8,7 +8,10 @@ class ProblemError(ValueError):
 
 
 class SolveError(RuntimeError):
-    """A solve failed. `last` is the last iterate, as a Solution with status "unconverged"."""
+    """A solve failed. `last` is the last iterate, as a Solution with status "unconverged".
+
+    It is None if `max_time` ran out while the problem was still being built.
+    """
 
     def __init__(self, message: str, last: Any = None) -> None:
         super().__init__(message)

@@ -101,3 +101,55 @@ def test_step_at_a_fixed_time_in_a_phase_of_free_length():
     # The cost is T + 9 / (4 T - 3).
     assert sol.objective == pytest.approx(3.75, rel=1e-10)
     assert sol.value(phase.tf) == pytest.approx(2.25, rel=1e-6)
+
+
+def test_a_fixed_mesh_whose_minimum_lies_on_a_kink_says_so():
+    """x' = u and ∫ |x| + u² / 2 from x = 1: x is (√2 - t)² / 2, and then stays on the kink."""
+    x, u = symbols("x u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": x, "u": u, "ode": u}, t0=0, tf=3)
+    ocp.subject_to(phase.at_t0(x) == 1)
+    ocp.minimize(phase.integral(ca.fabs(x) + u**2 / 2))
+    with pytest.warns(wh.AccuracyWarning, match="on a kink"):
+        sol = ocp.solve(elements=6, points=2)
+    assert sol.objective == pytest.approx(2 * np.sqrt(2) / 3, rel=1e-2)
+
+
+EVEN, UNEVEN = np.linspace(0.3, 1.7, 150), 0.3 + 1.4 * np.linspace(0, 1, 150) ** 1.5
+
+
+@pytest.mark.parametrize("grid", [EVEN, UNEVEN], ids=["even", "uneven"])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_each_knot_of_a_long_table_gets_a_junction(grid, periodic):
+    """The least ∫ u² / w for x' = u to reach 1 is 1 / ∫ w."""
+    values = 2 + np.random.default_rng(0).uniform(-1, 1, len(grid))
+    values[-1] = values[0]
+    weight = wh.table(grid, values, periodic=periodic)
+    x, u, t = symbols("x u t")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": x, "u": u, "t": t, "ode": u}, t0=0, tf=2)
+    ocp.subject_to([phase.at_t0(x) == 0, phase.at_tf(x) == 1])
+    ocp.minimize(phase.integral(u**2 / weight(t)))
+    sol = ocp.solve(tol=1e-10)
+    knots = np.concatenate([grid[:-1] - 1.4, grid, grid[1:] + 1.4]) if periodic else grid
+    knots = knots[(knots > 0) & (knots < 2)]
+    times = np.concatenate([[0], knots, [2]])
+    weights = np.interp(times, grid, values, period=1.4 if periodic else None)
+    assert sol.objective == pytest.approx(1 / np.trapezoid(weights, times), rel=1e-10)
+    assert_allclose(sol.junctions, knots, atol=1e-13)
+
+
+def test_a_state_crosses_a_long_even_table_from_end_to_end():
+    """The least ∫ u² for x' = u / w(x) from 0 to 2 in unit time is (∫ w dx)²."""
+    grid = EVEN[::2]
+    values = 2 + np.sin(5 * grid)
+    x, u = symbols("x u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": x, "u": u, "ode": u / wh.table(grid, values)(x)}, t0=0, tf=1)
+    ocp.subject_to([phase.at_t0(x) == 0, phase.at_tf(x) == 2])
+    ocp.minimize(phase.integral(u**2))
+    places = np.concatenate([[0], grid, [2]])
+    area = np.trapezoid(np.interp(places, grid, values), places)
+    sol = ocp.solve(tol=1e-10)
+    assert sol.objective == pytest.approx(area**2, rel=1e-10)
+    assert_allclose(sol.value(x, sol.junctions), grid, atol=1e-9)

@@ -100,6 +100,14 @@ def test_rising_limit_gives_an_error_then_the_best_so_far_then_the_optimum(limit
     assert stages[:-2] in ([], ["unconverged"])
 
 
+def test_time_limit_ends_the_building_of_a_long_hold(slow_clock):
+    m = regulator()
+    m.phase.hold(m.u, 50_000)
+    with pytest.raises(wh.SolveError, match=r"max_time.* built") as caught:
+        m.ocp.solve(max_time=3)
+    assert caught.value.last is None and m.ocp.last is None
+
+
 def test_time_limit_on_a_fixed_mesh_raises():
     with pytest.raises(wh.SolveError, match="max_time"):
         steered_particle().ocp.solve(elements=20, max_time=1e-9)

@@ -101,9 +101,8 @@ class _Ladder:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 solution = _fresh(self._problem).solve(**mesh, max_time=self._max_time)
         except SolveError as error:
-            return Trial(
-                method, setting, f"failed: {error.last.message}", time.perf_counter() - started
-            )
+            cause = error.last.message if error.last else error
+            return Trial(method, setting, f"failed: {cause}", time.perf_counter() - started)
         seconds = time.perf_counter() - started
         errors = self.reference.errors(solution.objective, traces_of(solution))
         return Trial(method, setting, solution.status, seconds, np.nan, solution.objective, *errors)

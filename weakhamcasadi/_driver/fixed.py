@@ -28,26 +28,37 @@ SADDLE = (
     "it is stationary but no minimum, and no lower solution was found near it. The problem may be "
     "unbounded; if not, try another guess"
 )
+_ON_A_KINK = (
+    "the equations on this mesh have no root, as happens where the minimum puts a point on a kink "
+    "of the model. This is where IPOPT came to rest. Give tol=, which ends elements on the kinks"
+)
 
 
 def on_fixed_mesh(start: Start, grid: Grid, warm: Iterate | None) -> Outcome:
     solver, meshes = start.solver, start.guess.meshes(grid.fractions, grid.points)
     # Newton's method is as content with a saddle, so a warm start is checked too.
-    iterate, is_minimum = None, False
+    iterate, is_minimum, is_root = None, False, True
+
+    def polished(rough: Iterate) -> Iterate:
+        nonlocal is_root
+        found, is_root = _polished(start, rough, meshes)
+        return found
+
     if warm is not None:
         scales = solver.scales(warm)
         with contextlib.suppress(FailureError):
             iterate = solver.root(in_slack_form(warm, scales, meshes), scales, _ROOT_TOL)
     if iterate is None:
         coarse, is_minimum = off_saddles(solver, start.coarse())
-        iterate = _polished(start, coarse, meshes)
+        iterate = polished(coarse)
     if not is_minimum:
-        iterate, is_minimum = off_saddles(solver, iterate, lambda x: _polished(start, x, meshes))
+        iterate, is_minimum = off_saddles(solver, iterate, polished)
     monitor, scales = solver.monitor, solver.scales(iterate)
     counts = sum(map(len, meshes)), sum(mesh.point_count for mesh in meshes), 0
     objective = solver.conditions.model.sense * iterate.objective
     history = (Pass(*counts, objective, np.nan, monitor.seconds, "solved"),)
-    status, message = ("discrete", _SOLVED) if is_minimum else ("inaccurate", SADDLE)
+    fault = SADDLE if not is_minimum else None if is_root else _ON_A_KINK
+    status, message = ("inaccurate", fault) if fault else ("discrete", _SOLVED)
     return Outcome(iterate, scales, status, message, history, solver.nominal)
 
 
@@ -67,15 +78,21 @@ def off_saddles(
     return iterate, False
 
 
-def _polished(start: Start, coarse: Iterate, meshes: list[Mesh]) -> Iterate:
+def _polished(start: Start, coarse: Iterate, meshes: list[Mesh]) -> tuple[Iterate, bool]:
+    """The solution on these meshes, and whether it is a root and not only IPOPT's minimum."""
     solver = start.solver
     scales, moved = solver.scales(coarse), coarse.on(meshes)
     with contextlib.suppress(FailureError):
-        return solver.root(moved, scales, _ROOT_TOL)
+        return solver.root(moved, scales, _ROOT_TOL), True
     try:
         minimum = solver.minimize(moved, scales)
     except FailureError:
         minimum = solver.minimize(start.guess.on(meshes), solver.nominal, COLD_START)
-    return solver.root(
-        minimum, solver.scales(minimum), _ROOT_TOL, SOLUTION_BARRIER, effort=Effort.PERSISTENT
-    )
+    scales, effort = solver.scales(minimum), Effort.PERSISTENT
+    try:
+        return solver.root(minimum, scales, _ROOT_TOL, SOLUTION_BARRIER, effort=effort), True
+    except FailureError:
+        # On a kink H_x is a whole interval, and the equations know only its two ends.
+        if solver.name == "newton" or not solver.conditions.model.has_kinks:
+            raise
+        return minimum, False

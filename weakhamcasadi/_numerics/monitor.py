@@ -5,11 +5,16 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 # Solves shorter than this show no progress line.
 _QUIET_SECONDS = 2.0
+# Items between checks, in a loop that builds. A shorter loop takes too little time to cut short.
+_STRIDE = 1000
+
+_Item = TypeVar("_Item")
 
 
 class LimitError(Exception):
@@ -76,6 +81,13 @@ class Monitor:
             raise LimitError(f"the limit of {self._max_iter} iterations (max_iter) was reached")
         if self.seconds_left <= 0:
             raise LimitError(f"the limit of {self._max_time:g} seconds (max_time) was reached")
+
+    def watched(self, items: Iterable[_Item]) -> Iterator[_Item]:
+        """The items of a loop that may be very long, with a check of the limits now and then."""
+        for count, item in enumerate(items, start=1):
+            if not count % _STRIDE:
+                self.check()
+            yield item
 
     def log(self, line: str) -> None:
         if self.verbose:

@@ -24,8 +24,9 @@ class SimpleBounds(NamedTuple):
             jacobian = ca.jacobian(g, column([variables, others]))
             rows, columns = jacobian.sparsity().get_triplet()
             single = candidates & (np.bincount(rows, minlength=len(candidates)) == 1)
-            for k, (row, variable) in enumerate(zip(rows, columns, strict=True)):
-                if single[row] and variable < variables.numel() and jacobian.nz[k].is_constant():
-                    found.append((row, variable, float(jacobian.nz[k])))
+            count = variables.numel()
+            for row, variable, slope in zip(rows, columns, jacobian.nonzeros(), strict=True):
+                if single[row] and variable < count and slope.is_constant():
+                    found.append((row, variable, float(slope)))
         table = np.array(found).reshape(-1, 3)
         return cls(table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2])

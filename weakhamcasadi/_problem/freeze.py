@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._kernels import column, dependence, take
+from .._numerics.monitor import Monitor
 from .branches import flagged
 from .expressions import keys, names, symbols_in
 from .index import Reduction
@@ -24,11 +25,14 @@ from .times import Free, Time
 from .vocabulary import Integral, Sample
 
 
-def freeze(statement: Statement, *, bold: bool = True) -> Model:
-    """A `bold` model also relaxes those kinks in controls that need a check afterwards."""
+def freeze(statement: Statement, monitor: Monitor | None = None, *, bold: bool = True) -> Model:
+    """A `bold` model also relaxes those kinks in controls that need a check afterwards.
+
+    The monitor's limits can end the work on a phase of very many knots.
+    """
     if not statement._phases:
         raise ProblemError("The problem has no phase. Add one with ocp.phase(dae, t0=, tf=).")
-    return _Freezer(statement, bold).model()
+    return _Freezer(statement, bold, monitor or Monitor()).model()
 
 
 def snapshot_of(statement: Statement, model: Model) -> Snapshot:
@@ -81,8 +85,8 @@ def _check_controls(layout: Layout, dynamics: ca.SX, rows: Rows) -> None:
 
 
 class _Freezer:
-    def __init__(self, statement: Statement, bold: bool) -> None:
-        self.statement, self.bold = statement, bold
+    def __init__(self, statement: Statement, bold: bool, monitor: Monitor) -> None:
+        self.statement, self.bold, self.monitor = statement, bold, monitor
         self.known = dict(statement._parameters)
         self.unknown = {key: variable.symbol for key, variable in statement._variables.items()}
         self.added: list[Row] = []
@@ -186,7 +190,7 @@ class _Freezer:
                 symbols_in(column([running, rows, *(integrand for _, integrand in tracked)]))
             )
         sampled = {sample.when for sample in samples if isinstance(sample.when, float)}
-        layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked])
+        layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked], self.monitor)
         algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
         stated = self.stated_rows[phase] = split(
             _stacked(phase._constraints, algebraic),
@@ -292,7 +296,7 @@ class _Freezer:
                 kept.append(k)
                 continue
             words = str(row)
-            for first, last, g in found:
+            for first, last, g in self.monitor.watched(found):
                 held.append(HeldRow(self.stated_count + len(self.added), first, last, row, owner))
                 self.added.append(Row(g, row.equality, label=f"{words} at knot {first}"))
         if not held:

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._kernels import column, dependence, take
-from .expressions import keys, symbols_in
+from .._numerics.monitor import Monitor
+from .expressions import keys, names, symbols_in
 from .holds import Hold
 from .operations import is_smooth
 from .phase import Phase
@@ -34,10 +35,15 @@ class Layout:
     """`x` is the user's states, `quad`, the controls that became states, then the integrals."""
 
     def __init__(
-        self, phase: Phase, used: set[int], sampled: set[float], integrals: list[ca.SX]
+        self,
+        phase: Phase,
+        used: set[int],
+        sampled: set[float],
+        integrals: list[ca.SX],
+        monitor: Monitor,
     ) -> None:
         """`used` has the symbols of the phase's expressions, and `sampled` the times of `at`."""
-        self.phase = phase
+        self.phase, self._monitor = phase, monitor
         self.first_promoted = phase._x.numel() + phase._quad.numel()
         self.promoted: list[ca.SX] = []
         self.rates: list[ca.SX] = []
@@ -60,9 +66,12 @@ class Layout:
                 "also absolute times. Give the hold its times, or split the phase."
             )
         self.stops = sorted(sampled)
-        knots = {state: [self._stop(t) for t in h.knots] for state, h in self.constant.items()}
+        knots = {
+            state: [self._stop(t) for t in monitor.watched(h.knots)]
+            for state, h in self.constant.items()
+        }
         self._knots = {
-            state: [bisect_left(self.stops, t) + 1 for t in own] for state, own in knots.items()
+            state: [bisect_left(self.stops, t) + 1 for t in times] for state, times in knots.items()
         }
         self.times = ca.SX.sym(f"{phase.name}.knot", len(self.stops) if self.moving else 0)
         self.restarts: list[Restart] = []
@@ -97,7 +106,7 @@ class Layout:
         # Only what is linear between the knots is greatest on them.
         if linear and not (is_smooth(g) and ca.is_linear(g, take(self.x, linear))):
             return None
-        knots = {k for state in constant + [own + 1 for own in linear] for k in self._knots[state]}
+        knots = {k for state in constant + [s + 1 for s in linear] for k in self._knots[state]}
         ends = sorted(knots | {0, len(self.stops) + 1})
         if not constant:
             places = [(k, k, k) for k in ends]
@@ -105,16 +114,17 @@ class Layout:
             places = [(a, k, k) for a, b in pairwise(ends) for k in (a, b)]
         else:
             places = [(a, a, b) for a, b in pairwise(ends)]
-        restarted = {own[:2]: own.value for own in self.restarts}
+        restarted = {restart[:2]: restart.value for restart in self.restarts}
         values = []
-        for start, first, _ in places:
+        for start, first, _ in self._monitor.watched(places):
             values += [self.stations[first][state] for state in linear]
             values += [
-                restarted.get((start, state), self.stations[start][state]) for state in constant
+                restarted[start, s] if (start, s) in restarted else self.stations[start][s]
+                for s in constant
             ]
         varying = take(self.x, linear + constant)
-        own = set(keys(varying))
-        rest = column([symbol for key, symbol in symbols_in(g).items() if key not in own])
+        held = set(keys(varying))
+        rest = column([symbol for key, symbol in symbols_in(g).items() if key not in held])
         mapped = ca.Function("held", [varying, rest], [g]).map(len(places))
         rows = mapped(ca.reshape(column(values), len(uses), len(places)), rest).nonzeros()
         return [(first, last, row) for (_, first, last), row in zip(places, rows, strict=True)]
@@ -160,20 +170,21 @@ class Layout:
         for state, knots in self._knots.items():
             for k in knots:
                 restarting.setdefault(k, []).append(state)
+        count, state_names = self.x.numel(), names(self.x)
         times: list[float | str] = ["t0", *self.stops, "tf"]
-        for k, when in enumerate(times):
+        for k, when in enumerate(self._monitor.watched(times)):
             named = isinstance(when, str) or when in sampled
             if not (self.promoted or integrals):
                 stations.append(phase._sample(when)[: self.first_promoted, 0])
                 continue
-            station = ca.SX.sym("x", self.x.numel())
+            station = ca.SX.sym("x", count)
             if named:
                 sample = phase._sample(when)
                 station[: self.first_promoted] = sample[: self.first_promoted]
             for state, variable in enumerate(variables, start=self.first_promoted):
                 stated = sample[variable] if named and variable is not None else None
                 if state in restarting.get(k, ()):
-                    name = f"{self.x[state].name()}({phase.name}.knot_{k})"
+                    name = f"{state_names[state]}({phase.name}.knot_{k})"
                     self.restarts.append(
                         Restart(k, state, ca.SX.sym(name) if stated is None else stated)
                     )

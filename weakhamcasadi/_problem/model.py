@@ -182,5 +182,10 @@ class Model:
         return bool(self.objective.is_smooth() and self.rows.g.is_smooth())
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether the dynamics, a running cost or a path constraint has a kink or a step."""
+        return any(len(phase.branches) or phase.branches.rough for phase in self.phases)
+
+    @property
     def unknown_count(self) -> int:
         return int(self.constants.numel()) - self.known_count

@@ -57,7 +57,9 @@ def minimized(
     iterate: Iterate, scales: Scales, style: Style, options: dict[str, Any], monitor: Monitor
 ) -> tuple[Iterate, str | None]:
     """IPOPT's minimum from a slack-form iterate's states and controls, and why it failed, if so."""
+    monitor.check()
     action = bounded_action(iterate, replace(scales, cost=scales.cost / COST_WEIGHT))
+    monitor.check()
     program = _damped(program_of(action), action, style)
     if style.least_duration:
         program = with_least_durations(program, action, style.least_duration)

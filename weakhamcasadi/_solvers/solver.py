@@ -70,7 +70,7 @@ class Solver:
         if failure is not None:
             self.monitor.check()
             # IPOPT cannot settle on a kink of the model, but it gets close enough to start from.
-            kinked = any(len(p.branches) or p.branches.rough for p in self.conditions.model.phases)
+            kinked = self.conditions.model.has_kinks
             if not (kinked and self.latest is found and is_nearly_feasible(found, scales)):
                 raise FailureError(failure, self.latest)
         return found
