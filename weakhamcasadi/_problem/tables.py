@@ -1,7 +1,8 @@
 """Data as a function.
 
 A table finds its piece by comparisons, so that every knot is a branch of the model and the mesh
-can put an element end on it. A binary search keeps their number logarithmic.
+can put an element end on it. A binary search keeps their number logarithmic, and a long even grid
+needs only a floor.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from .expressions import is_symbolic, numbers
 _DEGREES = {"linear": 1, "cubic": 3}
 # Up to this many pieces, choosing by if_else is quicker than calling an interpolant.
 _FEW_PIECES = 16
+# Knots this near to even ones, against the grid's span, are even but for rounding.
+_EVEN = 1e-14
 
 
 def table(
@@ -78,13 +81,21 @@ def _coefficients(knots: Floats, values: Floats, degree: int, periodic: bool) ->
 
 
 def _spline(x: ca.SX, knots: Floats, pieces: Any, periodic: bool) -> ca.SX:
+    span = knots[-1] - knots[0]
     if periodic:
-        span = knots[-1] - knots[0]
         x = x - span * ca.floor((x - knots[0]) / span)
     else:
         x = ca.fmin(ca.fmax(x, knots[0]), knots[-1])
     rows = ca.horzcat(ca.DM(knots[:-1]), pieces)
-    start, *coefficients = piece_at(x, knots[:-1], rows).nonzeros()
+    is_long = isinstance(rows, ca.DM) and rows.size1() > _FEW_PIECES
+    even = np.linspace(knots[0], knots[-1], knots.size)
+    if is_long and np.abs(knots - even).max() <= _EVEN * span:
+        # Rounding may take the piece beside a knot, which has the same value there.
+        index = ca.floor((x - knots[0]) / span * rows.size1())
+        row = _looked_up(rows, ca.fmin(ca.fmax(index, 0), rows.size1() - 1))
+    else:
+        row = piece_at(x, knots[:-1], rows)
+    start, *coefficients = row.nonzeros()
     value = coefficients.pop()
     while coefficients:
         value = value * (x - start) + coefficients.pop()
@@ -127,12 +138,16 @@ def _chosen(rows: Any, bits: list[ca.SX]) -> ca.SX:
     """The row, as a column, whose number has these binary digits, the highest first."""
     count = rows.size1()
     if isinstance(rows, ca.DM) and count > _FEW_PIECES:
-        index = sum(2**k * bit for k, bit in enumerate(reversed(bits)))
-        grid, values = [np.arange(float(count)).tolist()], rows.T.nonzeros()
-        # A step function has no slope, and CasADi need not call the lookup again to find that.
-        options = {"lookup_mode": ["exact"], "is_diff_in": [False]}
-        return ca.interpolant("piece", "linear", grid, values, options)(index)
+        return _looked_up(rows, sum(2**k * bit for k, bit in enumerate(reversed(bits))))
     for bit in bits:
         count //= 2
         rows = ca.if_else(bit, rows[count:, :], rows[:count, :])
     return ca.densify(ca.SX(rows)).T
+
+
+def _looked_up(rows: ca.DM, index: ca.SX) -> ca.SX:
+    """The row of this number, as a column."""
+    grid, values = [np.arange(float(rows.size1())).tolist()], rows.T.nonzeros()
+    # A step function has no slope, and CasADi need not call the lookup again to find that.
+    options = {"lookup_mode": ["exact"], "is_diff_in": [False]}
+    return ca.interpolant("piece", "linear", grid, values, options)(index)
