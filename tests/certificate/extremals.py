@@ -23,16 +23,18 @@ AGREES = Change(0.0, {}, {})
 def quadratic(hessian, rows=None, names=("push",), variables=None, cubic=0.0):
     """The second variation dᵀ hessian d / 2 + cubic Σ d³ / n, over n unknowns."""
     count = len(hessian)
+    rows = sparse.csc_matrix((0, count) if rows is None else rows)
     return SecondVariation(
         hessian=sparse.csc_matrix(hessian),
-        rows=sparse.csc_matrix((0, count) if rows is None else rows),
+        rows=rows,
         mass=np.full(count, 1 / count),
         dormant=np.zeros(count, dtype=bool),
         variables=np.zeros(count, dtype=int) if variables is None else np.array(variables),
         fractions=np.linspace(0, 1, count),
         names=list(names),
-        lagrangian=lambda d: d @ hessian @ d / 2 + cubic * np.mean(d**3),
-        gradient=None,
+        values=lambda d: (d @ hessian @ d / 2 + cubic * np.mean(d**3), rows @ d),
+        gradient=lambda d: hessian @ d + 3 * cubic * d**2 / count,
+        has_kinks=False,
     )
 
 

@@ -81,9 +81,11 @@ class SecondVariation(NamedTuple):
     variables: Indices
     fractions: Floats
     names: list[str]
-    lagrangian: Callable[[Floats], float]
-    # The Lagrangian's, if the end conditions or the end term have kinks.
-    gradient: Callable[[Floats], Floats] | None
+    # The Lagrangian after a finite step, and by how much the step misses each of the rows.
+    values: Callable[[Floats], tuple[float, Floats]]
+    # The Lagrangian's, with the model free to take its own branches.
+    gradient: Callable[[Floats], Floats]
+    has_kinks: bool
 
 
 class Change(NamedTuple):

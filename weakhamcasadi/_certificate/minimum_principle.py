@@ -8,15 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPSILON, Floats, Mask
+from .._arrays import EPSILON, Floats, Indices, Mask
 from .._kernels import evaluate
 from .functions import at_each
 from .samples import Samples
 
 # Trials at each time and in each round, and how many more each control brings.
 _TRIALS, _TRIALS_PER_CONTROL, _MOST_TRIALS = 10, 4, 48
-# The radii of the polishing rounds, as shares of a control's range.
-_POLISH = (0.1, 0.02)
+# The radii of the polishing rounds, as shares of a control's range. A rival well gets them all,
+# which finds its bottom to about 1e-10 of the hill between.
+_POLISH = (0.1, 0.02, 4e-3, 8e-4, 1.6e-4, 3e-5)
+_FIRST_ROUNDS = 2
+# A well is a rival if it is within this share of that hill, or within its own change in time, of
+# being the lower. It is then followed through each element at so many times, and so many in all.
+_RIVAL, _MOST_PER_ELEMENT, _MOST_TIMES = 0.05, 64, 2000
+# How many times its own size a control is searched over, towards a limit that is not a simple one.
+_FURTHEST = 100
 # A trial this far from the candidate, as such a share, is polished even if it starts higher.
 _FAR = 0.15
 # Gauss-Newton steps onto the equalities, and the scaled violation that then counts as none.
@@ -43,15 +50,55 @@ def lower_wells(samples: Samples, regret: Floats) -> Wells | None:
     last = np.append(samples.first_panel[1:], len(samples.element)) - 1
     panels = np.column_stack([samples.first_panel, (samples.first_panel + last) // 2, last]).ravel()
     places = np.tile([1, count // 2, count - 2], len(last))
-    search = _Search(samples, samples.arguments[panels, places])
-    controls, lowest = search.lowest()
-    mixed = samples.functions.mixed
-    adjoined = (samples.mu[..., mixed] * samples.model.g[..., mixed]).sum(axis=2)
-    terms = np.abs(samples.model.running) + np.abs(samples.costate * samples.model.f).sum(axis=2)
-    bottom = samples.hamiltonian + adjoined - 2 * regret - 100 * EPSILON * terms
-    depths = np.fmax(bottom[panels, places] - lowest, 0)
+    arguments, regrets = samples.arguments[panels, places], regret[panels, places]
+    search = _Search(samples, arguments)
+    controls, lowest, far, height = search.lowest()
+    bottom = _bottom(samples, arguments, regrets)
+    times, depths = samples.times[panels, places], np.fmax(bottom - lowest, 0)
     gains = depths.reshape(-1, 3).mean(axis=1) * samples.curves.widths
-    return Wells(samples.times[panels, places], controls, depths, gains)
+    wells = Wells(times, controls, depths, gains)
+
+    # A second well may be the lower for a moment, or by less than the search so far can tell.
+    margin, hill = height - bottom, search.halfway_to(far) - np.fmax(height, bottom)
+    change = np.repeat(np.ptp(np.where(hill > 0, margin, np.nan).reshape(-1, 3), axis=1), 3)
+    is_rival = (hill > 0) & (margin < np.fmax(_RIVAL * np.where(hill < np.inf, hill, 0), change))
+    elements = np.flatnonzero(is_rival.reshape(-1, 3).any(axis=1) & (gains == 0))
+    if not elements.size:
+        return wells
+    nearest = 3 * elements + np.where(is_rival, margin, np.inf).reshape(-1, 3)[elements].argmin(1)
+    most_regret = samples.by_element(regret.max(axis=1), np.maximum)[elements]
+    return _with_rivals(samples, wells, elements, far[nearest], most_regret)
+
+
+def _with_rivals(
+    samples: Samples, wells: Wells, elements: Indices, rivals: Floats, regrets: Floats
+) -> Wells:
+    """With one rival control followed closely through each of these elements."""
+    curves, count = samples.curves, int(np.clip(_MOST_TIMES / len(elements), 3, _MOST_PER_ELEMENT))
+    element, local = np.repeat(elements, count), np.tile(np.arange(count) + 0.5, len(elements))
+    times = curves.starts[element] + curves.widths[element] * local / count
+    arguments = samples.functions.arguments(
+        curves.values(element, local / count), times, samples.constants
+    )
+    u = arguments[:, 2 * samples.functions.nx :][:, : samples.functions.nu]
+    np.clip(u, samples.lower, samples.upper, out=u)
+    search = _Search(samples, arguments)
+    controls, lowest = search.polished(np.repeat(rivals, count, axis=0), _POLISH[1:])
+    depths = np.fmax(_bottom(samples, arguments, np.repeat(regrets, count)) - lowest, 0)
+    gains = wells.gains + np.bincount(element, depths, len(wells.gains)) * curves.widths / count
+    both = [np.concatenate(pair) for pair in zip(wells, (times, controls, depths), strict=False)]
+    order = np.argsort(both[0], kind="stable")
+    return Wells(both[0][order], both[1][order], both[2][order], gains)
+
+
+def _bottom(samples: Samples, arguments: Floats, regrets: Floats) -> Floats:
+    """H in the candidate's own well, less twice what it may still gain there, and less rounding."""
+    functions, nx, mixed = samples.functions, samples.functions.nx, samples.functions.mixed
+    outputs, mu = evaluate(functions.values, arguments), arguments[:, 2 * nx + functions.nu + mixed]
+    terms = np.column_stack([outputs[:, 0], outputs[:, 1 : 1 + nx] * arguments[:, nx : 2 * nx]])
+    adjoined = (mu * outputs[:, 1 + nx + mixed]).sum(axis=1)
+    found: Floats = terms.sum(1) + adjoined - 2 * regrets - 100 * EPSILON * np.abs(terms).sum(1)
+    return found
 
 
 def _is_convex(samples: Samples) -> bool:
@@ -76,27 +123,54 @@ class _Search:
         self._samples, self._arguments, functions = samples, arguments, samples.functions
         self._u = slice(2 * functions.nx, 2 * functions.nx + functions.nu)
         self._own = arguments[:, None, self._u]
-        # An unbounded control is searched within its own size, and an angle within a turn.
-        reach = np.maximum(samples.curves.reach, np.pi * functions.angles)
-        self._low = np.where(np.isinf(samples.lower), self._own - reach, samples.lower)
-        self._high = np.where(np.isinf(samples.upper), self._own + reach, samples.upper)
+        below, above = self._reaches()
+        self._low = np.where(np.isinf(samples.lower), self._own - below, samples.lower)
+        self._high = np.where(np.isinf(samples.upper), self._own + above, samples.upper)
         # An algebraic variable follows the controls, and does not leap to another root.
         self._range = (self._high - self._low) * ~functions.phase.algebraic
         self._random = np.random.default_rng(0)
         trials = min(_TRIALS + _TRIALS_PER_CONTROL * functions.nu, _MOST_TRIALS)
         self._shape = len(arguments), trials, functions.nu
 
-    def lowest(self) -> tuple[Floats, Floats]:
-        """The best control at each time, and H there."""
+    def lowest(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The best control at each time and H there, and the same away from the candidate's."""
         trials, values = self._tried(self._first_trials())
-        best, least = _least(trials, values)
-        far = (np.abs(trials - self._own) > _FAR * self._range)[..., self._range[0, 0] > 0]
-        centre, height = _least(trials, np.where(far.any(axis=2), values, np.inf))
-        for radius in _POLISH:
+        is_far = (np.abs(trials - self._own) > _FAR * self._range)[..., self._range[0, 0] > 0]
+        start = _least(trials, np.where(is_far.any(axis=2), values, np.inf))[0]
+        far = self.polished(start, _POLISH[:_FIRST_ROUNDS])
+        return *_lower(_least(trials, values), far), *far
+
+    def polished(self, centre: Floats, radii: tuple[float, ...]) -> tuple[Floats, Floats]:
+        """The best near a control for each time, and H there."""
+        for radius in radii:
             steps = radius * self._range * self._random.uniform(-1, 1, self._shape)
-            trials, values = self._tried(centre[:, None] + steps)
-            centre, height = _lower((centre, height), _least(trials, values))
-        return _lower((best, least), (centre, height))
+            steps[:, 0] = 0
+            centre, height = _least(*self._tried(centre[:, None] + steps))
+        return centre, height
+
+    def halfway_to(self, controls: Floats) -> Floats:
+        """H between the candidate's controls and these."""
+        return self._tried((self._own + controls[:, None]) / 2)[1][:, 0]
+
+    def _reaches(self) -> tuple[Floats, Floats]:
+        """How far below and above a control is searched, where it has no simple bound.
+
+        That is its own size, and a turn for an angle. If other constraints hold it, the search
+        takes in its mirror image, and goes as far as any of their tangents allows.
+        """
+        functions, own = self._samples.functions, self._own[:, 0]
+        size = np.maximum(self._samples.curves.reach, np.pi * functions.angles)
+        below, above = np.tile(size[:, None], (2, 1, len(own)))
+        if functions.mixed.size:
+            rows, columns = functions.g_u_cells
+            model = functions.pointwise(self._arguments[None])
+            steps = -model.g[0][:, functions.mixed[rows]] / model.g_u[0]
+            furthest = _FURTHEST * size[columns]
+            steps = np.clip(np.where(np.isfinite(steps), steps, 0), -furthest, furthest)
+            for reach, sign in ((below, -1), (above, 1)):
+                mirrored = (size - sign * own)[:, columns]
+                np.maximum.at(reach, columns, np.maximum(sign * steps, mirrored).T)
+        return below.T[:, None], above.T[:, None]
 
     def _first_trials(self) -> Floats:
         """Points of the box and its corners, small steps, and the controls of nearby times."""

@@ -44,7 +44,7 @@ class Samples:
     """
 
     def __init__(self, functions: PhaseFunctions, curves: PhaseCurves, constants: Floats) -> None:
-        self.functions, self.curves, self._constants = functions, curves, constants
+        self.functions, self.curves, self.constants = functions, curves, constants
         self.lower, self.upper = functions.box(constants)
         coefficients, nx = curves.values.coefficients, functions.nx
         self._rule = _lobatto(max(coefficients.shape[1] + 1, _LEAST_POINTS))
@@ -102,9 +102,7 @@ class Samples:
         self.times: Floats = (
             curves.starts[self.element, None] + curves.widths[self.element, None] * local
         )
-        self.arguments = functions.arguments(
-            self._basis @ coefficients, self.times, self._constants
-        )
+        self.arguments = functions.arguments(self._basis @ coefficients, self.times, self.constants)
         first_u, first_mu = 2 * functions.nx, 2 * functions.nx + functions.nu
         u, mu = (
             self.arguments[..., a : a + n]

@@ -4,6 +4,7 @@ Besides the inertia test of the reduced Hessian, it looks where the Hessian is b
 and along a flat direction. A direction that stays flat shows that the optimum is not unique.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,15 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import Floats, largest
 from .._numerics.inertia import constrained_solver, is_strict_minimum, negative_curvature
 from .curves import SecondVariation
+from .probes import higher_order_descent, ridges
 
 # For changes of unit size in a cost of unit size, less curvature than this is none.
 _FLAT = 1e-6
 # A flat direction gives way to a smooth force by 1 / _FLAT. A singular arc gives way only in thin
 # layers, and the share of its response that _FLAT resists is 1/2 at order one and 3/4 at order two.
 _RESISTED, _YIELDING = 0.95, 1e-4
-# The step along a flat direction, and the gain of third order that is more than noise there.
-_PROBE, _CUBIC = 0.05, 1e-5
-# The step across a kink, and the least jump in the slope that counts as one.
-_ACROSS, _KINK = 1e-6, 1e-4
+# A step downhill first goes this share of a direction.
+_FIRST_STEP = 0.1
 # Variables that move this share of the most are named.
 _NAMED, _MOST_NAMED = 0.3, 4
 
@@ -43,25 +43,33 @@ def descent(variation: SecondVariation, noise: float) -> SecondOrder:
 def second_order(variation: SecondVariation, noise: float) -> SecondOrder:
     """As `descent`, and with a look along any flat direction."""
     units, hessian, rows = _scaled(variation)
-    if is_strict_minimum(hessian, rows, variation.mass, _FLAT):
+    if not is_strict_minimum(hessian, rows, variation.mass, _FLAT):
+        if (found := _descent(variation, noise, units, hessian, rows)).direction is not None:
+            return found
+        if (found := _along_flat(variation, noise, units, hessian, rows)).names:
+            return found
+    if (units == 1).all():
         return SecondOrder()
-    if (found := _descent(variation, noise, units, hessian, rows)).direction is not None:
-        return found
-    if (flat := _flat_direction(variation, hessian, rows)) is None:
+    # Units that make any curvature 1 also do so for what is left of it next to an inflection.
+    found = _along_flat(variation, noise, np.ones(len(units)), variation.hessian, variation.rows)
+    return SecondOrder() if found.direction is None else found
+
+
+def _along_flat(
+    variation: SecondVariation,
+    noise: float,
+    units: Floats,
+    hessian: sparse.csc_matrix,
+    rows: sparse.csc_matrix,
+) -> SecondOrder:
+    response = constrained_solver(hessian + sparse.diags(_FLAT * variation.mass), rows)
+    if (flat := _flat_direction(variation, response)) is None:
         return SecondOrder()
-
-    def odd(step: float) -> float:
-        return variation.lagrangian(step * units * flat) - variation.lagrangian(
-            -step * units * flat
-        )
-
-    cubic = odd(2 * _PROBE) - 2 * odd(_PROBE)
-    if abs(cubic) > max(_CUBIC, noise * _PROBE**2):
-        downhill = -np.sign(cubic) * units * flat
-        return SecondOrder(
-            max(abs(cubic) / _PROBE**2, 2 * noise), downhill, _moving(variation, flat)
-        )
-    return SecondOrder(names=_moving(variation, flat))
+    lower = higher_order_descent(variation, units * flat, lambda f: units * response(units * f))
+    if lower is None:
+        return SecondOrder(names=_moving(variation, flat))
+    gain, step = lower
+    return SecondOrder(max(gain, 2 * noise), step / _FIRST_STEP, _moving(variation, step / units))
 
 
 def _descent(
@@ -80,22 +88,11 @@ def _descent(
 def _scaled(variation: SecondVariation) -> tuple[Floats, sparse.csc_matrix, sparse.csc_matrix]:
     """The unknowns' units, and the Hessian and the rows in them."""
     hessian = variation.hessian
-    if variation.gradient is not None:
-        hessian = hessian - sparse.diags(_concave_kinks(variation), format="csc")
+    if variation.has_kinks:
+        hessian = hessian - ridges(variation)
     if variation.dormant.any():
         return _awakened(variation, hessian)
     return np.ones(len(variation.mass)), hessian, variation.rows
-
-
-def _concave_kinks(variation: SecondVariation) -> Floats:
-    """Curvature to take off the diagonal, where the slope drops within a tiny step."""
-    assert variation.gradient is not None
-    step = _ACROSS * np.random.default_rng(0).uniform(0.5, 1, len(variation.mass))
-    step *= np.random.default_rng(1).choice([-1, 1], len(step))
-    jump = variation.gradient(step) - variation.gradient(-step) - 2 * (variation.hessian @ step)
-    jump = np.where(np.abs(jump) > _KINK, jump, 0)
-    # As steep as the kink is over a step of _KINK, which leaves the other curvature visible.
-    return np.abs(jump) / _KINK * (jump @ step < 0)
 
 
 def _awakened(
@@ -122,7 +119,7 @@ def _awakened(
 
 
 def _flat_direction(
-    variation: SecondVariation, hessian: sparse.csc_matrix, rows: sparse.csc_matrix
+    variation: SecondVariation, solver: Callable[[Floats], Floats]
 ) -> Floats | None:
     """The response to a smooth force on every variable, if nothing but _FLAT resists it."""
     mass, variables = variation.mass, variation.variables
@@ -132,7 +129,7 @@ def _flat_direction(
     force = (
         mass * np.sin(shifts[variables] + paces[variables] * variation.fractions) * (variables >= 0)
     )
-    response = constrained_solver(hessian + sparse.diags(_FLAT * mass), rows)(force)
+    response = solver(force)
     compliance, resisted = force @ response, _FLAT * (mass @ response**2)
     is_flat = _FLAT * compliance > _YIELDING and abs(resisted / compliance - 1) < 1 - _RESISTED
     return response / largest(response) if is_flat else None

@@ -118,6 +118,8 @@ class Action:
             Term(boundary.kernel, np.append(self.boundary_variables, known)[None], scatter)
         )
         self.data = np.concatenate(data)
+        # The same with the model free to take its own branches.
+        self.unforced_data = np.concatenate([part * (1 - k % 2) for k, part in enumerate(data)])
         self.assembly = Assembly((rows.count, size), self._scaled(linear), terms)
 
     @cached_property

@@ -5,7 +5,7 @@ times among the unknowns, it is also the right test for a bang-bang control.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -53,10 +53,10 @@ class Variation:
         largest = np.zeros(len(names) + 1)
         np.maximum.at(largest, variables, np.abs(action.start / sizes))
         dormant = (largest[variables] < _DORMANT) & (variables >= 0)
-        is_smooth = action.iterate.conditions.model.has_smooth_ends
+        has_kinks = action.iterate.conditions.model.has_kinks
         return SecondVariation(
             hessian, rows, _mass(action), dormant, variables, fractions, names,
-            self._lagrangian, None if is_smooth else self._gradient,
+            partial(self._values, rows.shape[0]), self._gradient, has_kinks,
         )  # fmt: skip
 
     def way_down(self, noise: float) -> Floats | None:
@@ -71,12 +71,20 @@ class Variation:
         action = self._action
         return np.append(action.start + step * action.sizes, action.data)
 
-    def _lagrangian(self, step: Floats) -> float:
-        return float(self._multipliers @ self._action.assembly.value(self._pool(step)))
+    @cached_property
+    def _rows_at_start(self) -> Floats:
+        return self._action.assembly.value(self._pool(0.0))
+
+    def _values(self, row_count: int, step: Floats) -> tuple[float, Floats]:
+        """Row 0 is the objective. The rows beyond the action's are linear, and never missed."""
+        changes = self._action.assembly.value(self._pool(step)) - self._rows_at_start
+        misses = np.pad(changes[1:], (1, row_count - len(changes)))
+        return float(self._multipliers @ (self._rows_at_start + changes)), misses
 
     def _gradient(self, step: Floats) -> Floats:
-        jacobian = self._action.scaled_jacobian(self._pool(step)[: len(step)])
-        return np.asarray(jacobian.T @ self._multipliers)
+        action = self._action
+        pool = np.append(action.start + step * action.sizes, action.unforced_data)
+        return np.asarray(action.assembly.jacobian(pool).T @ self._multipliers) * action.sizes
 
 
 def _labels(action: Action) -> tuple[Indices, Floats, list[str]]:

@@ -66,16 +66,17 @@ def is_strict_minimum(
 
 def constrained_solver(
     matrix: sparse.spmatrix, rows: sparse.spmatrix, penalty: float = _SEARCH_PENALTY
-) -> Callable[[Floats], Floats]:
-    """From a force r to the d that keeps the rows J, by the KKT system
+) -> Callable[..., Floats]:
+    """From a force r to the d that keeps the rows J, or changes them by c, by the KKT system
 
     [ A    Jᵀ   ] [ d ]   [ r ]
-    [ J  -1 / ρ ] [ ν ] = [ 0 ]
+    [ J  -1 / ρ ] [ ν ] = [ c ]
     """
     count, size = rows.shape
     blocks = [[matrix, rows.T], [rows, sparse.identity(count) / -penalty]]
     factors = splu(sparse.bmat(blocks, format="csc"))
-    return lambda force: factors.solve(np.append(force, np.zeros(count)))[:size]
+    kept = np.zeros(count)
+    return lambda force, change=kept: factors.solve(np.append(force, change))[:size]
 
 
 def is_diagonally_dominant(hessian: sparse.csc_matrix) -> bool:

@@ -13,6 +13,7 @@ from .._kernels import column
 from .branches import Branches
 from .clock import Clock
 from .expressions import keys
+from .operations import is_smooth
 from .relations import Constraint, Row
 from .times import Time
 from .vocabulary import Vocabulary
@@ -178,8 +179,15 @@ class Model:
     clock: Clock = Clock()
 
     @cached_property
-    def has_smooth_ends(self) -> bool:
-        return bool(self.objective.is_smooth() and self.rows.g.is_smooth())
+    def has_kinks(self) -> bool:
+        """Whether anything that is optimized can lie on one."""
+        outputs = [self.objective, self.rows.g]
+        for phase in self.phases:
+            if not phase.branches.by_time_alone.all():
+                return True
+            if (phase.q_index >= self.known_count).any():
+                outputs += [phase.ode, phase.running, phase.g]
+        return not is_smooth(column(outputs))
 
     @property
     def has_kinks(self) -> bool:
