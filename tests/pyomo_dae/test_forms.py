@@ -192,6 +192,13 @@ def far_above_its_guess():
     return m, 1e18 * REGULATOR
 
 
+def steps_too_small_to_see():
+    """IPOPT stalls a little short of its absolute tolerance, at the solution."""
+    m = regulator()
+    m.start = 1e6
+    return m, 1e12 * REGULATOR
+
+
 def deactivated_parts():
     m = regulator()
     m.rest = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] == 0)
@@ -207,7 +214,7 @@ def deactivated_parts():
 
 
 FORMS = [
-    *(far_above_its_guess, deactivated_parts),
+    *(far_above_its_guess, steps_too_small_to_see, deactivated_parts),
     *(skipped_start, start_inside_the_rule, nonlinear_in_the_rate, time_in_a_math_function),
     *(param_with_a_step, mutable_param_with_a_default, calendar_time, second_derivative_alone),
     *(blocks_over_time, two_phases, root_of_an_integral, maximized, abstract_fit, with_units),
@@ -263,6 +270,8 @@ def test_a_rule_that_uses_another_time_is_refined_without_a_continuous_form():
     m.ends = pyo.Constraint([0, 2], rule=lambda m, t: m.x[t] == 1)
     minimize_integral(m, lambda m, t: m.u[t] ** 2)
     assert pyo.value(to_tolerance(m).obj) == pytest.approx(2, rel=1e-9)
+    with pytest.raises(ValueError, match="no certificate"):
+        pyomo_ext.solution(m)
 
 
 def test_an_equality_between_states_is_reduced():

@@ -49,6 +49,17 @@ def test_nodes_converge_at_twice_the_points_and_know_their_error(points):
     assert_allclose(np.log2(errors[0] / errors[1]), 2 * points, atol=0.1)
 
 
+@pytest.mark.slow
+def test_a_sharp_corner_is_reached_by_continuation_on_a_finer_mesh():
+    """ε y'' + y'² = 1 from a guess of zero. Neither of the two alone finds it."""
+
+    def exact(t):
+        return 1 + 1e-3 * (np.logaddexp((t - 0.745) / 1e-3, (0.745 - t) / 1e-3) - np.log(2))
+
+    sol = between((1 - v**2) / 1e-3, exact(0.0), exact(1.0), tol=1e-6)
+    assert_allclose(sol.value(y, TIMES), exact(TIMES), rtol=2e-6)
+
+
 def test_the_guess_chooses_the_branch():
     upper = between(-ca.exp(y), 0, 0, guess=[[0, 4, 0], [8, 0, -8]])
     again = between(-ca.exp(y), 0, 0, guess=upper, tol=1e-11)

@@ -1,6 +1,10 @@
 """The pointwise conditions of one phase, derived from its Hamiltonian.
 
-    H = L + λ·f + μ·g,    x' = H_λ,    λ' = -H_x,    H_u = 0
+    the Hamiltonian             H = L + λ·f + μ·g
+    the state equation          x' = H_λ
+    the costate equation        λ' = -H_x
+    the optimality condition    H_u = 0
+    the slack equations         g + σ = 0,    μ σ = barrier      for inequalities, in slack form
 
 Each segment runs over τ from 0 to 1, with t = ta + τ (tb - ta). The derivatives of the action by
 ta and tb are the weak forms of -H(ta) and H(tb), and enter the conditions on free times.

@@ -1,4 +1,4 @@
-"""The conditions at phase ends and junctions, as the boundary rows of the weak form.
+"""Transversality and the jump conditions, at phase ends and junctions, as the weak form's rows.
 
 With Φ = objective + ν·rows, and λ = 0 outside a phase:
 

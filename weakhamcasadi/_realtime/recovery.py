@@ -15,6 +15,7 @@ from .._driver.outcome import Outcome
 from .._driver.run import has_loose_kinks
 from .._driver.variation import Variation
 from .._driver.warm import Earlier, earlier_waypoints
+from .._errors import ProblemError
 from .._numerics.monitor import LimitError, Monitor
 from .._problem.snapshot import Snapshot
 from .._solvers.passes import Passes
@@ -25,6 +26,7 @@ from .._start.start import Start
 from .frame import Frame
 
 _LOOSE = "a kink in a control, such as fabs(u), no longer holds as a bound here; use Problem.solve"
+_NOT_FINITE = "the model is now not finite near the last solution; use Problem.solve"
 
 
 def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
@@ -47,7 +49,10 @@ def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcom
         waypoints = earlier_waypoints(Earlier.of(warm), warm.conditions.model)
         schemes = [mesh.scheme for mesh in warm.meshes]
         guess = Guess(warm.conditions, snapshot, warm.constants, waypoints, schemes=schemes)
-        start = Start(guess, None, "auto", {}, Monitor())
+        try:
+            start = Start(guess, None, "auto", {}, Monitor())
+        except ProblemError:
+            return Outcome(warm, frame.scales, "unconverged", _NOT_FINITE)
         solver = start.solver
         try:
             if frame.has_arcs:

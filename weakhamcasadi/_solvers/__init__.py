@@ -1,1 +1,1 @@
-"""Newton, its linear algebra, IPOPT and the self-start."""
+"""The steps on one mesh: minimize the discrete action, or find the weak form's root."""
