@@ -8,7 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from .._arrays import Floats, Mask, runs
+from .._arrays import Floats, runs
+from .._conditions.activity import active_points
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import evaluate
@@ -39,24 +40,6 @@ class Doubt(Enum):
     TOUCH = auto()
     # A point between the bounds is a singular arc, and not a switch.
     BRIEF_SINGULAR = auto()
-
-
-def active_points(iterate: Iterate, scales: Scales, phase: int) -> Mask:
-    """The inequalities whose multiplier outweighs their slack, as (points, path constraints)."""
-    flow = iterate.flows[phase]
-    h = flow.h
-    first = 2 * h.nx + h.nu
-    multipliers = flow.path.points[:, first:] / scales.point(phase, h.nx)[first:]
-    return (multipliers > np.maximum(-flow.g / scales.g[phase], 0)) & ~h.phase.rows.equality
-
-
-def active_ends(iterate: Iterate, scales: Scales) -> frozenset[int]:
-    below = np.flatnonzero(iterate.boundary.inequality)
-    if not below.size:
-        return frozenset()
-    sizes, slack = scales.boundary_rows(iterate)[1 + below], -iterate.boundary_values[1 + below]
-    active = iterate.multipliers[below] * sizes / scales.cost > np.maximum(slack / sizes, 0)
-    return frozenset(below[active].tolist())
 
 
 def detected(

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._accuracy.assessed import Assessed
+from .._conditions.activity import active_ends
 from .._conditions.iterate import Iterate
 from .._problem.snapshot import StatedArc
 from .._solvers.passes import Reason
 from .crossings import with_crossings
-from .detection import active_ends, detected, other_readings
+from .detection import detected, other_readings
 from .stated import stated_timeline
 from .timeline import Kind, Timeline
 

@@ -84,7 +84,8 @@ def from_coarser(found: Assessed, before: Candidate, named: dict[str, float]) ->
         places = path.mesh.locate(mesh.segment_of_point, mesh.tau * (1 - 1e-12))
         weights = mesh.weights * np.diff(new.breaks)[mesh.segment_of_point] / (new.duration or 1)
         y = new.y(mesh.element_of_point, mesh.local)
-        means = weights @ np.abs(y - path.y(*places)) / scales.point(k, nx)[: 2 * nx]
+        sizes = np.maximum(scales.point(k, nx)[: 2 * nx], np.abs(y).max(axis=0))
+        means = weights @ np.abs(y - path.y(*places)) / sizes
         for name, mean in zip(trajectory_names(flow.h.phase), means.tolist(), strict=True):
             variables[name] = max(mean, variables.get(name, 0))
     return Change(abs(iterate.objective - old.objective), variables, named, before.half_width)

@@ -10,11 +10,11 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from .._arcs.detection import active_ends, active_points
 from .._arrays import Floats, Indices, Mask
 from .._certificate.curves import SecondVariation
 from .._certificate.second_order import descent
 from .._conditions.action import Action
+from .._conditions.activity import active_ends, active_points
 from .._conditions.boundary import Role
 from .._conditions.iterate import Iterate
 from .._conditions.redundancy import holding_rows

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
+from .._conditions.activity import active_points
 from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.gauss import Scheme
@@ -22,10 +23,10 @@ from .._solvers.solver import COARSE_DEGREE
 _BULK, _ENOUGH = 0.99, 0.3
 # A control rings where its variation exceeds its net change by this share of its range.
 _RINGING = 0.05
-# A step between two points this large, against a control's size, is a jump between wells of H.
-_JUMP = 0.1
 # An element with more kinks of the model than this is not cut at each.
 _MOST_KINKS = 8
+# An even cut this close to a kink, as a share of a piece, gives way to it.
+_SLIVER = 0.4
 
 
 class Indicators(NamedTuple):
@@ -48,16 +49,16 @@ def refined(
     paths = []
     for k, (flow, pieces) in enumerate(zip(iterate.flows, _pieces(indicators), strict=True)):
         mesh = _cut(flow.path, pieces, kinks[k]).with_degree(COARSE_DEGREE).with_scheme(schemes[k])
-        wells, sizes = indicators.wells[k], scales.primal[k][flow.h.nx :]
+        wells = indicators.wells[k]
         has_wells = wells is not None and bool(wells[2].any())
         path = flow.path.on(mesh, smooth=not (flow.h.inequalities.size or has_wells))
-        parent = flow.path.mesh.locate(mesh.segment, (mesh.left + mesh.right) / 2)[0]
-        tied = (_ringing(flow, scales, k) & (pieces > 1)[:, None])[parent]
-        if flow.path.tied is not None:
-            tied |= flow.path.tied[parent]
-        u = path.points[:, 2 * flow.h.nx : 2 * flow.h.nx + flow.h.nu]
         if wells is not None and has_wells:
-            _into_wells(u, path, wells, sizes)
+            _into_wells(path.points[:, 2 * flow.h.nx : 2 * flow.h.nx + flow.h.nu], path, wells)
+        tied = _ringing(flow) & (pieces > 1)[:, None]
+        if flow.path.tied is not None:
+            tied |= flow.path.tied
+        parent = flow.path.mesh.locate(mesh.segment, (mesh.left + mesh.right) / 2)[0]
+        tied = (tied & ~_steered(iterate, scales, k))[parent]
         paths.append(replace(path, tied=tied if tied.any() else None))
     return replace(iterate, paths=paths, enforced=None)
 
@@ -100,44 +101,58 @@ def _pieces(indicators: Indicators) -> list[Indices]:
 
 
 def _cut(path: Path, pieces: Indices, kinks: Floats) -> Mesh:
-    """A marked element with a few kinks in it is cut at those, and any other evenly."""
+    """Marked elements are cut evenly, and at their kinks if they have only a few."""
     mesh = path.mesh
     element, local = path.locate(kinks)
     inside = (local > 1e-9) & (local < 1 - 1e-9) & (pieces[element] > 1)
-    counts = np.bincount(element[inside], minlength=len(mesh))
-    inside &= counts[element] <= _MOST_KINKS
-    even = mesh.split(np.where((counts > 0) & (counts <= _MOST_KINKS), 1, pieces))
+    inside &= np.bincount(element[inside], minlength=len(mesh))[element] <= _MOST_KINKS
+    even = mesh.split(pieces)
     if not inside.any():
         return even
-    segment = np.append(even.segment, mesh.segment[element[inside]])
-    left = np.append(even.left, mesh.fraction(element[inside], local[inside]))
+    element, local = element[inside], local[inside]
+    nearest = np.rint(local * pieces[element]).astype(int)
+    gives_way = np.abs(local * pieces[element] - nearest) < _SLIVER
+    gives_way &= (nearest > 0) & (nearest < pieces[element])
+    kept = np.ones(len(even), dtype=bool)
+    kept[(np.cumsum(pieces) - pieces)[element[gives_way]] + nearest[gives_way]] = False
+    segment = np.append(even.segment[kept], mesh.segment[element])
+    left = np.append(even.left[kept], mesh.fraction(element, local))
     order = np.lexsort([left, segment])
     segment, left = segment[order], left[order]
     right = np.where(np.append(segment[1:] == segment[:-1], False), np.roll(left, -1), 1)
     return Mesh(segment, left, right, np.full(len(left), COARSE_DEGREE), mesh.scheme)
 
 
-def _ringing(flow: Flow, scales: Scales, phase: int) -> Mask:
+def _ringing(flow: Flow) -> Mask:
     """(elements, u): where a control that enters linearly swings back and forth.
 
-    On a singular arc such swings cost next to nothing, so the mesh's own error drives them. On a
-    state constraint's arc the constraint holds the control, which must stay free to follow it.
+    On a singular arc such swings cost next to nothing, so the mesh's own error drives them.
     """
-    h, path, mesh = flow.h, flow.path, flow.path.mesh
-    u, first = path.points[:, 2 * h.nx : 2 * h.nx + h.nu], 2 * h.nx + h.nu
+    h, mesh = flow.h, flow.path.mesh
+    u = flow.path.points[:, 2 * h.nx : 2 * h.nx + h.nu]
     steps = np.diff(u, axis=0, append=u[-1:])
     steps[mesh.first_point + mesh.degree - 1] = 0
     swing = np.add.reduceat(np.abs(steps), mesh.first_point)
     swing -= np.abs(np.add.reduceat(steps, mesh.first_point))
     ringing: Mask = h.affine & (swing > _RINGING * np.ptp(u, axis=0))
-    pulls = path.points[:, first:] / scales.point(phase, h.nx)[first:]
-    riding = np.logical_and.reduceat(pulls > -flow.g / scales.g[phase], mesh.first_point)
-    for row in np.flatnonzero(h.on_states & riding.any(axis=0)).tolist():
-        ringing[:, sorted(h.controls_of(row))] &= ~riding[:, [row]]
     return ringing
 
 
-def _into_wells(u: Floats, path: Path, wells: tuple[Floats, Floats, Floats], sizes: Floats) -> None:
+def _steered(iterate: Iterate, scales: Scales, phase: int) -> Mask:
+    """(elements, u): where a control must stay free to follow a constraint that is no bound of it.
+
+    A tied control can keep such a constraint active at one point only, so one point counts.
+    """
+    h, mesh = iterate.flows[phase].h, iterate.meshes[phase]
+    active = np.logical_or.reduceat(active_points(iterate, scales, phase), mesh.first_point)
+    active[:, h.bounds.rows[h.bounds.variables >= h.nx]] = False
+    steered = np.zeros((len(mesh), h.nu), dtype=bool)
+    for row in np.flatnonzero(active.any(axis=0)).tolist():
+        steered[:, sorted(h.controls_of(row))] |= active[:, [row]]
+    return steered
+
+
+def _into_wells(u: Floats, path: Path, wells: tuple[Floats, Floats, Floats]) -> None:
     """Moves the controls at the points to the lower wells that were found at the nearest times."""
     times, controls, depths = wells
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, path.point_times)
