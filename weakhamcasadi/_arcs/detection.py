@@ -144,6 +144,12 @@ class _Reader:
         if order < 0:
             return self._touches(row)
         depth = -self.flow.g[:, row] / self.sizes[row]
+        # Points in an outermost element, where the end itself is on the limit, speak for that end.
+        element = self.flow.path.mesh.element_of_point
+        for end in (0, 1):
+            outer = np.flatnonzero(on & (element == element[-end]))
+            if outer.size and not on[-end] and self._at_limit(row, end):
+                on[slice(outer[-1], None) if end else slice(outer[0])] = True
         for first, last in runs(~on) if self.doubt is not Doubt.SHALLOW_GAP else ():
             if first > 0 and last < len(on) - 1 and order <= 2:
                 on[first : last + 1] = depth[first : last + 1].max() < _SHALLOW

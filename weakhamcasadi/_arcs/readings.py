@@ -36,7 +36,7 @@ def readings(
         return Reason(reason)
 
     def proposals() -> Iterator[Proposal]:
-        ends = active_ends(slack, scales)
+        ends = active_ends(slack, scales.at_least(source.nominal))
         yield Proposal(source, first, ends)
         for timelines in other_readings(slack, scales, kinks):
             if not _undetermined(slack, timelines):
@@ -52,12 +52,13 @@ def _undetermined(slack: Iterate, timelines: list[Timeline]) -> str | None:
         for span in timeline.spans:
             if span.kind is not Kind.SINGULAR or h.singular_order(span.which) == 1:
                 continue
-            name, start = h.phase.control_names[span.which], max(span.start, flow.path.breaks[0])
+            name = h.phase.control_names[span.which]
+            start = h.phase.clock.text(max(span.start, flow.path.breaks[0]), 4)
             if h.singular_order(span.which) is None:
-                return f"nothing determines the control {name!r} from about t = {start:.4g}"
+                return f"nothing determines the control {name!r} from about t = {start}"
             return (
                 f"the control {name!r} has a singular arc of higher order from about "
-                f"t = {start:.4g}. Such an arc is reached by chattering, with infinitely many "
+                f"t = {start}. Such an arc is reached by chattering, with infinitely many "
                 "switches; a small cost on the control ends it"
             )
     return None

@@ -14,10 +14,11 @@ import numpy as np
 from .._accuracy.assessed import Assessed
 from .._accuracy.refinement import overshoot, refined
 from .._arrays import Floats
-from .._conditions.iterate import Iterate
+from .._conditions.iterate import Iterate, Path
 from .._conditions.scales import Scales
 from .._conditions.structure import Structure
 from .._elements.gauss import Scheme
+from .._elements.mesh import Mesh
 from .._solvers.passes import Passes, Reason
 from .._solvers.roots import Effort
 from .._solvers.solver import FailureError
@@ -45,6 +46,11 @@ _MERGING_PASSES = 6
 # Deriving a sequence's equations and checking it, in units of work: in all, and for each junction
 # at an unknown time.
 _SEQUENCE_WORK, _JUNCTION_WORK = 10_000, 2_000
+# A sequence that was begun within the budget may exceed it by this much. The next turn pays it back.
+_OVERDRAFT = 50_000
+# Arcs have twice the points in an element, and need no small ones at their junctions. So of a slack
+# form with many times this count of elements, they keep only every second, third or fourth end.
+_FEW_ELEMENTS, _MOST_THINNING = 12, 4
 
 
 class Solved(NamedTuple):
@@ -105,11 +111,8 @@ class ArcSearch:
                     return None
                 self._solver.monitor.work += work
                 self._tried.add(structure)
-                slack = iterate.structure.slack
-                meshes = [
-                    mesh_between(times, p.edges, _FIRST_DEGREE if slack else p.mesh.degree, scheme)
-                    for times, p, scheme in zip(breaks, iterate.paths, self._schemes, strict=True)
-                ]
+                parts = zip(breaks, iterate.paths, self._schemes, strict=True)
+                meshes = [_first_mesh(*part, iterate.structure.slack) for part in parts]
                 return restructured(iterate, scales, structure, breaks, meshes), scales
             self._pending.pop()
         return None
@@ -124,12 +127,7 @@ class ArcSearch:
         )
         while True:
             passes.check_limits(iterate.meshes)
-            try:
-                iterate = self._root(iterate, scales)
-            except FailureError:
-                if not trusted:
-                    raise
-                iterate = self._root(self._minimized(iterate, scales), scales)
+            iterate = (self._trusted_root if trusted else self._doubtful_root)(iterate, scales)
             found = passes.assessed(iterate)
             findings = self._findings(found)
             if findings.faults:
@@ -142,6 +140,20 @@ class ArcSearch:
             passes.record(iterate, found.estimate.signed, "refine")
             merge = len(passes.history) <= _MERGING_PASSES
             iterate = self._on_finer_mesh(found, overshoot(found.estimate, found.allowance), merge)
+
+    def _doubtful_root(self, iterate: Iterate, scales: Scales) -> Iterate:
+        monitor = self._solver.monitor
+        monitor.budget = self._last_work + _OVERDRAFT
+        try:
+            return self._root(iterate, scales)
+        finally:
+            monitor.budget = np.inf
+
+    def _trusted_root(self, iterate: Iterate, scales: Scales) -> Iterate:
+        try:
+            return self._root(iterate, scales)
+        except FailureError:
+            return self._root(self._minimized(iterate, scales), scales)
 
     def _minimized(self, iterate: Iterate, scales: Scales) -> Iterate:
         """A start on the same arcs and mesh from IPOPT, which needs no good start of its own."""
@@ -202,6 +214,14 @@ class ArcSearch:
         return found.iterate.on(
             [refined(mesh, shares, local.decay, merge=merge) for mesh, shares, local in parts]
         )
+
+
+def _first_mesh(breaks: Floats, source: Path, scheme: Scheme, is_slack: bool) -> Mesh:
+    if not is_slack:
+        return mesh_between(breaks, source.edges, source.mesh.degree, scheme)
+    step = int(np.clip(len(source.mesh) // _FEW_ELEMENTS, 1, _MOST_THINNING))
+    edges = np.append(source.edges[:-1:step], source.edges[-1])
+    return mesh_between(breaks, edges, _FIRST_DEGREE, scheme)
 
 
 def _proposals(iterate: Iterate, findings: Findings) -> Iterator[list[Timeline]]:

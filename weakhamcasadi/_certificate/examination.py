@@ -169,7 +169,13 @@ class Examination:
             return self._errors
         is_flat = self.second_order.direction is None and bool(self.second_order.names)
         has_settled = 0 < self.change.gap <= _SETTLED * self.allowed
-        return within if is_flat or has_settled else self._errors
+        if is_flat or has_settled:
+            return within
+        # A state constraint that holds by itself leaves its multiplier, and so costates, open.
+        has_masses = any(s.mu[..., ~s.functions.uses_control].any() for s in self._phases)
+        if has_masses and 0 < self.change.gap <= self.allowed:
+            return {k: e for k, e in self._errors.items() if k in within or k.startswith("'")}
+        return self._errors
 
     @property
     def _noise(self) -> float:

@@ -16,6 +16,8 @@ from .samples import Samples
 
 # A costate smaller than this share of the cost over its state's size is held to that instead.
 _SMALL_COSTATE = 1e-2
+# A state is stiff if a phase lasts this many of its time constants.
+_STIFF = 5.0
 
 
 class Miss(NamedTuple):
@@ -56,7 +58,11 @@ def state_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:
 def costate_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:
     """λ′ = -H_x, likewise. A jump that is smeared over an element counts for as long as that is."""
     inner = np.vstack([np.zeros_like(jumps[:1]), -jumps[1:-1]])
-    drift = np.abs(_drift(samples, samples.costate_defect * samples.damping, inner))
+    # A stiff costate forgets a defect as quickly as its state does.
+    kept = samples.damping[samples.first_panel, 0]
+    is_stiff = (np.log(kept).sum(axis=0) < -_STIFF).any()
+    defect = samples.costate_defect * samples.damping
+    drift = np.abs(_drift(samples, defect, inner, kept if is_stiff else None))
     drift /= costate_sizes(samples, cost)
     means = samples.integral(drift).sum(axis=0) / (samples.curves.duration or 1)
     state = int(np.argmax(means))
@@ -153,8 +159,16 @@ def _as_stated(samples: Samples) -> Floats:
     return at_each(samples.functions.stated.value, samples.arguments)
 
 
-def _drift(samples: Samples, defect: Floats, jumps: Floats) -> Floats:
-    """The defect's integral from the start of the phase, with a jump where each element starts."""
+def _drift(samples: Samples, defect: Floats, jumps: Floats, kept: Floats | None = None) -> Floats:
+    """The defect's integral from the start of the phase, with a jump where each element starts.
+
+    Each element hands on the share `kept` of what it was given.
+    """
     totals = samples.total(defect)
-    before = np.cumsum(totals + jumps, axis=0) - totals
+    if kept is None:
+        before = np.cumsum(totals + jumps, axis=0) - totals
+    else:
+        before = jumps.copy()
+        for k in range(1, len(before)):
+            before[k] += kept[k - 1] * before[k - 1] + totals[k - 1]
     return samples.running_total(defect) + before[samples.element, None]

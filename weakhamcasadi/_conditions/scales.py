@@ -121,9 +121,11 @@ class Scales:
         """With the other's size for each variable that has shrunk as far as it may."""
         pairs = zip(self.primal, other.primal, strict=True)
         primal = [np.where(new <= _MOST_SHRINKING * old, old, new) for new, old in pairs]
+        has_shrunk = self.constants <= _MOST_SHRINKING * other.constants
         return replace(
             self,
             primal=primal,
+            constants=np.where(has_shrunk, other.constants, self.constants),
             cost=other.cost if self.cost <= _MOST_SHRINKING**2 * other.cost else self.cost,
         )
 

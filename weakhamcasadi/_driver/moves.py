@@ -25,6 +25,7 @@ _ARCS_SHARE, _ARCS_ADVANCE = 2.0, 200_000
 _MOST_SLACK_UNKNOWNS = 200_000
 # A refinement is given up after this many passes that do not halve what fails.
 _ARCS_PATIENCE, _SLACK_PATIENCE = 3, 6
+_UNCHANGED = 1e-3
 # The objective diverges if this many steps in a row have each grown by half.
 _GROWING_STEPS = 4
 
@@ -207,10 +208,12 @@ class _Progress:
     def goes_on(self, candidate: Candidate) -> bool:
         assert candidate.failed is not None
         value = candidate.examination.check(candidate.failed).value
-        if value < self._least.get(candidate.failed, np.inf) / 2:
+        least = self._least.get(candidate.failed, np.inf)
+        if value < least / 2:
             self._least[candidate.failed], self._idle = value, 0
         else:
-            self._idle += 1
+            # What a finer mesh leaves just as it was is not the mesh's fault.
+            self._idle += self._patience if abs(value / least - 1) < _UNCHANGED else 1
         return self._idle < self._patience
 
 

@@ -15,12 +15,15 @@ from .._elements.mesh import Group
 from .._elements.weak_form import Part, WeakForm
 from .._kernels import Batch
 from .band import Pattern, SingularError, Solve, sparse_lu
+from .monitor import Monitor
 from .point_blocks import Inverse, batches, inverse_of, is_large, reach, twins
 
 # From here on, it pays to leave an element's structural zeros out of the reduced system.
 _MANY_STATES = 24
 # Elimination without pivoting across blocks loses about as many digits as these inverses grow.
 _MOST_GROWTH = 1e9
+# How many times as long as plain factors those for least squares take, and those by sparse LU.
+_LEAST_SQUARES_WORK, _GENERAL_WORK = 3, 4
 
 
 class _GroupFactors(NamedTuple):
@@ -45,8 +48,8 @@ class _GroupFactors(NamedTuple):
 class Condensation:
     """Makes factors of one weak form's Jacobian. `sizes` has the typical size of each unknown."""
 
-    def __init__(self, form: WeakForm, sizes: Floats) -> None:
-        self.form, self.sizes = form, sizes
+    def __init__(self, form: WeakForm, sizes: Floats, monitor: Monitor | None = None) -> None:
+        self.form, self.sizes, self._monitor = form, sizes, monitor or Monitor()
         self._jacobians = [
             Batch(p.block.kernel.jacobian.function, p.mesh.point_count) for p in form.parts
         ]
@@ -70,9 +73,12 @@ class Condensation:
 
         With `damping` it gives a least-squares step, which exists at any rank.
         """
+        work = len(z) * (_LEAST_SQUARES_WORK if damping else 1)
+        self._monitor.work += work
         try:
             return self.condensed(self.derivatives(z), damping)
         except (np.linalg.LinAlgError, SingularError):
+            self._monitor.work += _GENERAL_WORK * work
             return self.general(z, damping)
 
     def derivatives(self, z: Floats) -> list[Floats]:

@@ -15,6 +15,8 @@ _QUIET_SECONDS = 2.0
 _STRIDE = 1000
 
 _Item = TypeVar("_Item")
+# An iteration on no unknowns at all takes as long as this many unknowns add to it.
+_OVERHEAD = 400
 
 
 class LimitError(Exception):
@@ -36,10 +38,12 @@ class Monitor:
         self._interrupted = False
         # Iterations times unknowns: a measure of effort that does not depend on the clock.
         self.work = 0
+        # The work at which Newton's method gives up.
+        self.budget = math.inf
 
     def spend(self, iterations: int, unknowns: int) -> None:
         self.iterations += iterations
-        self.work += iterations * unknowns
+        self.work += iterations * (unknowns + _OVERHEAD)
 
     @property
     def seconds(self) -> float:

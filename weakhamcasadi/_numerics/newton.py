@@ -66,6 +66,8 @@ def newton(system: SquareSystem, z: Floats, tol: float, monitor: Monitor, most: 
     if not np.isfinite(residual).all():
         raise DivergenceError("the equations are not finite at the start", z)
     for _ in range(most):
+        if monitor.work > monitor.budget:
+            raise DivergenceError("Newton's method used up its share of the work", z)
         try:
             solve = system.factor(z)
         except SingularError:
@@ -94,7 +96,7 @@ def newton(system: SquareSystem, z: Floats, tol: float, monitor: Monitor, most: 
                 if damping < LEAST_DAMPING * longest:
                     raise DivergenceError("Newton's method stalled", z)
                 continue
-            monitor.spend(1, len(z))
+            monitor.spend(1, len(z) // 4)  # the factors are charged where they are made
             monitor.log(
                 f"  Newton {monitor.iterations:4}  step {length:8.1e}  damping {damping:.3g}"
             )

@@ -14,8 +14,6 @@ from .solver import Solver
 
 MOST_PASSES = 100
 MOST_UNKNOWNS = 1_000_000
-# An iteration on no unknowns at all takes as long as this many unknowns add to it.
-_OVERHEAD = 400
 
 
 class Reason(NamedTuple):
@@ -33,7 +31,7 @@ class Passes:
     @property
     def work(self) -> int:
         """Iterations times unknowns so far. Unlike the clock, it is the same on every run."""
-        return self.solver.monitor.work + _OVERHEAD * self.solver.monitor.iterations
+        return self.solver.monitor.work
 
     def assessed(self, iterate: Iterate) -> Assessed:
         return Assessed(iterate, self.solver.scales(iterate), self.solver.nominal, self.tol)

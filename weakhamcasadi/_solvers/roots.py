@@ -47,7 +47,7 @@ class Effort(Enum):
 def finder(
     system: Canonical, solver: str, effort: Effort, options: dict[str, Any], monitor: Monitor
 ) -> Finder:
-    condensation = Condensation(system.form, system.sizes)
+    condensation = Condensation(system.form, system.sizes, monitor)
     equations = SquareSystem(
         system.form.residual, condensation.factor, system.sizes, system.positive
     )
