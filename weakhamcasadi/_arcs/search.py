@@ -46,7 +46,7 @@ _MERGING_PASSES = 6
 # Deriving a sequence's equations and checking it, in units of work: in all, and for each junction
 # at an unknown time.
 _SEQUENCE_WORK, _JUNCTION_WORK = 10_000, 2_000
-# A sequence that was begun within the budget may exceed it by this much. The next turn pays it back.
+# A sequence that was begun within the budget may exceed it by this much, to be paid back later.
 _OVERDRAFT = 50_000
 # Arcs have twice the points in an element, and need no small ones at their junctions. So of a slack
 # form with many times this count of elements, they keep only every second, third or fourth end.

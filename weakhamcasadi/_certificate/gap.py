@@ -84,7 +84,7 @@ def regret(samples: Samples, cost: float) -> Floats:
     if nu == 1:
         step = slope / (matrix[..., 0] + scaling)
     else:
-        scaling += EPSILON * matrix[..., diagonal, diagonal]
+        scaling += _ROUNDINGS * nu * EPSILON * np.abs(matrix).max(axis=3)
         system = np.nan_to_num(matrix + scaling[..., None] * np.eye(nu))
         step = np.linalg.solve(system, slope[..., None])[..., 0].astype(float, copy=False)
     # The mean of the two ways to write the model's gain. It is exact in a well and on a slope.

@@ -18,9 +18,9 @@ from .._solvers.solver import COARSE_DEGREE, FailureError
 from .._start.start import Start
 from .candidate import Candidate, from_coarser, from_richer
 
-# The arcs may spend this multiple of the slack form's work, and this much to begin with, which is
-# a dozen sequences on a small problem.
-_ARCS_SHARE, _ARCS_ADVANCE = 2.0, 200_000
+# The arcs may spend this much to begin with, which is half a dozen sequences on a small problem,
+# and then this multiple of the slack form's work. Each turn in vain halves it, down to the least.
+_ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 200_000, 2.0, 0.25
 # IPOPT takes far longer for each unknown than Newton does.
 _MOST_SLACK_UNKNOWNS = 200_000
 # A refinement is given up after this many passes that do not halve what fails.
@@ -34,7 +34,7 @@ class Moves:
     def __init__(self, start: Start, passes: Passes, arcs: bool) -> None:
         self._start, self._passes, self._solver, self._arcs = start, passes, start.solver, arcs
         self._search: ArcSearch | None = None
-        self._arcs_work, self._began, self._arcs_reason = 0, 0, ""
+        self._budget, self._arcs_reason = _Budget(passes), ""
         self._arcs_progress = _Progress(_ARCS_PATIENCE)
         # The candidates in slack form since the last step downhill, and the last that was read.
         self._slack: list[Candidate] = []
@@ -123,17 +123,11 @@ class Moves:
         return self._slack[0]
 
     def _new_search(self) -> ArcSearch:
-        slack_work = self._passes.work - self._arcs_work
-        budget = _ARCS_ADVANCE + _ARCS_SHARE * slack_work - self._arcs_work
-        self._search = ArcSearch(self._passes, self._start.guess.schemes, budget)
-        self._began = self._passes.work
+        self._search = ArcSearch(self._passes, self._start.guess.schemes, self._budget.for_turn())
         return self._search
 
     def _from_arcs(self, solved: Solved | Reason) -> Candidate | None:
-        self._arcs_work, self._began = (
-            self._arcs_work + self._passes.work - self._began,
-            self._passes.work,
-        )
+        self._budget.charge(in_vain=isinstance(solved, Reason))
         if isinstance(solved, Reason):
             self._arcs_reason = solved.text
             return None
@@ -196,6 +190,28 @@ class Moves:
             return None
         stalled = "refinement no longer lowers the error"
         return f"{self._arcs_reason}; in slack form, {stalled}" if self._arcs_reason else stalled
+
+
+class _Budget:
+    """The work that the arcs may still spend. All that is not charged to them is the slack form's."""
+
+    def __init__(self, passes: Passes) -> None:
+        self._passes, self._counted = passes, 0
+        self._left, self._share = float(_ADVANCE), _FIRST_SHARE
+
+    def for_turn(self) -> float:
+        self._left += self._share * self._since()
+        return self._left
+
+    def charge(self, *, in_vain: bool) -> None:
+        spent = self._since()
+        self._left -= spent
+        if spent and in_vain:
+            self._share = max(self._share / 2, _LEAST_SHARE)
+
+    def _since(self) -> int:
+        before, self._counted = self._counted, self._passes.work
+        return self._counted - before
 
 
 class _Progress:
