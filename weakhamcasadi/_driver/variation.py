@@ -53,7 +53,7 @@ class Variation:
         largest = np.zeros(len(names) + 1)
         np.maximum.at(largest, variables, np.abs(action.start / sizes))
         dormant = (largest[variables] < _DORMANT) & (variables >= 0)
-        has_kinks = action.iterate.conditions.model.has_kinks
+        has_kinks = action.iterate.conditions.model.may_rest_on_a_kink
         return SecondVariation(
             hessian, rows, _mass(action), dormant, variables, fractions, names,
             partial(self._values, rows.shape[0]), self._gradient, has_kinks,

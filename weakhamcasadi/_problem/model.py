@@ -179,8 +179,8 @@ class Model:
     clock: Clock = Clock()
 
     @cached_property
-    def has_kinks(self) -> bool:
-        """Whether anything that is optimized can lie on one."""
+    def may_rest_on_a_kink(self) -> bool:
+        """Whether anything that is optimized has one, at the ends or on the way."""
         outputs = [self.objective, self.rows.g]
         for phase in self.phases:
             if not phase.branches.by_time_alone.all():
