@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import weakhamcasadi as wh
-from weakhamcasadi._driver import passes
+from weakhamcasadi._solvers import passes
 
 from .models import Model, regulator, symbols
 

@@ -193,7 +193,7 @@ class Moves:
 
 
 class _Budget:
-    """The work that the arcs may still spend. All that is not charged to them is the slack form's."""
+    """The work that the arcs may still spend. What is not theirs is the slack form's."""
 
     def __init__(self, passes: Passes) -> None:
         self._passes, self._counted = passes, 0
