@@ -139,9 +139,9 @@ def test_each_knot_of_a_long_table_ends_an_arc(grid, periodic):
     assert sol.history[-1].arcs == len(knots) + 1
 
 
-def test_a_state_crosses_a_long_even_table_from_end_to_end():
+@pytest.mark.parametrize("grid", [EVEN[::2], UNEVEN[::2]], ids=["even", "uneven"])
+def test_a_state_crosses_a_long_table_from_end_to_end(grid):
     """The least ∫ u² for x' = u / w(x) from 0 to 2 in unit time is (∫ w dx)²."""
-    grid = EVEN[::2]
     values = 2 + np.sin(5 * grid)
     x, u = symbols("x u")
     ocp = wh.Problem()
@@ -150,6 +150,6 @@ def test_a_state_crosses_a_long_even_table_from_end_to_end():
     ocp.minimize(phase.integral(u**2))
     places = np.concatenate([[0], grid, [2]])
     area = np.trapezoid(np.interp(places, grid, values), places)
-    sol = ocp.solve(tol=1e-10)
+    sol = ocp.solve(tol=1e-10, max_iter=2000)
     assert sol.objective == pytest.approx(area**2, rel=1e-10)
     assert sol.history[-1].arcs == len(grid) + 1

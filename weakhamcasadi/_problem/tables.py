@@ -148,6 +148,6 @@ def _chosen(rows: Any, bits: list[ca.SX]) -> ca.SX:
 def _looked_up(rows: ca.DM, index: ca.SX) -> ca.SX:
     """The row of this number, as a column."""
     grid, values = [np.arange(float(rows.size1())).tolist()], rows.T.nonzeros()
-    # A step function has no slope, and CasADi need not call the lookup again to find that.
-    options = {"lookup_mode": ["exact"], "is_diff_in": [False]}
-    return ca.interpolant("piece", "linear", grid, values, options)(index)
+    # Declaring the index not differentiable would save calls, but CasADi 3.8 then gives NaN or 0
+    # for the slopes of other terms.
+    return ca.interpolant("piece", "linear", grid, values, {"lookup_mode": ["exact"]})(index)
