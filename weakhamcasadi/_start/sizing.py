@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import ROUNDING, Floats, Indices, Mask, largest
+from .._arrays import Floats, Indices, Mask, largest
 from .._conditions.iterate import Iterate
 from .._conditions.scales import LEAST_SHARE_OF_OFFSET, RANGES, Scales
 from .._elements.gauss import gauss
@@ -24,8 +24,11 @@ _MOST_CUTS = 20
 # A state is far from its origin if that is this many times further than it can move. The guess
 # may understate its moves, and a size that is too small harms the start more than one too large.
 _FAR = 1e3
-# A bound this many times beyond what the slopes suggest stands for infinity, and is no size.
-_LOOSE_BOUND = 1e3
+# Bounds are a size only within this many times the slopes' estimate, or a steady guess. Wider ones
+# stand for infinity.
+_LOOSE_FOR_SLOPES, _LOOSE_FOR_GUESS = 1e3, 1e2
+# Osborne's balancing gains a digit or so in each sweep, and sizes need only one.
+_BALANCING_SWEEPS = 3
 
 
 class _Probe(NamedTuple):
@@ -84,8 +87,7 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
     nx = guess.conditions.hamiltonians[phase].nx
     guessed = np.array([largest(waypoints.values) for waypoints in guess.waypoints[phase]])
     sizing = _Sizing(guess, phase, probe)
-    spread = np.array([np.ptp(waypoints.values) for waypoints in guess.waypoints[phase][:nx]])
-    moves = np.maximum(spread, sizing.rates)
+    moves = np.maximum(sizing.spreads, sizing.rates)
     far = np.flatnonzero((guessed[:nx] > _FAR * moves) & sizing.can_move)
     far = far[~np.isin(far, list(guess.snapshot.nominals[phase]))]
     if far.size:
@@ -110,6 +112,7 @@ class _Sizing:
         self._slopes = _finite(np.abs(probe.slopes[:, 1 : 1 + nx, :count])).max(axis=0)
         self._in_rows = _finite(np.abs(probe.slopes[:, 1 + nx :, :count])).max(axis=0)
         self._bounds = np.abs(guess.limits(phase))
+        self.spreads = np.array([np.ptp(line.values) for line in guess.waypoints[phase][:nx]])
         self.rates = _finite(np.abs(probe.values[:, 1 : 1 + nx])).max(axis=0)
         pattern = h.action().jacobian
         self.can_move = np.isin(1 + np.arange(nx), pattern.rows[pattern.columns < count])
@@ -119,50 +122,71 @@ class _Sizing:
 
         The bounds of the `shifted` states say nothing, since their origins lie elsewhere.
         """
-        nx, sizes, bounds = self._h.nx, guessed.copy(), self._bounds.copy()
-        bounds[:, shifted] = np.inf
-        widest, bound = bounds.max(axis=0), _finite(bounds).max(axis=0)
-        widest[widest == 0] = np.inf
-        radii = self._radii(sizes)
-        widest, bound = (
-            np.minimum(widest, radii),
-            np.where(bound > 0, np.minimum(bound, radii), _finite(radii)),
-        )
+        nx, sizes = self._h.nx, guessed.copy()
+        widest, room = self._bounded(sizes, shifted)
         # Rounding, or a small number that was guessed only to avoid zero, is no size.
         controls = (np.arange(len(sizes)) >= nx) & (sizes > 0)
-        hints = np.append(
-            _TINY_STATE * self.driven(sizes), _TINY_CONTROL * self._needed(sizes, controls)[nx:]
-        )
+        hints = _TINY_CONTROL * self._needed(sizes, controls)
+        hints[:nx] = _TINY_STATE * self.driven(sizes)
         hints = np.minimum(hints, _TINY_CONTROL * widest)
         sizes[(sizes < hints) & np.isfinite(hints)] = 0
+        # A steady guess shows where a state starts, and its bounds how far it may go.
+        steady = np.flatnonzero((self.spreads == 0) & (widest < _LOOSE_FOR_GUESS * sizes)[:nx])
+        sizes[steady] = np.maximum(sizes, widest)[steady]
         for place, size in self._stated.items():
             sizes[place] = size
+        free_states = np.flatnonzero(((sizes == 0) & (room == 0))[:nx])
         while not sizes.all():
-            found, pushed = self._needed(sizes, sizes == 0), self.driven(sizes)
-            # Between what a state needs to matter and what it is given, or a chain of states would
-            # grow or shrink link by link. One that hardly acts is sized by what acts on it.
-            between = np.where(
-                found[:nx] > 10 * pushed,
-                pushed,
-                np.sqrt(found[:nx] * np.minimum(found[:nx], pushed)),
-            )
-            found[:nx] = np.where(pushed > 0, between, found[:nx])
+            found = self._from_neighbours(sizes)
             new = (sizes == 0) & np.isfinite(found)
-            if not new.any():
-                terms = self._in_rows @ sizes
-                # Such as cos(π / 2) u in a side of a polygon.
-                terms[terms < ROUNDING * np.abs(self._probe.values[:, 1 + nx :]).min(axis=0)] = 0
-                ratios = terms[:, None] / self._in_rows
-                found = np.where(ratios > 0, ratios, np.inf).min(axis=0, initial=np.inf)
-                new = (sizes == 0) & np.isfinite(found)
             if not new.any():
                 # Nothing connects the rest to a known size: start again from one of them.
                 first = np.flatnonzero(sizes == 0)[np.argmin(widest[sizes == 0])]
                 found[first], new[first] = 1.0, True
             # A variable tends to use the room that its bounds give it.
-            room = np.where(bound < _LOOSE_BOUND * found, bound, np.minimum(bound, 1))
-            found = np.maximum(found, room)
-            sizes[new] = np.minimum(found, widest)[new]
+            least = np.where(room < _LOOSE_FOR_SLOPES * found, room, np.minimum(room, 1))
+            sizes[new] = np.minimum(np.maximum(found, least), widest)[new]
+        return self._balanced(sizes, free_states)
+
+    def _bounded(self, sizes: Floats, shifted: Indices) -> tuple[Floats, Floats]:
+        """Of [x, u]: the most that each can be, or ∞, and its largest finite bound, or 0."""
+        bounds, radii = self._bounds.copy(), self._radii(sizes)
+        bounds[:, shifted] = np.inf
+        widest, room = bounds.max(axis=0), _finite(bounds).max(axis=0)
+        widest[widest == 0] = np.inf
+        room = np.where(room > 0, np.minimum(room, radii), _finite(radii))
+        return np.minimum(widest, radii), room
+
+    def _from_neighbours(self, sizes: Floats) -> Floats:
+        """Sizes for those that are 0, through the dynamics or else the path constraints, or ∞."""
+        nx, unsized = self._h.nx, sizes == 0
+        found, pushed = self._needed(sizes, unsized), self.driven(sizes)
+        # Between what a state needs to matter and what it is given, or a chain of states would
+        # grow or shrink link by link. One that hardly acts is sized by what acts on it.
+        needed = found[:nx]
+        between = np.sqrt(needed * np.minimum(needed, pushed))
+        found[:nx] = np.where(pushed > 0, np.where(needed > 10 * pushed, pushed, between), needed)
+        if np.isfinite(found[unsized]).any():
+            return found
+        ratios = (self._in_rows @ sizes)[:, None] / self._in_rows
+        by_rows: Floats = np.where(ratios > 0, ratios, np.inf).min(axis=0, initial=np.inf)
+        return by_rows
+
+    def _balanced(self, sizes: Floats, states: Indices) -> Floats:
+        """Those of these states that swing get their amplitudes, as v = ω x for a pendulum.
+
+        With A = |T ∂f/∂x| off its diagonal, Osborne's balancing equates the scaled row and column:
+
+            Σ_j A_ij s_j / s_i = Σ_j A_ji s_i / s_j
+
+        The product of the two is (ω T)², and a state swings if that beats its damping and 1.
+        """
+        nx = self._h.nx
+        coupling = self._slopes[:, :nx] * (1 - np.eye(nx))
+        for state in np.tile(states, _BALANCING_SWEEPS):
+            row, column = coupling[state] @ sizes[:nx], coupling[:, state] @ (1 / sizes[:nx])
+            if row * column > 1 + self._slopes[state, state] ** 2:
+                sizes[state] = np.sqrt(row / column)
         return sizes
 
     def _radii(self, sizes: Floats) -> Floats:
@@ -174,17 +198,14 @@ class _Sizing:
         rows = np.flatnonzero(h.rounded)
         if not rows.size:
             return radii
-        kernel, middle = h.action(), len(_PROBES) // 2
-        weights, pattern = np.eye(kernel.output_count)[1 + h.nx + rows], kernel.hessian
-        entries = np.flatnonzero(
-            (pattern.rows == pattern.columns) & (pattern.rows >= h.nx) & (pattern.rows < len(sizes))
-        )
-        arguments = np.tile(probe.arguments[middle], (len(rows), 1))
+        kernel, outputs = h.action(), 1 + h.nx + rows
+        weights, pattern = np.eye(kernel.output_count)[outputs], kernel.hessian
+        of_controls = (pattern.rows >= h.nx) & (pattern.rows < len(sizes))
+        entries = np.flatnonzero((pattern.rows == pattern.columns) & of_controls)
+        arguments = np.tile(probe.arguments[len(_PROBES) // 2], (len(rows), 1))
         curvatures = np.abs(evaluate(pattern.function, arguments, weights)[:, entries])
-        room = np.maximum(
-            np.abs(probe.values[:, 1 + h.nx + rows]).max(axis=0), self._in_rows[rows] @ sizes / 2
-        )
-        found = np.sqrt(2 * room[:, None] / curvatures)
+        g = np.abs(probe.values[:, outputs]).max(axis=0)
+        found = np.sqrt(np.maximum(2 * g, self._in_rows[rows] @ sizes)[:, None] / curvatures)
         radii[pattern.rows[entries]] = np.where(found > 0, found, np.inf).min(axis=0)
         return radii
 
