@@ -1,6 +1,5 @@
 """Costates without a guess: as the multipliers of the discrete action."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Scatter, Symbolic
 from .._kernels import evaluate
-from .._numerics.factors import SingularError, least_squares_multipliers
+from .._numerics.factors import least_squares_multipliers
 from .._numerics.ipopt import by_casadi
 from .._numerics.monitor import Monitor
 from .._numerics.program import Program
@@ -23,6 +22,9 @@ from .._numerics.program import Program
 COST_WEIGHT = 10.0
 # Scaled multipliers are about as large as the cost's weight, unless something is wrong.
 _SWOLLEN = 50 * COST_WEIGHT
+# Least-squares multipliers replace swollen ones if they are a digit smaller. They only start
+# Newton, so they may miss a part of the effect, as they do where a mesh repeats rows only nearly.
+_DEFLATION, _MISSED_EFFECT = 0.1, 0.2
 # Of the sizes of the states and the end conditions.
 _NEARLY_FEASIBLE = 1e-3
 _OPTIONS = {"tol": 1e-8, "acceptable_iter": 5, "acceptable_tol": 1e-5}
@@ -87,12 +89,10 @@ def _deflated(multipliers: Floats, jacobian: sparse.spmatrix) -> Floats:
     follow them, and hide real errors below its rounding.
     """
     effect = jacobian.T @ multipliers
-    with contextlib.suppress(SingularError):
-        least = least_squares_multipliers(jacobian, effect)
-        missed = largest(jacobian.T @ least - effect)
-        if largest(least) < 0.1 * largest(multipliers) and missed < 0.2 * largest(effect):
-            return least
-    return multipliers
+    least = least_squares_multipliers(jacobian, effect)
+    is_smaller = largest(least) < _DEFLATION * largest(multipliers)
+    has_the_effect = largest(jacobian.T @ least - effect) < _MISSED_EFFECT * largest(effect)
+    return least if is_smaller and has_the_effect else multipliers
 
 
 def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:

@@ -1,6 +1,8 @@
 """The user's guess, completed from the end conditions and by simulation."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -42,21 +44,17 @@ class Guess:
         constants: Floats,
         earlier: Sequence[dict[int, Waypoints]],
         *,
-        with_states: bool = True,
         schemes: Sequence[Scheme] | None = None,
     ) -> None:
         self.conditions, self.snapshot, self.constants = conditions, snapshot, constants
         # Of each phase's meshes.
         self.schemes = list(schemes or [Scheme.GAUSS] * len(conditions.model.phases))
-        # Whether any state follows a guess, and not just the end conditions.
-        self.has_states = False
         self.waypoints: list[list[Waypoints]] = []
         self.breaks: list[Floats] = []
         missing = []
         for k, phase in enumerate(conditions.model.phases):
             given = {j: self._sampled(k, g) for j, g in snapshot.guesses[k].items()}
-            given = {j: g for j, g in (given | earlier[k]).items() if with_states or j >= phase.nx}
-            self.has_states |= any(j < phase.nx for j in given)
+            given |= earlier[k]
             ends = constants[[phase.t0_index, phase.tf_index]]
             self.waypoints.append([given.get(j, _ZERO) for j in range(phase.nx + phase.nu)])
             self.breaks.append(np.array([ends[0], *phase.stop_times(*ends), ends[1]]))
@@ -72,17 +70,14 @@ class Guess:
             stations, states, places = phase.restarts.T
             constants[places] = self.at(k, self._fractions(k))[stations, states]
 
-    def without_states(self) -> "Guess":
-        """The same controls and constants, with states made up as if none had been guessed."""
-        earlier = [dict(enumerate(own)) for own in self.waypoints]
-        return Guess(
-            self.conditions,
-            self.snapshot,
-            self.constants.copy(),
-            earlier,
-            with_states=False,
-            schemes=self.schemes,
-        )
+    @cached_property
+    def spreads(self) -> dict[str, float]:
+        """How far each state's guess ranges, over all phases that have a state of that name."""
+        values = defaultdict(list)
+        for phase, lines in zip(self.conditions.model.phases, self.waypoints, strict=True):
+            for name, line in zip(phase.state_names, lines, strict=False):
+                values[name].append(line.values)
+        return {name: float(np.ptp(np.concatenate(parts))) for name, parts in values.items()}
 
     def mesh(self, phase: int, fractions: Floats, degree: int) -> Mesh:
         """Elements that end at these fractions of the phase, and at its sampled times."""

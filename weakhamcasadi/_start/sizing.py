@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats, Indices, Mask, largest
+from .._arrays import ROUNDING, Floats, Indices, Mask, largest
 from .._conditions.iterate import Iterate
 from .._conditions.scales import LEAST_SHARE_OF_OFFSET, RANGES, Scales
 from .._elements.gauss import gauss
@@ -112,7 +112,7 @@ class _Sizing:
         self._slopes = _finite(np.abs(probe.slopes[:, 1 : 1 + nx, :count])).max(axis=0)
         self._in_rows = _finite(np.abs(probe.slopes[:, 1 + nx :, :count])).max(axis=0)
         self._bounds = np.abs(guess.limits(phase))
-        self.spreads = np.array([np.ptp(line.values) for line in guess.waypoints[phase][:nx]])
+        self.spreads = np.array([guess.spreads[name] for name in h.phase.state_names])
         self.rates = _finite(np.abs(probe.values[:, 1 : 1 + nx])).max(axis=0)
         pattern = h.action().jacobian
         self.can_move = np.isin(1 + np.arange(nx), pattern.rows[pattern.columns < count])
@@ -168,7 +168,10 @@ class _Sizing:
         found[:nx] = np.where(pushed > 0, np.where(needed > 10 * pushed, pushed, between), needed)
         if np.isfinite(found[unsized]).any():
             return found
-        ratios = (self._in_rows @ sizes)[:, None] / self._in_rows
+        terms = self._in_rows @ sizes
+        # Such as cos(π / 2) u in a side of a polygon.
+        terms[terms < ROUNDING * np.abs(self._probe.values[:, 1 + nx :]).min(axis=0)] = 0
+        ratios = terms[:, None] / self._in_rows
         by_rows: Floats = np.where(ratios > 0, ratios, np.inf).min(axis=0, initial=np.inf)
         return by_rows
 

@@ -9,7 +9,6 @@ import numpy as np
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
-from .._errors import ProblemError
 from .._numerics.monitor import Monitor
 from .._problem.constants import constant_sizes
 from .._solvers.minimization import COLD_START, Style
@@ -74,10 +73,7 @@ class Start:
                 return attempt()
             except FailureError as failure:
                 failures.append(failure)
-        cause = runaway(failures[-1].last, nominal)
-        if afresh := self._without_states():
-            return afresh
-        if cause:
+        if cause := runaway(failures[-1].last, nominal):
             raise FailureError(cause, failures[-1].last)
         conflicts = []
         for start, share in self._elsewhere():
@@ -92,8 +88,6 @@ class Start:
                 break
         if conflicts:
             raise conflicts[0]
-        with contextlib.suppress(FailureError):
-            return solver.root_without_costates(self.first, nominal)
         first = failures[0]
         raise FailureError(explained(str(first), first.last, nominal), first.last)
 
@@ -138,20 +132,6 @@ class Start:
             start = perturbed(found.on(meshes), scales, _NUDGE)
             found = self.solver.minimize(start, scales, COLD_START)
         return found
-
-    def _without_states(self) -> Iterate | None:
-        """A guess of the states can be worse than none, as one far below the ground is."""
-        if not self.guess.has_states:
-            return None
-        solver = self.solver
-        with contextlib.suppress(FailureError, ProblemError):
-            settings = solver.name, solver.options, solver.monitor
-            other = Start(self.guess.without_states(), self.first.meshes, *settings)
-            nominal = other.solver.nominal
-            found = solver.minimize(other._guess_on_split_mesh(2), nominal, _DAMPED)
-            self.guess, self.first, solver.nominal = other.guess, other.first, nominal
-            return found
-        return None
 
     def _elsewhere(self) -> Iterator[tuple[Iterate, float]]:
         """Starts for the search for a feasible point, and the least share of their durations.
