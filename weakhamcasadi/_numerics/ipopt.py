@@ -58,6 +58,7 @@ _CAUSES = {
     ),
     IpoptStatus.Invalid_Number_Detected: "the model or a derivative of it is not finite",
     IpoptStatus.Maximum_Iterations_Exceeded: "IPOPT did not converge",
+    IpoptStatus.Maximum_WallTime_Exceeded: "IPOPT ran out of time",
 }
 _ALWAYS: Options = {
     "print_level": 0,

@@ -51,6 +51,8 @@ class Guess:
         self.schemes = list(schemes or [Scheme.GAUSS] * len(conditions.model.phases))
         self.waypoints: list[list[Waypoints]] = []
         self.breaks: list[Floats] = []
+        # The (phase, column of [x, u]) whose guess of zero was moved off a bound.
+        self._off_zero: set[tuple[int, int]] = set()
         missing = []
         for k, phase in enumerate(conditions.model.phases):
             given = {j: self._sampled(k, g) for j, g in snapshot.guesses[k].items()}
@@ -69,6 +71,13 @@ class Guess:
         for k, phase in enumerate(conditions.model.phases):
             stations, states, places = phase.restarts.T
             constants[places] = self.at(k, self._fractions(k))[stations, states]
+
+    def magnitudes(self, phase: int) -> Floats:
+        """The largest of each |[x, u]|. The margin that keeps a zero off its bound counts as 0."""
+        return np.array([
+            0 if (phase, j) in self._off_zero and not np.ptp(line.values) else largest(line.values)
+            for j, line in enumerate(self.waypoints[phase])
+        ], dtype=float)  # fmt: skip
 
     @cached_property
     def spreads(self) -> dict[str, float]:
@@ -262,6 +271,8 @@ class Guess:
             if values.max() <= lower or values.min() >= upper:
                 margin = _MARGIN * min(upper - lower, abs(np.clip(values[0], lower, upper)) or 1.0)
                 lower, upper = lower + margin, upper - margin
+                if not values.any():
+                    self._off_zero.add((phase, j))
             self.waypoints[phase][j] = Waypoints(fractions, np.clip(values, lower, upper))
 
     def _guess_algebraic_samples(self) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import ROUNDING, Floats
 from .._elements.mesh import Mesh
 from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
@@ -18,6 +18,8 @@ _PER_NATURAL_PERIOD, _PER_FORCED_PERIOD = 2, 4
 _MOST_ELEMENT_STATES = 1000
 # Unevenly spaced by the golden ratio, so that no period can hide between them.
 _SAMPLES = (np.arange(512) + np.arange(512) * 0.6180339887 % 1) / 512
+# What varies by less than this share of itself does not shape the solution.
+_SLIGHT = 1e-3
 _PROBES = np.array([0.11, 0.5, 0.89])
 
 
@@ -56,10 +58,16 @@ def _natural_periods(guess: Guess, phase: int) -> float:
 
 def _forced_periods(guess: Guess, phase: int) -> float:
     """How often any of [L, f, g] swings along the guess: its variation over twice its range."""
-    kernel = guess.conditions.hamiltonians[phase].action().value
-    values = evaluate(kernel, guess.arguments(phase, _SAMPLES))
+    kernel = guess.conditions.hamiltonians[phase].action()
+    arguments = guess.arguments(phase, _SAMPLES)
+    values = evaluate(kernel.value, arguments)
     ranges = np.ptp(values, axis=0)
-    # What varies by less is rounding, or too slight to shape the solution.
-    varying = ranges > 1e-3 * np.abs(values).max(axis=0)
-    variation = np.abs(np.diff(values[:, varying], axis=0)).sum(axis=0)
-    return float((variation / (2 * ranges[varying])).max(initial=0))
+    periods = np.abs(np.diff(values, axis=0)).sum(axis=0) / (2 * ranges)
+    swinging = (ranges > _SLIGHT * np.abs(values).max(axis=0)) & (periods > 1)
+    if swinging.any():
+        # A difference of equal variables swings too, by its rounding.
+        pattern = kernel.jacobian
+        terms = np.abs(evaluate(pattern.function, arguments) * arguments[:, pattern.columns])
+        noise = ROUNDING * np.bincount(pattern.rows, terms.max(axis=0), len(ranges))
+        swinging &= ~(ranges <= noise)
+    return float(periods[swinging].max(initial=0))

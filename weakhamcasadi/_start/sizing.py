@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import ROUNDING, Floats, Indices, Mask, largest
+from .._arrays import ROUNDING, Floats, Indices, Mask
 from .._conditions.iterate import Iterate
 from .._conditions.scales import LEAST_SHARE_OF_OFFSET, RANGES, Scales
 from .._elements.gauss import gauss
@@ -76,7 +76,7 @@ def nominal_scales(
 
 def plain_sizes(guess: Guess, phase: int) -> Floats:
     """The guess's largest values, and at least 1: right wherever the units suit the problem."""
-    sizes = np.array([max(largest(waypoints.values), 1.0) for waypoints in guess.waypoints[phase]])
+    sizes = np.maximum(guess.magnitudes(phase), 1.0)
     for place, size in guess.snapshot.nominals[phase].items():
         sizes[place] = size
     return sizes
@@ -85,7 +85,7 @@ def plain_sizes(guess: Guess, phase: int) -> Floats:
 def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
     """Of [x, u]: from the guess, but a state far from its origin by how far it can move."""
     nx = guess.conditions.hamiltonians[phase].nx
-    guessed = np.array([largest(waypoints.values) for waypoints in guess.waypoints[phase]])
+    guessed = guess.magnitudes(phase)
     sizing = _Sizing(guess, phase, probe)
     moves = np.maximum(sizing.spreads, sizing.rates)
     far = np.flatnonzero((guessed[:nx] > _FAR * moves) & sizing.can_move)

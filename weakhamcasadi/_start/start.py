@@ -22,8 +22,9 @@ from .symmetry import is_degenerate, leaps, perturbed
 _DAMPED = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adaptive"}, 10.0, 1.0)
 # A mesh of this many points is split no further.
 _FINE = 1000
-# Least durations, as multiples of the guess, before a problem is called infeasible.
-_LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0)
+# Least durations, as multiples of the guess, before a problem is called infeasible. The last two
+# are for a time that was guessed in the wrong unit, or left at 1.
+_LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0, 1e2, 1e4)
 # Perturbations, as shares of a control's size: to leave a symmetry, and to start somewhere else.
 _NUDGE, _SHAKE = 0.05, 0.2
 # Each round quarters the elements that leap through an obstacle, down to a 2,000th of the phase.

@@ -1,0 +1,206 @@
+"""From a crude guess to a first solution. Each rescue has a case here that fails without it."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import weakhamcasadi as wh
+from weakhamcasadi._driver.warm import guess_for
+from weakhamcasadi._numerics.monitor import Monitor
+from weakhamcasadi._problem.freeze import snapshot_of
+from weakhamcasadi._start.start import Start
+
+from .models import symbols
+
+
+def start_of(ocp):
+    conditions = ocp._conditions()
+    with np.errstate(all="ignore"):
+        guess = guess_for(conditions, snapshot_of(ocp, conditions.model))
+        return Start(guess, None, "auto", {}, Monitor(verbose=True))
+
+
+def coarse(start, capsys):
+    """The first solution, and how many runs of IPOPT it took."""
+    with np.errstate(all="ignore"):
+        return start.coarse(), capsys.readouterr().out.count("IPOPT on")
+
+
+def rod():
+    """Heat enters a cold rod at one end, and the far end is to be warm."""
+    heat, inflow = ca.SX.sym("heat", 25), ca.SX.sym("inflow")
+    padded = ca.vertcat(inflow, heat, heat[-1])
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": heat, "u": inflow, "ode": 25**2 * ca.diff(padded, 2)}, tf=2)
+    ocp.subject_to(phase.at_t0(heat) == 0)
+    phase.subject_to(wh.bounded(0, inflow, 2))
+    ocp.minimize(phase.integral((heat[-1] - 1) ** 2 + 0.1 * inflow**2))
+    return ocp
+
+
+def culture():
+    """At the guess there is so much sugar that the cells make 1e-11 of their best product."""
+    product, cells, sugar, feed = symbols("product cells sugar feed")
+    growth = 0.3 * sugar / (sugar + 0.4)
+    ode = [5 * sugar * ca.exp(-5 * sugar) * cells, growth * cells, feed - 6 * growth * cells]
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [product, cells, sugar], "u": feed, "ode": ode}, tf=6)
+    ocp.subject_to(phase.at_t0([product, cells, sugar]) == [0, 1, 5])
+    phase.subject_to([wh.bounded(0, feed, 4), product <= 5, sugar >= 0])
+    ocp.minimize(phase.integral(0.01 * feed**2) - phase.at_tf(product))
+    for symbol, value in ((product, 0), (cells, 1), (sugar, 5), (feed, 1)):
+        phase.set_initial(symbol, value)
+    return ocp
+
+
+def coupled_pendulums():
+    """Over a long guess of the time, the speeds seem to need no size. They swing at 10 rad/s."""
+    a, b, v, w, torque = symbols("a b v w torque")
+    ode = [v, w, 100 * (b - 2 * ca.sin(a)), 100 * (a - ca.sin(b)) + torque]
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [a, b, v, w], "u": torque, "ode": ode}, tf=4)
+    ocp.subject_to([phase.at_t0([a, b, v, w]) == [0.1, 0, 0, 0], phase.at_tf([a, b, v, w]) == 0])
+    ocp.minimize(phase.integral(torque**2))
+    return ocp
+
+
+@pytest.mark.parametrize("build", [rod, culture, coupled_pendulums])
+def test_sizes_are_those_of_the_solution(build, capsys):
+    start = start_of(build())
+    (sizes,) = start.solver.nominal.primal
+    found, runs = coarse(start, capsys)
+    (flow,) = found.flows
+    ratios = np.abs(flow.primal(flow.path.points)).max(axis=0) / sizes
+    assert runs == 1
+    assert ratios.min() > 0.05 and ratios.max() < 20, ratios
+
+
+def test_state_that_rests_in_one_phase_is_sized_by_its_moves_in_another():
+    x, u = symbols("x u")
+    ocp = wh.Problem()
+    move = ocp.phase({"x": x, "u": u, "ode": u}, tf=1)
+    rest = ocp.phase({"x": x, "ode": -1e-6 * x}, tf=2)
+    ocp.subject_to([move.at_t0(x) == 0, rest.at_t0(x) == move.at_tf(x), rest.at_tf(x) == 1])
+    ocp.minimize(move.integral(u**2))
+    move.set_initial(x, [0, 1])
+    rest.set_initial(x, 1)
+    assert start_of(ocp).solver.nominal.primal[1] == pytest.approx([1])
+
+
+def trip(first, last):
+    """The shortest way round the unit disc, at constant speed: J is its length squared."""
+    place, speed = ca.SX.sym("place", 2), ca.SX.sym("speed", 2)
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": place, "u": speed, "ode": speed}, tf=1)
+    ocp.subject_to([phase.at_t0(place) == first, phase.at_tf(place) == last])
+    phase.subject_to(ca.sumsqr(place) >= 1)
+    ocp.minimize(phase.integral(ca.sumsqr(speed)))
+    radii = np.linalg.norm([first, last], axis=1)
+    on_the_disc = np.arccos(np.dot(first, last) / radii.prod()) - np.arccos(1 / radii).sum()
+    return ocp, phase, place, speed, (np.sqrt(radii**2 - 1).sum() + on_the_disc) ** 2
+
+
+def test_guess_through_a_planet_is_lifted_to_its_surface():
+    """Inside, the cost is not even defined."""
+    ocp, phase, place, speed, exact = trip([1.05, 0], [-0.6, 1])
+    ocp.minimize(phase.integral(ca.sumsqr(speed) + 1e-12 * ca.log(ca.sumsqr(place) - 0.5)))
+    assert ocp.solve(tol=1e-6).objective == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("reach", [2, 25], ids=["large", "between the points"])
+def test_obstacle_on_the_line_of_the_guess_is_gone_round(reach):
+    ocp, *_, exact = trip([-reach, 0], [1.5 * reach, 0])
+    assert ocp.solve(tol=1e-7).objective == pytest.approx(exact, rel=1e-7)
+
+
+def test_car_at_rest_is_nudged_so_that_it_can_move_sideways(capsys):
+    x, y, heading, speed, turn = symbols("x y heading speed turn")
+    ode = [speed * ca.cos(heading), speed * ca.sin(heading), turn]
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [x, y, heading], "u": [speed, turn], "ode": ode}, tf=1)
+    ocp.subject_to(
+        [phase.at_t0([x, y, heading]) == 0, phase.at_tf([x, y, heading]) == [0, 0.01, 0]]
+    )
+    ocp.minimize(phase.integral(speed**2 + turn**2))
+    found, runs = coarse(start_of(ocp), capsys)
+    # For a small shift, (x, heading) runs round a circle whose area is the shift.
+    assert found.objective == pytest.approx(4 * np.pi * 0.01, rel=0.01)
+    assert runs == 1
+
+
+def test_guess_at_which_a_slope_is_undefined_is_moved(capsys):
+    """The drag |v| v has the slope 0 / 0 at rest."""
+    v, u = ca.SX.sym("v", 2), ca.SX.sym("u", 2)
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": v, "u": u, "ode": u - 1e-9 * ca.norm_2(v) * v}, tf=1)
+    ocp.subject_to(phase.at_t0(v) == 0)
+    ocp.minimize(phase.integral(ca.sumsqr(u)) - 2 * phase.at_tf(v[0]))
+    found, runs = coarse(start_of(ocp), capsys)
+    assert (found.objective, runs) == (pytest.approx(-1), 1)
+
+
+@pytest.mark.parametrize("is_forced", [False, True])
+def test_first_mesh_follows_many_swings(is_forced, capsys):
+    x, v, u, t = symbols("x v u t")
+    pace, ocp = 24 * np.pi, wh.Problem()
+    if is_forced:
+        phase = ocp.phase({"x": x, "u": u, "t": t, "ode": u * ca.sin(pace * t)}, tf=1)
+        ocp.subject_to([phase.at_t0(x) == 0, phase.at_tf(x) == 1])
+        phase.set_initial(u, 1)
+    else:
+        phase = ocp.phase({"x": [x, v], "u": u, "ode": [pace * v, u - pace * x]}, tf=1)
+        ocp.subject_to([phase.at_t0([x, v]) == 0, phase.at_tf(x**2 + v**2) == 1])
+        phase.set_initial(v, [0, 1])
+    ocp.minimize(phase.integral(u**2))
+    # In either case u = 2 sin(pace t + phase).
+    assert coarse(start_of(ocp), capsys)[0].objective == pytest.approx(2, rel=0.05)
+
+
+def test_rounding_is_not_taken_for_swings():
+    a, b, u = symbols("a b u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [a, b], "u": u, "ode": [u, u]}, tf=1)
+    ocp.minimize(phase.integral((a - b) ** 2 + u**2))
+    phase.set_initial(a, [0, 0.3])
+    phase.set_initial(b, [0, 0.1, 0.2, 0.3])
+    assert len(start_of(ocp).first.meshes[0]) == 8
+
+
+def stop(guess, unit=1.0):
+    """To rest at zero in the least time, which is 1 + √6, from one unit away and leaving."""
+    x, v, u = symbols("x v u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [x, v], "u": u, "ode": [v, u]}, tf=wh.Free(guess))
+    ocp.subject_to([phase.at_t0([x, v]) == [unit, unit], phase.at_tf([x, v]) == 0])
+    phase.subject_to(wh.bounded(-unit, u, unit))
+    ocp.minimize(phase.tf)
+    return ocp, phase
+
+
+@pytest.mark.parametrize("guess", [0.5, 0.1, 0.01, 1e-3, 1e-4])
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_far_too_short_a_guess_of_the_time_is_not_called_infeasible(guess, unit, capsys):
+    found, runs = coarse(start_of(stop(guess, unit)[0]), capsys)
+    print(runs)
+    assert found.objective == pytest.approx(1 + 6**0.5, rel=2e-3)
+
+
+def test_nanometres_out_of_reach_do_not_pass_for_feasible_at_sizes_of_one():
+    ocp, phase = stop(1, 1e-9)
+    ocp.subject_to(phase.tf <= 1.5)
+    with pytest.raises(wh.SolveError, match="appears to be infeasible"):
+        ocp.solve()
+
+
+def test_constant_that_ends_on_a_bound_of_zero_is_held_there():
+    """The samples grow a little, so the best rate of decay that is not negative is zero."""
+    x, rate, level = symbols("x rate level")
+    ocp = wh.Problem()
+    ocp.variable(rate, guess=1, lower=0)
+    ocp.variable(level, guess=1)
+    phase = ocp.phase({"x": x, "ode": -rate * x}, tf=1)
+    ocp.subject_to(phase.at_t0(x) == level)
+    ocp.minimize((phase.at_t0(x) - 1) ** 2 + (phase.at_tf(x) - 1.002) ** 2)
+    sol = ocp.solve()
+    assert sol.status == "optimal"
+    assert [sol.value(rate), sol.value(level)] == pytest.approx([0, 1.001], abs=1e-9)
