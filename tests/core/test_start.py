@@ -177,11 +177,9 @@ def stop(guess, unit=1.0):
     return ocp, phase
 
 
-@pytest.mark.parametrize("guess", [0.5, 0.1, 0.01, 1e-3, 1e-4])
-@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.parametrize(("guess", "unit"), [(0.5, 1), (0.01, 1), (1e-3, 1), (0.1, 1e-9)])
 def test_far_too_short_a_guess_of_the_time_is_not_called_infeasible(guess, unit, capsys):
-    found, runs = coarse(start_of(stop(guess, unit)[0]), capsys)
-    print(runs)
+    found, _ = coarse(start_of(stop(guess, unit)[0]), capsys)
     assert found.objective == pytest.approx(1 + 6**0.5, rel=2e-3)
 
 

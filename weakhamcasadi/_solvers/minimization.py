@@ -36,8 +36,6 @@ class Style(NamedTuple):
     options: dict[str, Any]
     constant_damping: float = 0.0
     path_damping: float = 0.0
-    # Keeps each phase at least this share of its duration at the start.
-    least_duration: float = 0.0
     # Starts from the iterate's costates and multipliers too.
     is_warm: bool = False
 
@@ -49,10 +47,6 @@ COLD_START = Style({"theta_max_fact": 1.0, "max_iter": 150}, 5.0)
 WARM_START = Style(
     {"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-4, "bound_push": 1e-3}, 5.0
 )
-# The same, to the last digits.
-WARM_START_TIGHT = Style(
-    WARM_START.options | {"tol": 1e-13, "acceptable_tol": 1e-11, "max_iter": 150}, 5.0
-)
 
 
 def minimized(
@@ -63,8 +57,6 @@ def minimized(
     action = bounded_action(iterate, replace(scales, cost=scales.cost / COST_WEIGHT))
     monitor.check()
     program = _damped(program_of(action), action, style)
-    if style.least_duration:
-        program = with_least_durations(program, action, style.least_duration)
     defaults = _above_rounding(_OPTIONS | style.options, scales.rounding)
     warm = (action.multipliers()[1:], action.bound_multipliers()) if style.is_warm else None
     outcome = by_casadi(program, action.scaled(action.start), defaults, options, monitor, warm)
