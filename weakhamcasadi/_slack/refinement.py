@@ -25,6 +25,8 @@ _BULK, _ENOUGH = 0.99, 0.3
 _RINGING = 0.05
 # An element with more kinks of the model than this is not cut at each.
 _MOST_KINKS = 8
+# With a gap of this share of the cost, a solution's multipliers have no digit right.
+_FAR = 0.1
 # An even cut this close to a kink, as a share of a piece, gives way to it.
 _SLIVER = 0.4
 
@@ -71,7 +73,8 @@ def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style
     count = 1 + int(iterate.boundary.inequality.sum())
     count += sum(flow.path.mesh.point_count * len(flow.h.inequalities) for flow in iterate.flows)
     unit = COST_WEIGHT / scales.cost / count
-    gap = min(sum(float(own.sum()) for own in indicators.gaps), 0.01 * scales.cost)
+    whole = sum(float(gaps.sum()) for gaps in indicators.gaps)
+    gap = min(whole, 0.01 * scales.cost)
     target = max(unit * max(0.05 * indicators.allowed, 1e-3 * gap), 1e-16)
     tol = float(np.clip(10 * target, 1e-14, 1e-8))
     options = {
@@ -83,7 +86,8 @@ def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style
         "acceptable_iter": 5,
         "max_iter": 200,
     }
-    return Style(options, is_warm=True)
+    # A warm start creeps from one active set to the next, so it must have nearly the right one.
+    return Style(options, is_warm=whole < _FAR * scales.cost)
 
 
 def _pieces(indicators: Indicators) -> list[Indices]:
