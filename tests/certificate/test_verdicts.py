@@ -1,0 +1,216 @@
+"""Problems on which a stationary point, or a solution of the mesh, is not the optimum."""
+
+import warnings
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.polynomial import Polynomial
+
+import weakhamcasadi as wh
+
+from .statements import least, p, problem, t, u, w, x, y
+
+UNIT = wh.bounded(-1, u, 1)
+BOTH = ca.vertcat(u, w)
+
+
+def solved(ocp, exact, tol=1e-8):
+    sol = ocp.solve(tol=tol)
+    assert sol.status == "optimal" and sol.certificate.holds
+    assert sol.objective == pytest.approx(exact, rel=tol)
+    return sol
+
+
+def solved_or_refused(ocp, exact, tol=1e-8):
+    with warnings.catch_warnings(action="ignore", category=wh.AccuracyWarning):
+        sol = ocp.solve(tol=tol, max_iter=150)
+    assert sol.status != "optimal" or sol.objective == pytest.approx(exact, rel=tol)
+
+
+def cases(named):
+    return pytest.mark.parametrize(("stated", "exact"), named.values(), ids=list(named))
+
+
+@cases(
+    {
+        "fifth power": (lambda: problem([u**5], end=-x, path=[wh.bounded(-2, u, 2)]), -32),
+        "drag": (
+            lambda: problem([y, u * ca.fabs(u)], end=-x, tf=2, path=[wh.bounded(-1, u, 3)]),
+            -18,
+        ),
+        "cubic end": (lambda: problem([u], end=2 + x**3, path=[UNIT]), 1),
+        "quartic end": (lambda: problem([u], end=2 - x**4, path=[UNIT]), 1),
+        "cubic on the way": (lambda: problem([u], 2 + x**3, path=[UNIT]), 2 - 1 / 4),
+        "quartic on the way": (lambda: problem([u], 2 - x**4, path=[UNIT]), 2 - 1 / 5),
+        "cubic against quartic": (lambda: problem([u], 1 + u**4, x**3), 1 - 27 / 256),
+        "in large units": (lambda: problem([u], 1 + (u / 1e5) ** 4, (x / 1e5) ** 3), 1 - 27 / 256),
+        "at a conjugate point": (lambda: problem([u], 1 + u**2, x**6 - x**4 - x**2), 1 - 4 / 27),
+        "in a constant": (
+            lambda: problem([u], u**2, p**3 + p**4, finish=[1], variable={"guess": 0}),
+            1 - 27 / 256,
+        ),
+    }
+)
+def test_a_saddle_without_curvature_is_left(stated, exact):
+    solved(stated(), exact)
+
+
+@cases(
+    {
+        "end": (lambda: problem([u], 1 + u**2, -3 * ca.fabs(x)), 1 - 9 / 4),
+        "one side": (lambda: problem([u], 1 + u**2, ca.fmin(x, 0)), 3 / 4),
+        "difference": (
+            lambda: problem([u, w], 1 + u**2 + w**2, -ca.fabs(x - y), controls=BOTH),
+            1 / 2,
+        ),
+        "state": (lambda: problem([u], 1 + u**2 - ca.fabs(x)), 1 - 1 / 12),
+        "rate": (lambda: problem([u, ca.fabs(x)], 1 + u**2, -y), 1 - 1 / 12),
+        "control": (lambda: problem([u], 1 + u**2 - ca.fabs(u) / 500), 1 - 1e-6),
+        "held control": (lambda: problem([u], 2 + u**2 - 2 * ca.fabs(u), hold=3), 1),
+        "constant": (
+            lambda: problem([u], u**2 + p**2 - ca.fabs(p), finish=[1], variable={"guess": 0}),
+            3 / 4,
+        ),
+    }
+)
+def test_a_ridge_is_left(stated, exact):
+    solved(stated(), exact)
+
+
+def test_a_valley_does_not_hide_a_ridge():
+    ocp = problem([u, w], 1 + u**2 + w**2, 5 * ca.fabs(y) - ca.fabs(x), controls=BOTH)
+    solved_or_refused(ocp, 3 / 4)
+
+
+@pytest.mark.parametrize("unit", [1, 1e5])
+def test_a_saddle_is_left_in_any_units(unit):
+    """A column under a load: it buckles to x(1)² = 1/2."""
+    solved(problem([u], 1 + (u / unit) ** 2, (x / unit) ** 4 - 2 * (x / unit) ** 2), 3 / 4)
+
+
+def test_a_saddle_is_left_beside_a_far_larger_cost():
+    ocp = problem([u, w], u**2 + w**2, y**4 / 100 - 2 * y**2, controls=BOTH, finish=[1000])
+    solved(ocp, 1e6 - 25)
+
+
+@pytest.mark.parametrize("stiffness", [2.4, pytest.param(2.6, marks=pytest.mark.slow)])
+def test_a_fixed_mesh_says_a_saddle(stiffness):
+    """With a free end, ∫ x′² - k x² over a unit of time has a minimum up to k = π² / 4."""
+    ocp = problem([u], u**2 - stiffness * x**2)
+    if stiffness < np.pi**2 / 4:
+        assert ocp.solve(elements=6, points=2).status == "discrete"
+    else:
+        with pytest.warns(wh.AccuracyWarning, match="no minimum"):
+            assert ocp.solve(elements=6, points=2).status == "inaccurate"
+
+
+@cases(
+    {
+        "mirror image": (
+            lambda: problem([u], 1 + (u + 0.3) ** 2, path=[u**2 >= 1], guess=1.5),
+            1.49,
+        ),
+        "across a circle": (
+            lambda: problem(
+                [u], 3 - 2 * u**2 + 0.3 * u, controls=BOTH, path=[u**2 + w**2 == 1], guess=1
+            ),
+            0.7,
+        ),
+        "within mixed limits": (
+            lambda: problem([u], 20 + u**2 * (u - 3) * (u - 5), path=[u <= 6 + x / 100]),
+            least(lambda u: 20 + u**2 * (u - 3) * (u - 5), 0, 6),
+        ),
+    }
+)
+def test_a_lower_well_of_the_hamiltonian_is_taken(stated, exact):
+    solved(stated(), exact)
+
+
+@pytest.mark.parametrize("dip", [1e-4, -1e-4])
+def test_a_well_that_is_the_lower_for_a_moment_is_seen(dip):
+    """The other bound is better within 0.01 of t = 0.413, where the mesh has no point."""
+    ocp = problem([u], 2 - u**2 + u * (dip - (t - 0.413) ** 2), path=[UNIT], guess=1)
+    checks = {check.name: check for check in ocp.solve(elements=4, points=2).certificate}
+    gain = 8 / 3 * max(dip, 0) ** 1.5
+    assert checks["minimum principle"].value == pytest.approx(gain, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "area"),
+    [
+        (lambda s: ca.exp(-(s**2)), np.sqrt(np.pi)),
+        (lambda s: ca.fmax(0, 1 - s**2), 4 / 3),
+        (lambda s: ca.if_else(ca.fabs(s) < 1, 1, 0), 2),
+        (
+            lambda s: ca.interpolant("tent", "linear", [[-1e5, -1, 0, 2, 1e5]], [0, 0, 1, 0, 0])(s),
+            1.5,
+        ),
+    ],
+    ids=["bell", "cap", "box", "interpolant"],
+)
+class TestNarrowFeatures:
+    def test_a_gust(self, shape, area):
+        ocp = problem([u - 1e3 * shape((t - 0.6271) / 1e-4)], u**2, finish=[1])
+        solved_or_refused(ocp, (1 + 0.1 * area) ** 2)
+
+    def test_a_patch_of_mud(self, shape, area):
+        ocp = problem([u / (1 + 5 * shape((x - 0.6271) / 1e-4))], u**2, finish=[1])
+        solved_or_refused(ocp, (1 + 5e-4 * area) ** 2)
+
+
+def test_a_narrow_hurdle():
+    hurdle = ca.interpolant("hurdle", "linear", [[0, 0.7, 0.7001, 0.7003, 1]], [-1, -1, 1, -1, -1])
+    ocp = problem([u], u**2, finish=[0], path=[x >= hurdle(t)])
+    solved_or_refused(ocp, 1 / 0.7001 + 1 / 0.2999)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        (1 + ca.sign(x - 0.8)) / 2,
+        ca.ceil((x - 0.8) / 5),
+        0.5 + ca.copysign(0.5, x - 0.8),
+        (x + 2.2 - ca.fmod(x + 2.2, 3)) / 3,
+        0.5 + 0.5 * (x - 0.8) / ca.fabs(x - 0.8),
+    ],
+    ids=["sign", "ceil", "copysign", "fmod", "quotient"],
+)
+def test_a_current_beyond_a_line_however_it_is_written(step):
+    """The speed is constant on each side, so only the time of crossing is to be found."""
+    exact = least(lambda s: 0.8**2 / s + (1.2 - 0.7 * (1 - s)) ** 2 / (1 - s), 0.01, 0.99)
+    solved(problem([u + 0.7 * step], u**2, finish=[2]), exact)
+
+
+def test_a_path_round_a_disc_reports_where_it_rides_on_it():
+    """The shortest path at constant speed: a tangent, an arc and a tangent."""
+    disc = (x - 2) ** 2 + (y + 0.2) ** 2 >= 1
+    ocp = problem([u, w], u**2 + w**2, controls=BOTH, finish=[4, 0], path=[disc])
+    tangent = np.sqrt(4.04 - 1)
+    length = 2 * tangent + 2 * (np.arctan2(2, 0.2) - np.arctan(tangent))
+    sol = solved(ocp, length**2)
+    assert sol.junctions == pytest.approx([tangent / length, 1 - tangent / length], abs=1e-6)
+
+
+def test_the_estimate_is_within_tol_where_only_one_control_is_feasible():
+    """Full thrust for 2 and full braking for 1 is the only way to cover 3."""
+    ocp = problem([y, u], u**2, tf=3, finish=[3, 0], path=[wh.bounded(-2, u, 1)])
+    with warnings.catch_warnings(action="ignore", category=wh.AccuracyWarning):
+        sol = ocp.solve(tol=1e-5, max_iter=300)
+    assert sol.objective == pytest.approx(6, rel=1e-3)
+    if sol.status == "optimal":
+        assert abs(sol.objective - 6) <= 6e-5 and abs(sol.error_estimate) <= 6e-5
+
+
+@pytest.mark.parametrize("left", [2e-2, 3e-3])
+def test_a_ceiling_is_touched_just_before_a_free_end(left):
+    """The problem is made to fit a control whose slope changes at the touch, by a point mass."""
+    touch, mass, falling = 1 - left, 3.0, -5.0
+    push = Polynomial([-(falling + mass) * touch / 2, falling + mass])
+    after = Polynomial([push(touch), falling])
+    ceiling, speed = push.integ(2)(touch), after.integ()(left)
+    end = falling * x - after(left) * y
+    effort = ((push**2).integ()(touch) + (after**2).integ()(left)) / 2
+    exact = effort + falling * (ceiling + after.integ(2)(left)) - after(left) * speed
+    sol = solved(problem([y, u], u**2 / 2, end, path=[x <= ceiling]), exact)
+    assert sol.value(y, 1) == pytest.approx(speed, abs=1e-4)
