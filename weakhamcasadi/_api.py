@@ -14,7 +14,7 @@ from ._conditions.iterate import Iterate
 from ._conditions.pontryagin import Conditions
 from ._conditions.scales import Scales
 from ._driver.outcome import Outcome
-from ._driver.request import DEFAULT_TOL, Grid, check_solver, positive, schemes_of, whole
+from ._driver.request import DEFAULT_TOL, Choices, Grid, check_solver, positive, schemes_of, whole
 from ._driver.run import Accurate, Run, has_doubtful_kinks, has_loose_kinks
 from ._driver.warm import Earlier, carried_over, guess_for
 from ._elements.gauss import Scheme
@@ -147,18 +147,18 @@ class Problem(Statement):
             if elements is None and points is None
             else Grid.of(conditions.model, elements, points)
         )
+        schemes = schemes_of(conditions.model, scheme, Scheme.GAUSS if fixed else None)
         run_with = partial(
             Run,
             None if fixed else tolerance,
             None if accurate is None else _accurate(accurate),
-            bool(arcs),
+            Choices(bool(arcs), frozenset(k for k, name in enumerate(schemes) if name is None)),
             grid,
             solver,
             dict(options or {}),
             monitor,
         )
         with np.errstate(all="ignore"), monitor.interruptible():
-            schemes = schemes_of(conditions.model, scheme, Scheme.GAUSS if fixed else None)
             solution = self._solved(run_with, conditions, guess, schemes)
         if solution.status == "unconverged":
             raise SolveError(f"The solve failed: {solution.message}.", solution)

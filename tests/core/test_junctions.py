@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 
 import weakhamcasadi as wh
 
@@ -98,7 +99,7 @@ def test_singular_control_does_not_ring():
     assert_follows(m, m.ocp.solve(tol=1e-11))
 
 
-def test_chattering_is_named():
+def test_chattering_is_certified_in_slack_form():
     """Fuller's problem switches infinitely often on its way to the origin."""
     x, v, u = symbols("x v u")
     states = ca.vertcat(x, v)
@@ -107,8 +108,17 @@ def test_chattering_is_named():
     ocp.minimize(phase.integral(x**2))
     ocp.subject_to([phase.at_t0(states) == [1, 0], phase.at_tf(states) == 0])
     phase.subject_to(wh.bounded(-1, u, 1))
-    with pytest.warns(wh.AccuracyWarning, match="'u'.*chattering"):
-        assert ocp.solve(tol=1e-12, max_iter=200).status == "inaccurate"
+    sol = ocp.solve()
+    # From rest at x = 1, with Fuller's switching curve x = -γ v |v| and 36 γ⁴ + 3 γ² = 2.
+    gamma = np.sqrt((np.sqrt(33) - 1) / 24)
+    x_switch, ratio = 2 * gamma / (1 + 2 * gamma), (1 - 2 * gamma) / (1 + 2 * gamma)
+    fall = np.sqrt(2 * (1 - x_switch))
+    # Each swing from rest to rest is the one before, scaled in x by that ratio.
+    swing = quad(lambda t: (1 - t**2 / 2) ** 2, 0, fall)[0]
+    swing += quad(lambda t: (t**2 / 2 - ratio) ** 2, 0, fall)[0]
+    assert sol.status == "optimal" and "approximate" in sol.message
+    assert sol.objective == pytest.approx(swing / (1 - ratio**2.5), rel=1e-8)
+    assert sol.junctions[0] == pytest.approx(fall, abs=1e-3)
 
 
 def test_arc_runs_across_two_phases():

@@ -57,7 +57,9 @@ def test_summary_names_status_objective_and_arcs():
 
 def test_verbose_prints_the_passes(capsys):
     sol = regulator(horizon=200).ocp.solve(verbose=True)
-    assert set(str(sol.history).splitlines()) <= set(capsys.readouterr().out.splitlines())
+    printed = capsys.readouterr().out
+    assert all(line in printed for line in str(sol.history).splitlines())
+    assert "accept (bracket ± " in printed
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -93,7 +95,7 @@ def test_rising_limit_gives_an_error_then_the_best_so_far_then_the_optimum(limit
             assert limit in str(error)
         except wh.AccuracyWarning as warning:
             assert limit in str(warning)
-            assert "from t = " in str(warning)
+            assert "The check '" in str(warning)
         statuses.append(m.ocp.last.status)
     stages = [status for status, _ in itertools.groupby(statuses)]
     assert stages[-2:] == ["inaccurate", "optimal"]

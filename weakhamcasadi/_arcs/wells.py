@@ -4,7 +4,6 @@ import numpy as np
 
 from .._arrays import Floats
 from .._conditions.iterate import Flow
-from .._kernels import evaluate
 from .timeline import Timeline
 
 # A step between two points this large, against the control's size, may be a jump.
@@ -20,18 +19,9 @@ def well_jumps(flow: Flow, sizes: Floats, timeline: Timeline) -> tuple[float, ..
     before = np.flatnonzero(((np.abs(steps) > _STEP * sizes[h.nx :]) & ~h.affine).any(axis=1))
     if not before.size:
         return ()
-    heights = []
-    for point in (before, before + 1):
-        arguments = np.repeat(flow.action_arguments[point, None], len(_BETWEEN), axis=1)
-        arguments[..., h.nx : h.nx + h.nu] = (
-            path.points[before, None, u] + _BETWEEN[:, None] * steps[before, None]
-        )
-        outputs = evaluate(h.action().value, arguments.reshape(-1, arguments.shape[2]))
-        outputs = outputs.reshape(len(point), len(_BETWEEN), -1)
-        weights = path.points[point, None, h.nx : 2 * h.nx]
-        heights.append(outputs[..., 0] + (weights * outputs[..., 1 : 1 + h.nx]).sum(axis=2))
+    between = path.points[before, None, u] + _BETWEEN[:, None] * steps[before, None]
     # With the mean of the two costates, both wells are about equally deep.
-    height = heights[0] + heights[1]
+    height = flow.tried(before, between)[0] + flow.tried(before + 1, between)[0]
     ridge = height[:, 1:-1].max(axis=1) - height[:, [0, -1]].max(axis=1)
     before = before[ridge > 1e-9 * np.abs(height).max(axis=1)]
     times, marks = path.point_times, np.sort(timeline.marks(flow))
@@ -39,4 +29,10 @@ def well_jumps(flow: Flow, sizes: Floats, timeline: Timeline) -> tuple[float, ..
     before = before[
         ~is_marked & (mesh.segment_of_point[before] == mesh.segment_of_point[before + 1])
     ]
-    return tuple(((times[before] + times[before + 1]) / 2).tolist())
+    # A later mesh takes each control from the nearest point of its element.
+    element = mesh.element_of_point[before + 1]
+    at_edge, middle = (
+        mesh.element_of_point[before] < element,
+        (times[before] + times[before + 1]) / 2,
+    )
+    return tuple(np.where(at_edge, path.edges[element], middle).tolist())

@@ -126,6 +126,10 @@ class Examination:
                 found.append(np.fmax(gaps + gains, defects * self.allowed))
         return found
 
+    def narrow_features(self) -> list[Floats]:
+        """For each phase, times around what the model does too quickly for the mesh to see."""
+        return [samples.narrow_features() for samples in self._phases]
+
     @property
     def _conditions(self) -> list[Condition]:
         has_named = self.change is not None and bool(self.change.named)

@@ -158,6 +158,18 @@ class Samples:
             return 0, 0
         return int(np.searchsorted(self.element, edge)) - 1, -1
 
+    def narrow_features(self) -> Floats:
+        """The start, middle and end of each element's finest panels, where those are far finer."""
+        finest = self.by_element(self._share, np.minimum)
+        coarsest = self.by_element(self._share, np.maximum)
+        is_finest = ((finest * _PIECES < coarsest)[self.element]) & (
+            self._share == finest[self.element]
+        )
+        starts = self.by_element(np.where(is_finest, self.times[:, 0], np.inf), np.minimum)
+        ends = self.by_element(np.where(is_finest, self.times[:, -1], -np.inf), np.maximum)
+        found = np.isfinite(starts)
+        return np.concatenate([starts[found], (starts[found] + ends[found]) / 2, ends[found]])
+
     def place(self, time: float) -> str:
         phase = self.functions.phase
         return f"near t = {phase.clock.text(time)} in phase {phase.name!r}"

@@ -226,6 +226,17 @@ class Flow:
         """[T L, T f, g] at the points."""
         return evaluate(self.h.action().value, self.action_arguments)
 
+    def tried(self, points: Indices, controls: Floats) -> tuple[Floats, Floats]:
+        """T H and g at these points with other controls, which are (points, trials, u)."""
+        nx, count = self.h.nx, controls.shape[1]
+        arguments = np.repeat(self.action_arguments[points, None], count, axis=1)
+        arguments[..., nx : nx + self.h.nu] = controls
+        outputs = evaluate(self.h.action().value, arguments.reshape(-1, arguments.shape[2]))
+        outputs = outputs.reshape(len(points), count, -1)
+        costates = self.path.points[points, None, nx : 2 * nx]
+        heights = outputs[..., 0] + (costates * outputs[..., 1 : 1 + nx]).sum(axis=2)
+        return heights, outputs[..., 1 + nx :]
+
     @property
     def g(self) -> Floats:
         return self.action[:, 1 + self.h.nx :]

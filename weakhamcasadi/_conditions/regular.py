@@ -42,6 +42,16 @@ class RegularPath(Path):
     def w(self) -> Piecewise:
         return self.polynomials[1]
 
+    def point_masses(self) -> tuple[Floats, Floats]:
+        """Their times, and their sizes as (times, g). One that two nodes share counts once."""
+        times, sizes = [], []
+        for row in np.flatnonzero(self.masses.any(axis=0)).tolist():
+            for first, last in runs(self.masses[:, row] > 0):
+                shares = self.masses[first : last + 1, row]
+                times.append(np.average(self.edges[first : last + 1], weights=shares))
+                sizes.append(shares.sum() * (np.arange(self.masses.shape[1]) == row))
+        return np.array(times), np.reshape(sizes, (len(times), self.masses.shape[1]))
+
 
 def regularized(iterate: Iterate, scales: Scales) -> Iterate:
     if not iterate.structure.slack:
@@ -107,7 +117,10 @@ def _gathered(path: Path, density: Floats, price: float) -> Floats:
         ):
             centre = np.average(path.point_times[points], weights=shares)
             masses[first + 1 : end + 2], density[points] = 0, 0
-            masses[first + np.abs(edges[first : end + 2] - centre).argmin()] += shares.sum()
+            # Shared between two nodes so that its moment stays, and with it all other costates.
+            place = first + np.interp(centre, edges[first : end + 2], np.arange(end + 2 - first))
+            left = min(int(place), end)
+            masses[left : left + 2] += shares.sum() * np.array([left + 1 - place, place - left])
     return masses
 
 

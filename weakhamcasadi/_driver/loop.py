@@ -8,13 +8,14 @@ from .._start.start import Start
 from .candidate import Candidate
 from .moves import Moves
 from .outcome import Outcome
+from .request import Choices
 
 
 class Loop:
     """`best` is there for whoever interrupts it."""
 
-    def __init__(self, start: Start, passes: Passes, *, arcs: bool = True) -> None:
-        self._passes, self._moves = passes, Moves(start, passes, arcs)
+    def __init__(self, start: Start, passes: Passes, choices: Choices) -> None:
+        self._passes, self._moves = passes, Moves(start, passes, choices)
         self._kept: list[Candidate] = []
 
     def run(self, warm: Iterate | None) -> Outcome:

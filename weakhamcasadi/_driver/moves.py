@@ -9,14 +9,16 @@ from .._arcs.timeline import Timeline
 from .._arcs.transfer import in_slack_form, slack_meshes
 from .._arrays import Floats
 from .._certificate.examination import Condition
+from .._certificate.minimum_principle import Wells
 from .._conditions.iterate import Iterate
 from .._elements.gauss import Scheme
 from .._slack.downhill import downhill
-from .._slack.refinement import Indicators, refined, style_for
+from .._slack.refinement import Indicators, LowerWells, refined, style_for
 from .._solvers.passes import Passes, Reason
 from .._solvers.solver import COARSE_DEGREE, FailureError
 from .._start.start import Start
 from .candidate import Candidate, from_coarser, from_richer
+from .request import Choices
 
 # The arcs may spend this much to begin with, which is half a dozen sequences on a small problem,
 # and then this multiple of the slack form's work. Each turn in vain halves it, down to the least.
@@ -24,15 +26,15 @@ _ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 200_000, 2.0, 0.25
 # IPOPT takes far longer for each unknown than Newton does.
 _MOST_SLACK_UNKNOWNS = 200_000
 # A refinement is given up after this many passes that do not halve what fails.
-_ARCS_PATIENCE, _SLACK_PATIENCE = 3, 6
-_UNCHANGED = 1e-3
+_ARCS_PATIENCE, _SLACK_PATIENCE = 2, 6
 # The objective diverges if this many steps in a row have each grown by half.
 _GROWING_STEPS = 4
 
 
 class Moves:
-    def __init__(self, start: Start, passes: Passes, arcs: bool) -> None:
-        self._start, self._passes, self._solver, self._arcs = start, passes, start.solver, arcs
+    def __init__(self, start: Start, passes: Passes, choices: Choices) -> None:
+        self._start, self._passes, self._solver = start, passes, start.solver
+        self._choices = choices
         self._search: ArcSearch | None = None
         self._budget, self._arcs_reason = _Budget(passes), ""
         self._arcs_progress = _Progress(_ARCS_PATIENCE)
@@ -47,7 +49,7 @@ class Moves:
         return [Candidate(self._search.latest)] if self._search and self._search.latest else []
 
     def start(self, warm: Iterate | None) -> Candidate:
-        if warm is not None and not warm.structure.slack and self._arcs:
+        if warm is not None and not warm.structure.slack and self._choices.arcs:
             solved = self._new_search().resumed(warm, self._solver.scales(warm))
             if candidate := self._from_arcs(solved):
                 return candidate
@@ -63,7 +65,7 @@ class Moves:
 
     def name_the_arcs(self, slack: Candidate) -> Candidate | None:
         """Reads them off a candidate in slack form. Their reason for none is kept for the end."""
-        if not self._arcs or slack is self._read:
+        if not self._choices.arcs or slack is self._read:
             return None
         stated = self._start.guess.snapshot.arcs if self._read is None else None
         self._read, self._arcs_progress = slack, _Progress(_ARCS_PATIENCE)
@@ -161,9 +163,10 @@ class Moves:
         self.record(candidate, f"refine the slack form: {examination.check(candidate.failed).name}")
         if reason := self._why_stop(candidate):
             return Reason(reason)
-        wells = [own and own[:3] for own in examination.wells]
+        wells = list(map(_lower_wells, examination.wells))
         indicators = Indicators(examination.indicators(), examination.allowed, wells)
-        start = refined(iterate, scales, indicators, _kinks(iterate), _slack_schemes(iterate))
+        cuts = list(map(np.append, _kinks(iterate), examination.narrow_features()))
+        start = refined(iterate, scales, indicators, cuts, self._slack_schemes(iterate))
         self._passes.check_limits(start.meshes, _MOST_SLACK_UNKNOWNS)
         try:
             try:
@@ -176,6 +179,14 @@ class Moves:
         named = found.allowance.named(iterate, finer, self._passes.quantities)
         self._slack.append(Candidate(found, change=from_coarser(found, candidate, named)))
         return self._slack[-1]
+
+    def _slack_schemes(self, iterate: Iterate) -> list[Scheme]:
+        """Radau's last point holds a state constraint at the node. Gauss points would not."""
+        pairs = zip(iterate.flows, self._start.guess.schemes, strict=True)
+        return [
+            Scheme.RADAU if k in self._choices.open_schemes and flow.h.on_states.any() else scheme
+            for k, (flow, scheme) in enumerate(pairs)
+        ]
 
     def _why_stop(self, candidate: Candidate) -> str | None:
         steps = np.diff([own.iterate.objective for own in self._slack])[-_GROWING_STEPS:]
@@ -228,16 +239,16 @@ class _Progress:
         if value < least / 2:
             self._least[candidate.failed], self._idle = value, 0
         else:
-            # What a finer mesh leaves just as it was is not the mesh's fault.
-            self._idle += self._patience if abs(value / least - 1) < _UNCHANGED else 1
+            self._idle += 1
         return self._idle < self._patience
+
+
+def _lower_wells(wells: Wells | None) -> LowerWells | None:
+    if wells is None or not (is_lower := wells.depths > 0).any():
+        return None
+    return LowerWells(wells.times[is_lower], wells.controls[is_lower])
 
 
 def _kinks(iterate: Iterate) -> list[Floats]:
     timelines = (with_crossings(Timeline(), flow) for flow in iterate.flows)
     return [np.array([crossing.time for crossing in own.crossings]) for own in timelines]
-
-
-def _slack_schemes(iterate: Iterate) -> list[Scheme]:
-    """Radau's last point holds a state constraint at the node, where Gauss points would not."""
-    return [Scheme.RADAU if f.h.on_states.any() else f.path.mesh.scheme for f in iterate.flows]

@@ -56,6 +56,15 @@ class Grid:
         )
 
 
+@dataclass(frozen=True)
+class Choices:
+    """What the user leaves to a solve to a tolerance."""
+
+    arcs: bool = True
+    # The phases whose scheme it may change.
+    open_schemes: frozenset[int] = frozenset()
+
+
 def schemes_of(model: Model, scheme: Any, default: Scheme | None = None) -> list[Scheme | None]:
     """Each phase's scheme, or the default where the choice is left open."""
     names = list(scheme) if isinstance(scheme, list | tuple) else [scheme] * len(model.phases)

@@ -19,7 +19,7 @@ from .._start.start import Start
 from .fixed import on_fixed_mesh
 from .loop import Loop
 from .outcome import Outcome
-from .request import Grid
+from .request import Choices, Grid
 
 # A relaxed kink counts as tight within this share of its size.
 _TIGHT = 1e-5
@@ -34,7 +34,7 @@ class Run:
 
     tol: float | None
     accurate: Accurate | None
-    arcs: bool
+    choices: Choices
     grid: Grid | None
     solver: str
     options: dict[str, Any]
@@ -54,7 +54,7 @@ class Run:
         start = Start(guess, meshes, self.solver, self.options, self.monitor)
         solver = start.solver
         passes = Passes(solver, self.tol or 1.0, _quantities(self.accurate, start))
-        loop = Loop(start, passes, arcs=self.arcs)
+        loop = Loop(start, passes, self.choices)
 
         def unfinished(iterate: Iterate, cause: str) -> Outcome:
             return Outcome(iterate, solver.nominal, "unconverged", cause, tuple(passes.history))

@@ -9,8 +9,8 @@ import numpy as np
 from .._arrays import EPSILON, Floats, Indices, counted_up
 from .gauss import Rule, Scheme
 
-# A point on an element's end reads time this share earlier, which outlasts the rounding of
-# t = ta + τ (tb - ta). So data that step at a node are read on the element's side of the step.
+# A point on an element's end reads time this share earlier for each segment, which outlasts
+# the rounding of t = ta + τ (tb - ta). So data that step at a node are read on the element's side.
 _BEFORE_END = 8 * EPSILON
 
 
@@ -62,7 +62,7 @@ class Mesh:
             self.weights[group.points] = self.width[elements, None] * group.rule.weights
             self.groups.append(group)
         self.tau = self.fraction(self.element_of_point, self.local)
-        self.tau[self.local == 1] *= 1 - _BEFORE_END
+        self.tau *= 1 - _BEFORE_END * (1 + self.segment_of_point) * (self.local == 1)
 
     @classmethod
     def from_edges(

@@ -12,6 +12,7 @@ from .._conditions.scales import Scales
 from .._driver.fixed import SADDLE, off_saddles
 from .._driver.loop import Loop
 from .._driver.outcome import Outcome
+from .._driver.request import Choices
 from .._driver.run import has_loose_kinks
 from .._driver.variation import Variation
 from .._driver.warm import Earlier, earlier_waypoints
@@ -56,7 +57,7 @@ def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcom
         solver = start.solver
         try:
             if frame.has_arcs:
-                outcome = Loop(start, Passes(solver, tol, None)).run(warm)
+                outcome = Loop(start, Passes(solver, tol, None), Choices()).run(warm)
             else:
                 outcome = _on_its_mesh(start, warm, frame.scales, tol)
             if has_loose_kinks(outcome):

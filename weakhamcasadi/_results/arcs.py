@@ -44,7 +44,7 @@ def arcs_of(iterate: Iterate, scales: Scales) -> list[SolutionArc]:
     arcs: list[SolutionArc] = []
     for k, flow in enumerate(iterate.flows):
         sequence, breaks = iterate.structure.sequences[k], flow.path.breaks
-        if iterate.structure.slack and flow.h.inequalities.size:
+        if iterate.structure.slack:
             timeline = detected(iterate, scales, k, Timeline())
             sequence, breaks = timeline.compiled(flow.h, *breaks[[0, -1]].tolist())
         found: list[SolutionArc] = []
@@ -56,7 +56,7 @@ def arcs_of(iterate: Iterate, scales: Scales) -> list[SolutionArc]:
             if end - start <= _TOGETHER * flow.path.duration and len(breaks) > 2:
                 continue
             arc = _arc(flow.h, sequence.arcs[j], found[-1].tf if found else float(breaks[0]), end)
-            if found and _same(found[-1], arc):
+            if found and _same(found[-1], arc) and not sequence.junctions[j - 1].jump:
                 arc = _arc(flow.h, sequence.arcs[j], found.pop().t0, end)
             found.append(arc)
         outer = flow.h.phase.clock.outer
@@ -67,7 +67,9 @@ def arcs_of(iterate: Iterate, scales: Scales) -> list[SolutionArc]:
 def junctions_of(arcs: list[SolutionArc]) -> Floats:
     lasting = [arc for arc in arcs if arc.tf > arc.t0]
     times = [arc.t0 for arc in arcs if arc.kind == "touch"]
-    times += [b.t0 for a, b in pairwise(lasting) if a.tf == b.t0 and not _same(a, b)]
+    # Within a phase, two arcs of one kind stay apart only where the control jumps.
+    meeting = [(a, b) for a, b in pairwise(lasting) if a.tf == b.t0]
+    times += [b.t0 for a, b in meeting if a.phase == b.phase or not _same(a, b)]
     return np.unique(times)
 
 

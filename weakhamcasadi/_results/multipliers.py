@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._conditions.adjoining import Mass, boundary_multipliers
+from .._conditions.regular import RegularPath
 from .._problem.access import entry_count, rows_of
 from .._problem.expressions import brief
 from .._problem.model import Rows
@@ -50,10 +51,13 @@ class Multipliers:
         sizes = entries @ sizes
         stations, _, masses = self._on_holds(constraint, k)
         sizes[:, np.searchsorted(breaks, stations).clip(max=len(breaks) - 1)] += masses.T
+        if isinstance(path := self._reading.iterate.paths[k], RegularPath):
+            times, gathered = path.point_masses()
+            breaks, places = np.unique(np.append(breaks, times), return_inverse=True)
+            sizes = np.hstack([sizes, entries @ gathered.T]) @ np.eye(len(breaks))[places]
         nonzero = sizes.any(axis=0)
-        return self._model.clock.outer(breaks[nonzero]), shaped(
-            sizes[:, nonzero], (len(entries), 1)
-        )
+        times = self._model.clock.outer(breaks[nonzero])
+        return times, shaped(sizes[:, nonzero], (len(entries), 1))
 
     @cached_property
     def _boundary(self) -> tuple[Floats, list[Mass]]:

@@ -29,6 +29,15 @@ _MOST_KINKS = 8
 _FAR = 0.1
 # An even cut this close to a kink, as a share of a piece, gives way to it.
 _SLIVER = 0.4
+# Of a constraint's largest value.
+_OUTSIDE = 0.05
+
+
+class LowerWells(NamedTuple):
+    """Times at which H is lower in another well, and the controls there."""
+
+    times: Floats
+    controls: Floats
 
 
 class Indicators(NamedTuple):
@@ -36,8 +45,7 @@ class Indicators(NamedTuple):
 
     gaps: list[Floats]
     allowed: float
-    # For each phase: times, the controls at which H is least then, and by how much. Or None.
-    wells: list[tuple[Floats, Floats, Floats] | None]
+    wells: list[LowerWells | None]
 
 
 def refined(
@@ -51,18 +59,16 @@ def refined(
     paths = []
     for k, (flow, pieces) in enumerate(zip(iterate.flows, _pieces(indicators), strict=True)):
         mesh = _cut(flow.path, pieces, kinks[k]).with_degree(COARSE_DEGREE).with_scheme(schemes[k])
-        wells = indicators.wells[k]
-        has_wells = wells is not None and bool(wells[2].any())
-        path = flow.path.on(mesh, smooth=not (flow.h.inequalities.size or has_wells))
-        if wells is not None and has_wells:
-            _into_wells(path.points[:, 2 * flow.h.nx : 2 * flow.h.nx + flow.h.nu], path, wells)
+        path = flow.path.on(mesh, smooth=not (flow.h.inequalities.size or indicators.wells[k]))
         tied = _ringing(flow) & (pieces > 1)[:, None]
         if flow.path.tied is not None:
             tied |= flow.path.tied
         parent = flow.path.mesh.locate(mesh.segment, (mesh.left + mesh.right) / 2)[0]
         tied = (tied & ~_steered(iterate, scales, k))[parent]
         paths.append(replace(path, tied=tied if tied.any() else None))
-    return replace(iterate, paths=paths, enforced=None)
+    start = replace(iterate, paths=paths, enforced=None)
+    pairs = zip(start.flows, indicators.wells, strict=True)
+    return replace(start, paths=[_in_wells(f, wells) if wells else f.path for f, wells in pairs])
 
 
 def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style:
@@ -156,8 +162,18 @@ def _steered(iterate: Iterate, scales: Scales, phase: int) -> Mask:
     return steered
 
 
-def _into_wells(u: Floats, path: Path, wells: tuple[Floats, Floats, Floats]) -> None:
-    """Moves the controls at the points to the lower wells that were found at the nearest times."""
-    times, controls, depths = wells
-    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, path.point_times)
-    u[:] = np.where(depths[nearest, None] > 0, controls[nearest], u)
+def _in_wells(flow: Flow, wells: LowerWells) -> Path:
+    """With each point's control in the lowest of the wells that were found before and after it."""
+    path, nx, nu = flow.path, flow.h.nx, flow.h.nu
+    points, each = path.points.copy(), np.arange(len(path.points))
+    after = np.searchsorted(wells.times, path.point_times)
+    near = np.clip(after[:, None] + [-1, 0], 0, len(wells.times) - 1)
+    trials = np.hstack([points[:, None, 2 * nx : 2 * nx + nu], wells.controls[near]])
+    heights, g = flow.tried(each, trials)
+    # The wells were admissible a moment away, so only a gross violation rules one out.
+    is_outside = (g > _OUTSIDE * np.abs(g).max(axis=(0, 1)))[..., flow.h.inequalities].any(axis=2)
+    heights[:, 1:][is_outside[:, 1:]] = np.inf
+    points[:, 2 * nx : 2 * nx + nu] = trials[
+        each, np.nan_to_num(heights, nan=np.inf).argmin(axis=1)
+    ]
+    return replace(path, points=points)
