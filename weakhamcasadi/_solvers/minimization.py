@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Floats, largest
+from .._arrays import Floats, Mask, largest
 from .._conditions.action import Action
 from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
@@ -17,6 +17,7 @@ from .._numerics.factors import least_squares_multipliers
 from .._numerics.ipopt import by_casadi
 from .._numerics.monitor import Monitor
 from .._numerics.program import Program
+from .working_set import WorkingSet, general_rows
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
 COST_WEIGHT = 10.0
@@ -53,8 +54,23 @@ def minimized(
     iterate: Iterate, scales: Scales, style: Style, options: dict[str, Any], monitor: Monitor
 ) -> tuple[Iterate, str | None]:
     """IPOPT's minimum from a slack-form iterate's states and controls, and why it failed, if so."""
+    working = WorkingSet(iterate, scales)
+    while True:
+        found, failure = _under(working.rows, iterate, scales, style, options, monitor)
+        if not working.grows(found, failure is not None):
+            return found, failure
+
+
+def _under(
+    path_rows: list[Mask],
+    iterate: Iterate,
+    scales: Scales,
+    style: Style,
+    options: dict[str, Any],
+    monitor: Monitor,
+) -> tuple[Iterate, str | None]:
     monitor.check()
-    action = bounded_action(iterate, replace(scales, cost=scales.cost / COST_WEIGHT))
+    action = bounded_action(iterate, replace(scales, cost=scales.cost / COST_WEIGHT), path_rows)
     monitor.check()
     program = _damped(program_of(action), action, style)
     defaults = _above_rounding(_OPTIONS | style.options, scales.rounding)
@@ -103,14 +119,11 @@ def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:
     )
 
 
-def bounded_action(iterate: Iterate, scales: Scales) -> Action:
-    """With a row for every constraint that is not a simple bound."""
-    path_rows, end_rows = [], np.ones(iterate.boundary.row_count, dtype=bool)
-    for flow in iterate.flows:
-        path_rows.append(np.ones((flow.path.mesh.point_count, flow.h.ng), dtype=bool))
-        path_rows[-1][:, flow.h.bounds.rows] = False
+def bounded_action(iterate: Iterate, scales: Scales, path_rows: list[Mask] | None = None) -> Action:
+    """With a row for every constraint that is not a simple bound, or for these along the path."""
+    end_rows = np.ones(iterate.boundary.row_count, dtype=bool)
     end_rows[iterate.boundary.bounds.rows] = False
-    return Action(iterate, scales, path_rows, end_rows)
+    return Action(iterate, scales, path_rows or general_rows(iterate), end_rows)
 
 
 def with_least_durations(program: Program, action: Action, share: float) -> Program:
