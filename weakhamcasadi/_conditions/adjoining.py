@@ -41,7 +41,10 @@ def ridden(iterate: Iterate, phase: int) -> list[int]:
 
 
 def direct(iterate: Iterate, phase: int, values: Floats, element: Indices, local: Floats) -> Floats:
-    """[x, λ, u, μ] at these places, converted."""
+    """[x, λ, u, μ] at these places, with λ and μ as direct adjoining has them.
+
+    `values` is (places, 2 nx + nu + ng), and holds λ̂ and η, which adjoin S⁽ᵖ⁾ (thesis 7.1.2).
+    """
     rows = ridden(iterate, phase)
     if not rows:
         return values
@@ -73,7 +76,11 @@ def directly_adjoined(iterate: Iterate, scales: Scales) -> Iterate:
 
 
 def boundary_multipliers(iterate: Iterate, scales: Scales) -> tuple[Floats, list[Mass]]:
-    """The multipliers of the boundary's rows, converted, and the state constraints' masses."""
+    """The multipliers of the boundary's rows, converted, and the state constraints' masses.
+
+    The multiplier of the tangency condition S⁽ᵏ⁾ = 0 becomes ν_k + c_k⁻ - c_k⁺. That of S itself is
+    the point mass in the jump condition λ⁻ = λ⁺ + mass ∂S/∂x.
+    """
     boundary, multipliers = iterate.boundary, iterate.multipliers.copy()
     shifts = {
         k: _shifts(iterate, scales, k) for k in range(len(iterate.paths)) if ridden(iterate, k)
@@ -135,7 +142,11 @@ def _shifts(iterate: Iterate, scales: Scales, phase: int) -> dict[int, Floats]:
 def _signed_rates(
     iterate: Iterate, phase: int, values: Floats, element: Indices, local: Floats
 ) -> list[Floats]:
-    """(-1)ⁱ η⁽ⁱ⁾ for i from 0 to p, as (places, p + 1), for each ridden constraint."""
+    """(-1)ⁱ η⁽ⁱ⁾ for i from 0 to p, as (places, p + 1), for each ridden constraint.
+
+    η is part of w. Along the flow dⁱG/dτⁱ = G_w w⁽ⁱ⁾ + r_i = 0, where r_i holds only lower rates of
+    w, so each w⁽ⁱ⁾ = -G_w⁻¹ r_i follows from those before it.
+    """
     flow, rows = iterate.flows[phase], ridden(iterate, phase)
     h, mesh = flow.h, flow.path.mesh
     regime, arcs = (
@@ -163,8 +174,10 @@ def _signed_rates(
     rates /= (-np.diff(flow.path.breaks)[segment, None, None]) ** np.arange(highest + 1)[:, None]
     found = []
     for row in rows:
-        own = rates[:, : h.order(row) + 1, h.nu + regime.rows.tolist().index(row)]
-        found.append(np.where(np.array([row in arc.active for arc in arcs])[segment, None], own, 0))
+        of_row = rates[:, : h.order(row) + 1, h.nu + regime.rows.tolist().index(row)]
+        found.append(
+            np.where(np.array([row in arc.active for arc in arcs])[segment, None], of_row, 0)
+        )
     return found
 
 

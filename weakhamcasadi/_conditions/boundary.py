@@ -152,6 +152,13 @@ class Boundary:
         return ca.substitute(expression, column([h.phase.x, h.phase.t, h.switches]), there)
 
     def _junction_rows(self, k: int) -> list[JunctionRow]:
+        """The interior-point conditions of a phase, for state constraints S of order p:
+
+        an arc on S         S⁽ᵏ⁾ = 0 for k < p, at one of its ends: the tangency conditions
+        a touch point       S = 0, and dS/dt = 0 if its time is free
+        a grazed end        dS/dt = 0
+        a branch point      its switching function is 0, or the integer that it passes
+        """
         sequence, h = self.sequences[k], self.hamiltonians[k]
         arcs, rows = sequence.arcs, []
         for row in sorted(j for j in sequence.active if h.on_states[j]):
@@ -177,6 +184,7 @@ class Boundary:
         return rows
 
     def _expression(self, row: JunctionRow) -> ca.SX:
+        """The row, in the symbols of its station's states and time."""
         h, arcs = self.hamiltonians[row.phase], self.sequences[row.phase].arcs
         before, after = arcs[max(row.station - 1, 0)], arcs[min(row.station, len(arcs) - 1)]
         if row.role is Role.BRANCH:

@@ -13,8 +13,8 @@ from .transversality import sides, stationary_constants, transversality
 class Canonical:
     """`form` is the square system and `start` is the iterate as its unknowns.
 
-    In slack form each inequality is g + σ = 0 with μ σ = barrier, in units of the cost. σ is the
-    thesis's k² (eq. 6.3-6), and `positive` lists the μ and σ.
+    The slack equations are g + σ = 0 and μ σ = barrier for each inequality, in units of the cost.
+    σ is the thesis's k² (eq. 6.3-6), and `positive` lists the μ and σ.
     """
 
     def __init__(self, iterate: Iterate, scales: Scales, barrier: float = 0.0) -> None:
@@ -64,6 +64,7 @@ class Canonical:
         return iterate.with_values(values, arrays, multipliers, self._enforced)
 
     def _blocks(self) -> list[Block]:
+        """Each phase's kernel, with each segment's mode and the rows that take its integrals I."""
         iterate, blocks = self._iterate, []
         boundary = iterate.boundary
         takes_integral = np.append(
@@ -83,6 +84,12 @@ class Canonical:
         return blocks
 
     def _pack(self) -> None:
+        """Fills `start` and `sizes`, which are laid out alike:
+
+        nodes       [x, λ]
+        points      [x, λ, u, μ of the regime's rows, σ = -g in slack form]
+        statics     [unknown constants, ν of the enforced rows, σ of the ends, w of each side]
+        """
         iterate, scales, form = self._iterate, self._scales, self.form
         for k, (part, regime, flow) in enumerate(
             zip(form.parts, self._regimes, iterate.flows, strict=True)

@@ -30,6 +30,11 @@ class Sampled(NamedTuple):
 def sample(
     iterate: Iterate, scales: Scales, phase: int, element: Indices, local: Floats
 ) -> Sampled:
+    """[x, λ, u, μ] at these places, as (places, 2 nx + nu + ng).
+
+    x and λ are read off their polynomials. u and μ then solve the optimality condition H_u = 0 with
+    the active g = 0, which makes them as accurate as x and λ, and keeps their corners.
+    """
     flow = iterate.flows[phase]
     h, path = flow.h, flow.path
     values = np.hstack([path.y(element, local), path.w(element, local)])
@@ -92,7 +97,11 @@ class _Law:
         self.segment, self.tau = mesh.segment[element], mesh.fraction(element, local)
 
     def solve(self, regime: Regime, values: Floats, modes: Floats) -> tuple[Floats, Mask]:
-        """Newton on G(y, w) = 0 at every place at once."""
+        """Newton on G(y, w) = 0 at every place at once: w ← w - G_w⁻¹ G, with y held.
+
+        `values` is (places, [x, λ, u, μ]) and `modes` is (places, the regime's mode). Returns the
+        values with w solved for, and where that converged.
+        """
         ny, nw, pattern = regime.ny, regime.nw, regime.kernel.jacobian
         w = slice(ny, ny + nw)
         entries = np.flatnonzero(
@@ -106,12 +115,12 @@ class _Law:
         sizes = np.maximum(self.sizes[regime.columns[w]], np.abs(arguments[:, w]).max(axis=0))
         converged, busy = np.zeros(len(values), dtype=bool), np.arange(len(values))
         for _ in range(_MOST_STEPS):
-            own = arguments[busy]
-            matrices = np.zeros((len(own), nw, nw))
+            unsettled = arguments[busy]
+            matrices = np.zeros((len(unsettled), nw, nw))
             matrices[:, rows, columns] = (
-                evaluate(pattern.function, own)[:, entries] * sizes[columns]
+                evaluate(pattern.function, unsettled)[:, entries] * sizes[columns]
             )
-            step = solve_each(matrices, evaluate(regime.kernel.value, own)[:, w])
+            step = solve_each(matrices, evaluate(regime.kernel.value, unsettled)[:, w])
             arguments[busy, w] -= step * sizes
             length = np.abs(step).max(axis=1)
             converged[busy] = length <= _LAST_STEP
@@ -123,7 +132,11 @@ class _Law:
         return solved, converged
 
     def by_active_set(self, values: Floats, g_sizes: Floats) -> tuple[Floats, Mask]:
-        """From the nearest point, switching constraints on and off until their signs hold."""
+        """An active-set method at each place, for H_u = 0, g <= 0, μ >= 0 and μ g = 0.
+
+        It starts from the nearest point's set, and switches the rows whose g or μ has the wrong
+        sign. State constraints hold no control, and take no part.
+        """
         flow, h = self.flow, self.flow.h
         rows = h.inequalities[~h.on_states[h.inequalities]]
         regime, multipliers = h.regime(Form(tuple(rows.tolist()))), 2 * h.nx + h.nu + rows
@@ -145,6 +158,7 @@ class _Law:
         return solved, converged & ~wrong.any(axis=1)
 
     def is_near(self, solved: Floats, values: Floats) -> Mask:
+        """Whether each solved u is the root that the element's points are on, and no other."""
         h, path = self.flow.h, self.flow.path
         u = slice(2 * h.nx, 2 * h.nx + h.nu)
         if path.mesh.point_count == 1:
@@ -159,7 +173,7 @@ class _Law:
 
 
 def solve_each(matrices: Floats, rhs: Floats) -> Floats:
-    """Many small systems; NaN for those that are singular."""
+    """A⁻¹ b, for A as (systems, n, n) and b as (systems, n); NaN where A is singular."""
     if rhs.shape[1] == 1:
         step: Floats = rhs / matrices[:, 0]
         return np.where(np.isfinite(step), step, np.nan)

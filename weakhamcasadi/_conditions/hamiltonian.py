@@ -140,6 +140,7 @@ class Hamiltonian:
 
     @cached_property
     def _curvature(self) -> Mask:
+        """(nu, nu): the pattern of H_uu, with the equalities adjoined."""
         u, equalities = self.phase.u, np.flatnonzero(self.phase.rows.equality)
         if not self.nu:
             return np.zeros((0, 0), dtype=bool)
@@ -155,7 +156,8 @@ class Hamiltonian:
     def chain(self, row: int) -> list[ca.SX]:
         """A constraint S and its time derivatives, up to the first that holds a control.
 
-        The list is empty if none ever does.
+        They are S⁽ᵏ⁺¹⁾ = S⁽ᵏ⁾_x f + S⁽ᵏ⁾_t, and the last k is the constraint's order p. The list is
+        empty if none ever holds a control.
         """
         if row not in self._chains:
             phase, chain = self.phase, [self.phase.g[row]]
@@ -177,7 +179,10 @@ class Hamiltonian:
         return frozenset(np.flatnonzero(dependence(last, self.phase.u).any(axis=0)).tolist())
 
     def switching(self, control: int, highest: int = 2) -> list[ca.SX]:
-        """The switching function φ = ∂(L + λ·f)/∂u, and its time derivatives up to the highest."""
+        """The switching function φ = ∂(L + λ·f)/∂u, and its time derivatives up to the highest.
+
+        They are taken along x' = f and λ' = -H_x. On a singular arc all of them are zero.
+        """
         phase = self.phase
         chain = self._switching.get(control) or [ca.gradient(self.plain, phase.u[control])]
         if len(chain) <= highest:
@@ -245,6 +250,18 @@ class Hamiltonian:
         return column([self.chain(j)[-1] if j in differentiated else self.phase.g[j] for j in rows])
 
     def _regime(self, form: Form) -> Regime:
+        """The pointwise equations, where T = tb - ta and q is the unknown constants:
+
+            F   T f, -T H_x                     2 nx    the state and costate equations, in τ
+            G   H_u                             nu      or d²φ/dt² where a control is singular
+                g of the equalities
+                g if active, else μ                     on arcs, for each inequality; or
+                g + σ, then μ σ - barrier               the slack equations (thesis eq. 6.3-6)
+            I   T (1 - τ) H_t - H, T τ H_t + H  2       the slopes of T H by ta and tb
+                T H_q                           nq
+
+        The weak form takes dy/dτ = F and G = 0, and integrates I for the rows of the constants.
+        """
         phase, nx, nu = self.phase, self.nx, self.nu
         rows = np.flatnonzero(phase.rows.equality).tolist() + list(form.inequalities)
         first, count = len(rows) - len(form.inequalities), len(form.inequalities)

@@ -83,7 +83,7 @@ class Conditions:
         free = {key: s for key, s in symbols_in(equalities).items() if key not in pinned}
         rows, columns = np.nonzero(dependence(equalities, column(list(free.values()))))
         names = list(free)
-        return pinned | {names[k] for own in lone_entries(rows, columns) for k in columns[own]}
+        return pinned | {names[k] for lone in lone_entries(rows, columns) for k in columns[lone]}
 
     def _at_end(self, expression: ca.SX, k: int, end: int) -> ca.SX:
         h, phase = self.hamiltonians[k], self.model.phases[k]

@@ -29,6 +29,10 @@ def holding_rows(iterate: Iterate) -> Mask:
 
 
 def enforced_rows(iterate: Iterate, scales: Scales) -> Mask:
+    """(rows,): a largest set of the holding rows whose gradients are linearly independent.
+
+    The stated equalities are preferred to tangency conditions, and those to active inequalities.
+    """
     boundary = iterate.boundary
     if iterate.structure.slack:
         return np.ones(boundary.row_count, dtype=bool)
@@ -49,13 +53,13 @@ def _implying(boundary: Boundary, rows: Indices) -> list[int]:
     They must stay, since what they imply holds only through them.
     """
     first = len(boundary.ends)
-    own = {row: boundary.junction_rows[row - first] for row in rows.tolist() if row >= first}
+    added = {row: boundary.junction_rows[row - first] for row in rows.tolist() if row >= first}
     sources = {
         row._replace(role=Role.TANGENCY, station=0)
-        for row in own.values()
+        for row in added.values()
         if row.role is Role.IMPLIED
     }
-    return [place for place, row in own.items() if row in sources]
+    return [place for place, row in added.items() if row in sources]
 
 
 def coupled_rows(
@@ -88,7 +92,7 @@ def _grouped(labels: Indices, wanted: Indices) -> list[Indices]:
 
 
 def independent(gradients: Floats) -> Mask:
-    """Whether each row adds a direction to those before it."""
+    """Whether each row adds a direction to those before it, by Gram-Schmidt."""
     if len(gradients) == 1:
         return np.array([gradients.any()])
     basis = np.empty((0, gradients.shape[1]))

@@ -174,7 +174,10 @@ def _action_moves(flow: Flow, primal: Floats, constants: Floats) -> Floats:
 
 
 def _sizes_by_slope(jacobian: Nonzeros, arguments: Floats, variables: Floats) -> Floats:
-    """How far each output can move when each variable moves by its size."""
+    """How far each output can move when each variable moves by its size: Σ_j max |J_ij| size_j.
+
+    The maximum is over the rows of `arguments`.
+    """
     slopes = np.abs(evaluate(jacobian.function, arguments))
     slopes[~np.isfinite(slopes)] = 0
     moves = slopes.max(axis=0) * variables[jacobian.columns]

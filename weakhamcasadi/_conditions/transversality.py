@@ -37,6 +37,10 @@ class Side(NamedTuple):
 
 
 def sides(boundary: Boundary) -> list[Side]:
+    """The junctions at which the continuity of H is a double root, as the module's table lists.
+
+    The side is the singular arc, or else the arc on which the constraint is active.
+    """
     found = []
     for k, sequence in enumerate(boundary.sequences):
         for station, junction in enumerate(sequence.junctions, start=1):
@@ -68,7 +72,16 @@ def stationary_constants(boundary: Boundary) -> Mask:
 def transversality(
     boundary: Boundary, regimes: list[Regime], enforced: Mask, slack: bool
 ) -> Kernel:
-    """The statics are [unknown constants, ν of the enforced rows, σ in slack form, w of sides]."""
+    """The boundary kernel, from [y at both ends of each segment, statics] to these rows:
+
+        the jump conditions     of each phase in turn
+        ∂Φ/∂c                   for each unknown constant; the weak form adds the integral
+        ψ = 0                   the enforced rows; in slack form an inequality is ψ + σ = 0
+        ν σ = barrier           in slack form, for each inequality
+        G(y, w) = 0             on each of the `sides`
+
+    The statics are [unknown constants, ν of the enforced rows, σ in slack form, w of sides].
+    """
     key = enforced.tobytes(), slack and bool(boundary.inequality.any()), *(r.form for r in regimes)
     if key not in boundary.transversality:
         boundary.transversality[key] = _Builder(boundary, regimes).kernel(enforced, slack)
@@ -87,11 +100,11 @@ class _Builder:
         rows = take(boundary.rows, np.flatnonzero(enforced))
         nu = ca.SX.sym("nu", rows.numel())
         gradient = ca.gradient(boundary.model.objective + ca.dot(nu, rows), boundary.variables)
-        counts = [len(own) * own[0].numel() for own in boundary.stations]
+        counts = [len(stations) * stations[0].numel() for stations in boundary.stations]
         *by_states, by_constants = ca.vertsplit(
             ca.densify(gradient), np.cumsum([0, *counts, boundary.unknown_count]).tolist()
         )
-        jumps = [self._jumps(k, own, by_constants) for k, own in enumerate(by_states)]
+        jumps = [self._jumps(k, part, by_constants) for k, part in enumerate(by_states)]
         statics, static_rows = [boundary.unknown, nu], [by_constants, rows]
         if slack and (below := np.flatnonzero(boundary.inequality).tolist()):
             statics.append(sigma := ca.SX.sym("sigma", len(below)))
@@ -108,7 +121,10 @@ class _Builder:
         return Kernel(column(ends + statics), boundary.known, column(jumps + static_rows))
 
     def _jumps(self, phase: int, gradient: ca.SX, by_constants: ca.SX) -> ca.SX:
-        """States are continuous inside a phase, and costates jump by ∂Φ/∂x.
+        """The jump conditions at each station, with λ = 0 before the first and after the last:
+
+            λ⁻ - λ⁺ - ∂Φ/∂x = 0    (segments + 1) nx rows
+            x⁺ - x⁻ = 0            (segments - 1) nx rows
 
         A state that restarts from a constant passes its costate to that constant's row instead.
         """
@@ -132,6 +148,7 @@ class _Builder:
         return int(self.boundary.times[phase][station]) - self.boundary.known_count
 
     def _arguments(self, side: Side, w: ca.SX, mode: list[float]) -> ca.SX:
+        """[y, w, constants, branches, mode, τ] at the side's end of its segment."""
         boundary, h = self.boundary, self.boundary.hamiltonians[side.phase]
         at_end = side.segment < side.station
         y = (self.ends if at_end else self.starts)[side.phase][:, side.segment]
@@ -148,6 +165,7 @@ class _Builder:
         ]
 
     def _timing(self, side: Side, w: ca.SX) -> ca.SX:
+        """The row that sets the junction's time: the other arc's equation for μ, or φ, or dφ/dt."""
         h, regime = self.boundary.hamiltonians[side.phase], self.regimes[side.phase]
         if side.control is None:
             other = 2 * side.station - 1 - side.segment

@@ -25,14 +25,14 @@ class Aliases:
         """These symbols go by their names too, unless two of them share one."""
         distinct = {symbol.element_hash(): symbol for symbol in symbols}.values()
         counts = Counter(symbol.name() for symbol in distinct)
-        self._by_name = {own.name(): own for own in distinct if counts[own.name()] == 1}
+        self._by_name = {symbol.name(): symbol for symbol in distinct if counts[symbol.name()] == 1}
 
     def of_mx(self, symbol: ca.MX) -> ca.SX | None:
         return self._by_address.get(_label(symbol, hash(symbol)))
 
     def adopted(self, expression: ca.SX) -> ca.SX:
         """The expression in the copy's own symbols, as far as it has them."""
-        foreign, own = [], []
+        foreign, local = [], []
         for symbol in ca.symvar(expression):
             address = symbol.element_hash()
             if address in self._own or address in self._made_here:
@@ -40,8 +40,8 @@ class Aliases:
             found = self._by_address.get(_label(symbol, address), self._by_name.get(symbol.name()))
             if found is not None:
                 foreign.append(symbol)
-                own.append(found)
-        return ca.substitute(expression, ca.vcat(foreign), ca.vcat(own)) if own else expression
+                local.append(found)
+        return ca.substitute(expression, ca.vcat(foreign), ca.vcat(local)) if local else expression
 
 
 def _label(symbol: ca.SX | ca.MX, address: int) -> str:

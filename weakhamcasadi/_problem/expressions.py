@@ -71,7 +71,7 @@ def places_named(name: str, known: list[str]) -> list[int]:
     """The place of this name, or those of the vector whose entries CasADi names after it."""
     if name in known:
         return [known.index(name)]
-    return [k for k, own in enumerate(known) if re.fullmatch(re.escape(name) + r"_\d+", own)]
+    return [k for k, entry in enumerate(known) if re.fullmatch(re.escape(name) + r"_\d+", entry)]
 
 
 def named(name: str, pool: ca.SX) -> ca.SX | None:

@@ -38,10 +38,10 @@ class Hold(NamedTuple):
         if not given.size or (np.diff(given) <= 0).any():
             raise ProblemError(f"The times of a hold must increase, but are {brief(times)}.")
         margin = 1e-9 * (given[-1] - given[0]) + 4 * np.spacing(np.abs(given).max())
-        for own, limit, name in ((given[0], start, "start"), (given[-1], end, "end")):
-            if limit is not None and abs(own - limit) > margin:
+        for time, limit, name in ((given[0], start, "start"), (given[-1], end, "end")):
+            if limit is not None and abs(time - limit) > margin:
                 raise ProblemError(
                     f"The times of a hold include both ends of the phase, but they {name} at "
-                    f"{own:.15g} and the phase at {limit:.15g}."
+                    f"{time:.15g} and the phase at {limit:.15g}."
                 )
         return cls(tuple(given[1:-1].tolist()), False, int(order))
