@@ -65,6 +65,8 @@ class Monitor:
 
         def interrupt(*_: object) -> None:
             self._interrupted = True
+            # It may strike just outside the `try`. Left in place, it would deafen later solves.
+            signal.signal(signal.SIGINT, signal.default_int_handler)
             raise KeyboardInterrupt
 
         if is_ours:
