@@ -114,6 +114,9 @@ class _Sizing:
         self._bounds = np.abs(guess.limits(phase))
         self.spreads = np.array([guess.spreads[name] for name in h.phase.state_names])
         self.rates = _finite(np.abs(probe.values[:, 1 : 1 + nx])).max(axis=0)
+        # What only the margins off the bounds drive is as good as at rest.
+        margins = np.abs(probe.arguments[0, :count]) * (guess.magnitudes(phase) == 0)
+        self.rates[self.rates < 2 * self._slopes @ margins] = 0
         pattern = h.action().jacobian
         self.can_move = np.isin(1 + np.arange(nx), pattern.rows[pattern.columns < count])
 
