@@ -79,7 +79,9 @@ def minimize(
     except (DivergenceError, LimitError) as error:
         raise UnsolvedError(str(error)) from None
     # IPOPT stops at any stationary point that it starts on. Newton's method has checked its own.
-    saddle = checked and optimizer is _by_ipopt and is_saddle(program, z, duals)
+    saddle = False
+    if checked and optimizer is _by_ipopt:
+        saddle = is_saddle(program, z, duals, float((_IPOPT | request.options)["tol"]))
     x = np.clip(z * sizes, *box)
     return Point(x, duals.on_rows * row_units, duals.on_bounds * bound_units, saddle)
 

@@ -6,7 +6,7 @@ import pytest
 
 import weakhamcasadi as wh
 
-from .models import attempt, minimize_integral, pyo, pyomo_ext, scalar, solve, transform
+from .models import attempt, dae, minimize_integral, pyo, pyomo_ext, scalar, solve, transform
 
 
 def oscillator(stiffness, end=0):
@@ -37,3 +37,16 @@ def test_a_saddle_on_a_fixed_mesh_is_not_optimal():
     with pytest.warns(wh.AccuracyWarning, match="no minimum"):
         results = attempt(transform(oscillator(10.5), nfe=6, ncp=3))
     assert results.solver.termination_condition == pyo.TerminationCondition.feasible
+
+
+def test_bounds_that_are_barely_active_make_no_saddle():
+    """Catalyst mixing, whose singular control rings between its bounds at almost no cost."""
+    m = scalar((0, 1), bounds=(0, 1), initialize=0.3)
+    m.y = pyo.Var(m.t, initialize=0)
+    m.dy = dae.DerivativeVar(m.y)
+    m.x[0].fix(1)
+    m.y[0].fix(0)
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] * (10 * m.y[t] - m.x[t]))
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == -m.dx[t] - (1 - m.u[t]) * m.y[t])
+    m.obj = pyo.Objective(expr=m.x[1] + m.y[1])
+    assert pyo.check_optimal_termination(attempt(transform(m, nfe=30, ncp=3)))

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._arrays import Floats
 from .barrier import LAST_BARRIER, follow_barrier
 from .factors import least_squares_multipliers, sparse_lu
-from .inertia import negative_curvature
+from .inertia import FLAT, negative_curvature
 from .monitor import Monitor
 from .newton import DivergenceError, SquareSystem, newton_or_continuation
 from .program import DualValues, Program
@@ -47,11 +47,14 @@ def by_newton(
     return y[: kkt.nz], kkt.dual_values(y)
 
 
-def is_saddle(program: Program, z: Floats, multipliers: DualValues) -> bool:
-    """Whether the reduced Hessian at another solver's KKT point has a negative eigenvalue."""
+def is_saddle(program: Program, z: Floats, multipliers: DualValues, tol: float) -> bool:
+    """Whether the reduced Hessian at another solver's KKT point has a negative eigenvalue.
+
+    That solver has left an error of `tol` in the multipliers, so less curvature counts as none.
+    """
     kkt = _KKTSystem(program, LAST_BARRIER)
     with np.errstate(all="ignore"):
-        return not kkt.is_minimum(kkt.interior_start(z, multipliers))
+        return not kkt.is_minimum(kkt.interior_start(z, multipliers), tol)
 
 
 class _KKTSystem:
@@ -116,12 +119,21 @@ class _KKTSystem:
             blocks = [[*blocks[0], None], [*blocks[1], into_d], last]
         return sparse.bmat(blocks, format="csc")
 
-    def is_minimum(self, y: Floats) -> bool:
-        """Along the equalities, and the inequalities with μ > σ."""
+    def is_minimum(self, y: Floats, flat: float = FLAT) -> bool:
+        """Along the equalities, and the inequalities with μ > σ.
+
+        The other inequalities add the barrier's curvature ∇d (μ / σ) ∇dᵀ. That counts only where
+        μ and σ are both small, and so cannot tell whether the inequality is active.
+        """
         z, multipliers, slack = self._parts(y)
-        active = np.append(np.ones(self.nc, dtype=bool), multipliers[self.nc :] > slack)
-        hessian, normals = self._lagrangian_hessian(y), self._normals(z)[active]
-        return negative_curvature(hessian, normals, np.ones(self.nz)) is None
+        ratios, normals = (
+            np.append(np.full(self.nc, np.inf), multipliers[self.nc :] / slack),
+            self._normals(z),
+        )
+        active = ratios > 1
+        barrier = normals[~active].T @ sparse.diags(ratios[~active]) @ normals[~active]
+        hessian = (self._lagrangian_hessian(y) + barrier).tocsc()
+        return negative_curvature(hessian, normals[active], np.ones(self.nz), flat) is None
 
     def dual_values(self, y: Floats) -> DualValues:
         signed = self._selection.T @ self._parts(y)[1]
