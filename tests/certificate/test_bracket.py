@@ -1,12 +1,13 @@
 """`sol.bracket` holds the exact objective, and closes on it."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 import weakhamcasadi as wh
 
-from .statements import least, problem, u, x, y
+from .statements import least, problem, t, u, x, y
 
 
 def two_phases():
@@ -72,3 +73,11 @@ def test_at_a_tolerance_it_holds_within_that(kind, arcs):
 def test_a_fixed_mesh_is_certified_when_asked(points, holds):
     sol = two_phases()[0].solve(elements=3, points=points)
     assert sol.status == "discrete" and sol.certificate.holds == holds
+
+
+@pytest.mark.parametrize("knot", np.linspace(0.05, 0.45, 9))
+def test_a_kink_inside_an_element_is_measured_and_not_guessed(knot):
+    """A gust that grows from the knot on. The mesh's only error is that of its quadrature."""
+    sol = problem([u + ca.fmax(t - knot, 0)], u**2, finish=[1]).solve(elements=2, points=3)
+    error = abs(sol.objective - (1 - (1 - knot) ** 2 / 2) ** 2)
+    assert sol.bracket[1] - sol.objective == pytest.approx(error, rel=0.05)

@@ -36,6 +36,9 @@ _SATURATED = 36.0
 _DWARFED = 1e12
 # A switching function this close to zero, against its largest size, may be on either side.
 _ON_THE_KINK = 1e-9
+# Quadrature errs over a kink about as much as the element does that it is to judge. So a panel may
+# hold one only if it covers less than this share of its element.
+_KINKED_SHARE = 0.1
 # Between seven Lobatto points, even the tip of |t| goes beyond them by less than this share of
 # their range.
 _OVERSHOOT = 0.3
@@ -92,8 +95,11 @@ class Features:
         flags[:, [0, -1]] = np.where(on_kink, flags[:, [1, -2]], flags[:, [0, -1]])
         return flags
 
-    def unresolved(self, table: Floats) -> Mask:
-        """Which panels may hide something, from `watched` as (panels, samples, entries)."""
+    def unresolved(self, table: Floats, shares: Floats) -> Mask:
+        """Which panels may hide something, from `watched` as (panels, samples, entries).
+
+        `shares` is how much of its element each panel covers.
+        """
         _, switching, exponents, angles, denominators = np.split(table, self._splits, axis=2)
         hiding = [np.ptp(angles, axis=1) > _SPREAD]
         if exponents.size:
@@ -107,7 +113,8 @@ class Features:
         if switching.size:
             flags = self.flags(table)
             changes = np.count_nonzero(np.diff(flags, axis=1), axis=(1, 2))
-            hiding += [changes[:, None] > 1, _may_cross(switching[..., ~self._branches.counts])]
+            hiding.append((changes > (shares < _KINKED_SHARE))[:, None])
+            hiding.append(_may_cross(switching[..., ~self._branches.counts]))
         return np.asarray(np.hstack(hiding).any(axis=1))
 
 

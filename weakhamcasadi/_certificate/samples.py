@@ -77,7 +77,7 @@ class Samples:
         most = len(self.element) + _MOST_ADDED
         table = at_each(features.watched, self.arguments)
         for _ in range(_MOST_CUTS):
-            pieces = np.where(features.unresolved(table), _PIECES, 1)
+            pieces = np.where(features.unresolved(table, self._share), _PIECES, 1)
             if not len(pieces) < pieces.sum() <= most:
                 break
             self._cut(pieces)
