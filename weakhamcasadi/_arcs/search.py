@@ -128,6 +128,7 @@ class ArcSearch:
         while True:
             passes.check_limits(iterate.meshes)
             iterate = (self._trusted_root if trusted else self._doubtful_root)(iterate, scales)
+            self._solver.monitor.check_time()
             found = passes.assessed(iterate)
             findings = self._findings(found)
             if findings.faults:

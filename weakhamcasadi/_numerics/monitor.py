@@ -85,6 +85,10 @@ class Monitor:
             raise KeyboardInterrupt
         if self.iterations_left <= 0:
             raise LimitError(f"the limit of {self._max_iter} iterations (max_iter) was reached")
+        self.check_time()
+
+    def check_time(self) -> None:
+        """Raises if no further step may start, of those that take time but no iteration."""
         if self.seconds_left <= 0:
             raise LimitError(f"the limit of {self._max_time:g} seconds (max_time) was reached")
 

@@ -86,7 +86,9 @@ class Solver:
         last_barrier: float = LAST_BARRIER,
     ) -> Iterate:
         """The solution of the weak Hamiltonian system for the iterate's structure and mesh."""
+        self.monitor.check_time()
         system = Canonical(iterate, scales, barrier)
+        self.monitor.check_time()
         find = finder(system, self.name, effort, self.options, self.monitor)
         self.latest = _root(system, find, barrier, last_barrier, max(tol, 30 * scales.rounding))
         return self.latest
