@@ -318,6 +318,9 @@ class TestSecondOrder:
         assert not failures(self.string(3.1))
         assert only("second order", self.string(3.2)).where == "along 'height'"
 
+    def test_curvature_that_is_not_a_number(self):
+        only("second order", replace(at_rest(), variation=quadratic(np.diag([1.0, np.nan]))))
+
     def test_negative_curvature_that_the_constraints_forbid_does_not_count(self):
         variation = quadratic(np.diag([1.0, -1.0]), rows=[[0.0, 1.0]])
         assert not failures(replace(at_rest(), variation=variation))

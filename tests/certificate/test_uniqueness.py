@@ -63,3 +63,9 @@ def test_a_tie_is_optimal_and_named(stated, exact, free, arcs):
 )
 def test_little_or_no_curvature_in_a_control_is_no_tie(stated):
     assert stated().solve().certificate.unique
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+def test_switches_that_the_slack_form_smears_are_no_tie(tol):
+    ocp = problem([u], u * ca.sin(20 * t), path=[wh.bounded(-1, u, 1)])
+    assert ocp.solve(tol=tol, arcs=False).certificate.unique

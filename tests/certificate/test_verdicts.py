@@ -6,6 +6,8 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
+from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import weakhamcasadi as wh
 
@@ -214,3 +216,41 @@ def test_a_ceiling_is_touched_just_before_a_free_end(left):
     exact = effort + falling * (ceiling + after.integ(2)(left)) - after(left) * speed
     sol = solved(problem([y, u], u**2 / 2, end, path=[x <= ceiling]), exact)
     assert sol.value(y, 1) == pytest.approx(speed, abs=1e-4)
+
+
+def test_the_slack_form_refines_where_the_hamiltonian_jumps():
+    """Each of many switches adds to the drift of H, long after the objective is within tol."""
+    ocp = problem([u], u * ca.sin(15 * np.pi * t), path=[UNIT])
+    sol = ocp.solve(tol=1e-4, arcs=False)
+    assert sol.status == "optimal" and sol.objective == pytest.approx(-2 / np.pi, rel=1e-4)
+
+
+def integral_of_least(hamiltonian, bounds, duration, switch_within):
+    """Where the costate is known, the optimum takes the least H at each time."""
+    low, middle, high = bounds
+
+    def well(time, *within):
+        return least(lambda u: hamiltonian(u, time), *within)
+
+    switch = brentq(lambda s: well(s, low, middle) - well(s, middle, high), *switch_within)
+    spans = (0, switch), (switch, duration)
+    return switch, sum(quad(well, *span, args=(low, high))[0] for span in spans)
+
+
+def test_a_pump_with_a_starting_loss_runs_and_then_stops():
+    def hamiltonian(u, t):
+        return u / (0.2 + u) + 0.4 * u**2 + 1.5 * (t - 2) * u
+
+    switch, exact = integral_of_least(hamiltonian, (0, 0.3, 3), 2, (0.5, 1.5))
+    ocp = problem([u], u / (0.2 + u) + 0.4 * u**2 - 1.5 * x, tf=2, path=[wh.bounded(0, u, 3)])
+    sol = solved(ocp, exact)
+    assert sol.junctions[-1] == pytest.approx(switch, abs=1e-4)
+
+
+def test_a_jump_between_two_wells_lies_where_they_are_equally_deep():
+    def hamiltonian(u, t):
+        return (u**2 - 4) ** 2 / 8 + (t - 1.9) * u
+
+    _, exact = integral_of_least(hamiltonian, (-3, 0, 3), 3, (1, 2.5))
+    sol = solved(problem([u], (u**2 - 4) ** 2 / 8 + 1.1 * u - x, tf=3), exact)
+    assert sol.value(u, [1.899, 1.901]) == pytest.approx([2, -2], abs=1e-2)

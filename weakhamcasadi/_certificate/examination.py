@@ -24,6 +24,8 @@ _NEAR_ZERO = 1e-4
 _NOISE, _LEAST_NOISE, _MOST_NOISE = 10.0, 1e-7, 1e-2
 # A gap this share of what is allowed has closed.
 _SETTLED = 0.1
+# The slack form smears switches over this many √tol of a phase, in which the control looks free.
+_SMEARED, _MOST_SMEARED = 5.0, 0.03
 _MOST_NAMED = 4
 
 _LOOSEN = "Allow more time or iterations, or ask for a looser tol"
@@ -79,7 +81,8 @@ class Examination:
     @cached_property
     def certificate(self) -> Certificate:
         checks = tuple(map(self.check, self._conditions))
-        flat = self.second_order.names if self.second_order.direction is None else ()
+        is_tie = self.second_order.extent > min(_SMEARED * self._root_tol, _MOST_SMEARED)
+        flat = self.second_order.names if is_tie else ()
         moving = [name.strip("'") for name in self._errors if name not in self._determined]
         return Certificate(checks, flat or tuple(moving[:_MOST_NAMED]))
 
@@ -118,10 +121,14 @@ class Examination:
         """
         found = []
         with np.errstate(all="ignore"):
-            for samples, gaps, wells in zip(
-                self._phases, self.gap.elements, self.wells, strict=True
-            ):
-                defects = (stated.by_element(samples, self.curves.cost) / self._root_tol) ** 2
+            parts = self._phases, self.gap.elements, self.wells, self._ends.drifts
+            for samples, gaps, wells, drift in zip(*parts, strict=True):
+                misses = stated.by_element(samples, self.curves.cost)
+                if self.failed is Condition.HAMILTONIAN:
+                    misses = np.fmax(
+                        misses, stated.hamiltonian_by_element(samples, drift.departure)
+                    )
+                defects = (misses / self._root_tol) ** 2
                 gains = 0 if wells is None else wells.gains
                 found.append(np.fmax(gaps + gains, defects * self.allowed))
         return found

@@ -33,6 +33,8 @@ class SecondOrder(NamedTuple):
     direction: Floats | None = None
     # The variables that move most along it or, without one, along a flat direction.
     names: tuple[str, ...] = ()
+    # The mean square of a flat direction whose peak is 1: about the share of time that it lasts.
+    extent: float = 0.0
 
 
 def descent(variation: SecondVariation, noise: float) -> SecondOrder:
@@ -42,6 +44,8 @@ def descent(variation: SecondVariation, noise: float) -> SecondOrder:
 
 def second_order(variation: SecondVariation, noise: float) -> SecondOrder:
     """As `descent`, and with a look along any flat direction."""
+    if not (np.isfinite(variation.hessian.data).all() and np.isfinite(variation.rows.data).all()):
+        return SecondOrder(np.inf)
     units, hessian, rows = _scaled(variation)
     if not is_strict_minimum(hessian, rows, variation.mass, _FLAT):
         if (found := _descent(variation, noise, units, hessian, rows)).direction is not None:
@@ -67,7 +71,7 @@ def _along_flat(
         return SecondOrder()
     lower = higher_order_descent(variation, units * flat, lambda f: units * response(units * f))
     if lower is None:
-        return SecondOrder(names=_moving(variation, flat))
+        return SecondOrder(names=_moving(variation, flat), extent=float(variation.mass @ flat**2))
     gain, step = lower
     return SecondOrder(max(gain, 2 * noise), step / _FIRST_STEP, _moving(variation, step / units))
 

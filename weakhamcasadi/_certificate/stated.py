@@ -121,6 +121,15 @@ def hamiltonian(samples: Samples, departure: Floats) -> Miss:
     return Miss(mean, lambda: samples.place(samples.times.ravel()[np.argmax(steps)]))
 
 
+def hamiltonian_by_element(samples: Samples, departure: Floats) -> Floats:
+    """How far H moves in each element, and on to its neighbours."""
+    flat = departure.ravel()
+    before, after = np.append(flat[0], flat[:-1]), np.append(flat[1:], flat[-1])
+    near = np.hstack([before.reshape(departure.shape), after.reshape(departure.shape)])
+    highest = samples.by_element(near.max(axis=1), np.maximum)
+    return highest - samples.by_element(near.min(axis=1), np.minimum)
+
+
 def by_element(samples: Samples, cost: float) -> Floats:
     """The most that each element adds to any of the misses above, for refining."""
     functions, curves = samples.functions, samples.curves

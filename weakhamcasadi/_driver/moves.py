@@ -88,7 +88,8 @@ class Moves:
     def go_downhill(self, saddle: Candidate) -> Candidate | Reason:
         self.record(saddle, "no minimum: step downhill")
         direction = saddle.examination.second_order.direction
-        assert direction is not None
+        if direction is None:
+            return Reason("the second derivatives are not finite")
         lower = downhill(self._solver, saddle.iterate, saddle.variation.moved, direction)
         if not isinstance(lower, Reason):
             return self._afresh(lower)
