@@ -15,6 +15,8 @@ Solve = Callable[[Floats], Floats]
 
 # Makes a KKT matrix regular where rows repeat each other, and is too small to move the rest.
 _DUAL_REGULARIZATION = 1e-9
+# An element's blocks are too small for SuperLU's wide panels, and for supernodes padded with zeros.
+_NARROW = {"relax": 1, "panel_size": 4}
 
 
 class SingularError(ArithmeticError):
@@ -42,13 +44,16 @@ def sparse_lu(matrix: sparse.csc_matrix, damping: float = 0.0) -> Solve:
         [ δ   A ] [ r ]   [ b ]
         [ Aᵀ -δ ] [ x ] = [ 0 ]
     """
-    size = matrix.shape[0]
+    # Stored zeros, as of the constraints that are off, would fill the factors like any entry.
+    size, matrix = matrix.shape[0], matrix.copy()
+    matrix.eliminate_zeros()
     if not damping:
         if not has_transversal(matrix):
             raise SingularError
-        return _superlu(matrix)
+        return _superlu(matrix, **_NARROW)
     diagonal = damping * sparse.identity(size)
-    solve = _superlu(sparse.bmat([[diagonal, matrix], [matrix.T, -diagonal]], format="csc"))
+    augmented = sparse.bmat([[diagonal, matrix], [matrix.T, -diagonal]], format="csc")
+    solve = _superlu(augmented, **_NARROW)
     return lambda rhs: solve(np.append(rhs, np.zeros(size)))[size:]
 
 

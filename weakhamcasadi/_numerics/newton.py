@@ -15,6 +15,8 @@ from .monitor import Monitor
 
 # Below this damping, a start is better served by continuation than by more halving.
 LEAST_DAMPING = 1 / 256
+# Steps recede once they are this many times the shortest so far. Damping below this is then heavy.
+_RECEDING, _HEAVY_DAMPING = 1.5, 0.1
 # A correction this small that no longer shrinks is rounding, magnified by the conditioning.
 ROUNDING = 1e-7
 # The share of the way to zero that a positive unknown may go in one step.
@@ -52,7 +54,15 @@ class SquareSystem:
         return length if length == length else np.inf
 
 
-def newton(system: SquareSystem, z: Floats, tol: float, monitor: Monitor, most: int = 40) -> Floats:
+def newton(
+    system: SquareSystem,
+    z: Floats,
+    tol: float,
+    monitor: Monitor,
+    most: int = 40,
+    *,
+    patient: bool = True,
+) -> Floats:
     """A root, to within `tol` of each unknown's size, using at most `most` factorizations.
 
     With the step Δ = J⁻¹ r(z), a damping α is accepted by the natural monotonicity test
@@ -61,8 +71,11 @@ def newton(system: SquareSystem, z: Floats, tol: float, monitor: Monitor, most: 
 
     The correction on the left takes no new factors. While it shrinks quickly it is also the next
     step, as in the chord method.
+
+    Steps that grow while they need heavy damping lead towards a singular Jacobian, and seldom past
+    it to a root. A caller with other starts to try need not be `patient` with those.
     """
-    residual, damping = system.residual(z), 1.0
+    residual, damping, shortest = system.residual(z), 1.0, np.inf
     if not np.isfinite(residual).all():
         raise DivergenceError("the equations are not finite at the start", z)
     for _ in range(most):
@@ -76,6 +89,11 @@ def newton(system: SquareSystem, z: Floats, tol: float, monitor: Monitor, most: 
         length = system.length(step)
         if length == np.inf:
             raise DivergenceError("the Jacobian is singular", z)
+        is_receding = not patient and length > _RECEDING * shortest
+        least_damping, shortest = (
+            _HEAVY_DAMPING if is_receding else LEAST_DAMPING,
+            min(shortest, length),
+        )
         while True:
             longest = fraction_to_boundary(z, step, system.positive)
             if longest == 1 and largest(step / system.sizes) <= tol:
@@ -93,7 +111,7 @@ def newton(system: SquareSystem, z: Floats, tol: float, monitor: Monitor, most: 
                 if length < ROUNDING:
                     return z
                 damping /= 2 if contraction < 4 else 4
-                if damping < LEAST_DAMPING * longest:
+                if damping < least_damping * longest:
                     raise DivergenceError("Newton's method stalled", z)
                 continue
             monitor.spend(1, len(z) // 4)  # the factors are charged where they are made

@@ -22,6 +22,9 @@ from .._numerics.program import Program
 
 # Small enough to leave a regular system's step alone, large enough to hide a null direction.
 _DAMPING = 1e-9
+# From a neighbouring solution Newton needs up to 8 factorizations. Damped ones cost far more.
+_MOST_FACTORS, _MOST_DAMPED_FACTORS = 20, 12
+# Without a barrier or scaling of its own, IPOPT takes plain Newton steps under its line search.
 _ROOT_OPTIONS = {
     "tol": 1e-13,
     "constr_viol_tol": 1e-13,
@@ -52,12 +55,17 @@ def finder(
         system.form.residual, condensation.factor, system.sizes, system.positive
     )
 
+    # The path to a root in slack form is known to exist. Arcs are a conjecture, and may be wrong.
+    patient = effort is Effort.PERSISTENT or bool(system.positive.size)
+
     def plain(z: Floats, tol: float) -> Floats:
-        return newton(equations, z, tol, monitor, most=20 if effort is Effort.PLAIN else 40)
+        most = _MOST_FACTORS if effort is Effort.PLAIN else 2 * _MOST_FACTORS
+        return newton(equations, z, tol, monitor, most, patient=patient)
 
     def least_squares(z: Floats, tol: float) -> Floats:
         damped = replace(equations, factor=partial(condensation.factor, damping=_DAMPING))
-        return _checked(condensation, newton(damped, z, tol, monitor, most=12), tol)
+        root = newton(damped, z, tol, monitor, _MOST_DAMPED_FACTORS, patient=patient)
+        return _checked(condensation, root, tol)
 
     def persistent(z: Floats, tol: float) -> Floats:
         for method in (plain, least_squares):
