@@ -202,3 +202,29 @@ def test_constant_that_ends_on_a_bound_of_zero_is_held_there():
     sol = ocp.solve()
     assert sol.status == "optimal"
     assert [sol.value(rate), sol.value(level)] == pytest.approx([0, 1.001], abs=1e-9)
+
+
+def test_end_condition_that_repeats_the_others_is_met_on_a_fixed_mesh():
+    """A turn keeps the length, so the Jacobian is singular and needs least-squares steps."""
+    c, s, u = symbols("c s u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [c, s], "u": u, "ode": [-u * s, u * c]}, tf=1)
+    ocp.subject_to([phase.at_t0([c, s]) == [1, 0], phase.at_tf([c, s]) == [np.cos(1), np.sin(1)]])
+    ocp.minimize(phase.integral(u**2))
+    assert ocp.solve(elements=20).objective == pytest.approx(1, rel=1e-9)
+
+
+def test_newton_alone_raises_an_orbit_by_continuation_on_a_finer_mesh():
+    r, radial, along, a, b, t = symbols("r radial along a b t")
+    push = 0.1405 / (1 - 0.0749 * t)
+    ode = [radial, along**2 / r - 1 / r**2 + push * a, push * b - radial * along / r]
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [r, radial, along], "u": [a, b], "t": t, "ode": ode}, tf=3.32)
+    ocp.subject_to(phase.at_t0([r, radial, along]) == [1, 0, 1])
+    ocp.subject_to(phase.at_tf([radial, along - 1 / ca.sqrt(r)]) == 0)
+    phase.subject_to(a**2 + b**2 == 1)
+    ocp.maximize(phase.at_tf(r))
+    for symbol, value in ((r, [1, 1.5]), (radial, 0), (along, [1, 0.8]), (a, 0), (b, 1)):
+        phase.set_initial(symbol, value)
+    by_ipopt = ocp.solve(tol=1e-6).objective
+    assert ocp.solve(tol=1e-6, solver="newton").objective == pytest.approx(by_ipopt, rel=2e-6)

@@ -173,7 +173,7 @@ class Moves:
             try:
                 finer = self._solver.minimize(start, scales, style_for(start, scales, indicators))
             except FailureError:
-                finer = self._start.finer(start, scales)
+                finer = self._solver.minimize(start, scales)
         except FailureError as failure:
             return Reason(f"on a finer mesh, {failure}")
         found = self._passes.assessed(finer)

@@ -23,12 +23,12 @@ class History(tuple[Pass, ...]):
     HEADING = "pass  elements   points  arcs             objective   estimate  seconds  verdict"
 
     def __repr__(self) -> str:
-        return "\n".join([self.HEADING, *(line(k, own) for k, own in enumerate(self, start=1))])
+        return "\n".join([self.HEADING, *(line(k, row) for k, row in enumerate(self, start=1))])
 
 
-def line(number: int, own: Pass) -> str:
-    estimate = "-" if math.isnan(own.estimate) else f"{own.estimate:.1e}"
+def line(number: int, row: Pass) -> str:
+    estimate = "-" if math.isnan(row.estimate) else f"{row.estimate:.1e}"
     return (
-        f"{number:4}  {own.elements:8}  {own.points:7}  {own.arcs or '-':>4}"
-        f"  {own.objective:20.13g}  {estimate:>9}  {own.seconds:7.3f}  {own.verdict}"
+        f"{number:4}  {row.elements:8}  {row.points:7}  {row.arcs or '-':>4}"
+        f"  {row.objective:20.13g}  {estimate:>9}  {row.seconds:7.3f}  {row.verdict}"
     )

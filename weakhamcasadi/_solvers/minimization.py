@@ -28,6 +28,7 @@ _SWOLLEN = 50 * COST_WEIGHT
 _DEFLATION, _MISSED_EFFECT = 0.1, 0.2
 # Of the sizes of the states and the end conditions.
 _NEARLY_FEASIBLE = 1e-3
+# Newton or a finer mesh takes the last digits, so a few iterations that stall near them will do.
 _OPTIONS = {"tol": 1e-8, "acceptable_iter": 5, "acceptable_tol": 1e-5}
 
 
@@ -145,6 +146,10 @@ def with_least_durations(program: Program, action: Action, share: float) -> Prog
 
 
 def _damped(program: Program, action: Action, style: Style) -> Program:
+    """With the Hessian W + |violation| M, for a diagonal mass M, as in Levenberg and Marquardt.
+
+    Only the steps change. The KKT points stay, and so does quadratic convergence to them.
+    """
     mass = np.zeros(len(action.start))
     mass[action.constants] = style.constant_damping
     for phase, places in zip(action.iterate.conditions.model.phases, action.places, strict=True):
@@ -182,7 +187,11 @@ def _unwrapped(flow: Flow) -> Path:
 
 
 def program_of(action: Action) -> Program:
-    """In the unknowns `action.scaled(z)`. Its f and g are the action's scaled rows."""
+    """In the unknowns `action.scaled(z)`. Its f and g are the action's scaled rows.
+
+    The gradient (n,), the Jacobian (rows - 1, n) and the upper half of the Lagrangian's Hessian
+    (n, n) are linear maps of the kernels' nonzeros, so CasADi differentiates nothing of this size.
+    """
     assembly, sizes, iterate = action.assembly, action.sizes, action.iterate
     rows, count = assembly.shape
     z, weights = ca.MX.sym("z", count), (ca.MX.sym("f"), ca.MX.sym("g", rows - 1))
@@ -222,7 +231,7 @@ def program_of(action: Action) -> Program:
 
 
 def with_fitted_costates(iterate: Iterate, scales: Scales) -> Iterate:
-    """The multipliers that leave the least gradient, for a start without IPOPT."""
+    """The ν that minimize |∇f + Jᵀν| over the equalities, for a start without IPOPT."""
     path_rows = [
         np.tile(f.h.phase.rows.equality, (f.path.mesh.point_count, 1)) for f in iterate.flows
     ]

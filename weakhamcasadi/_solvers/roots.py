@@ -50,6 +50,7 @@ class Effort(Enum):
 def finder(
     system: Canonical, solver: str, effort: Effort, options: dict[str, Any], monitor: Monitor
 ) -> Finder:
+    """The function from a start and a tolerance to a root of the system, by this solver."""
     condensation = Condensation(system.form, system.sizes, monitor)
     equations = SquareSystem(
         system.form.residual, condensation.factor, system.sizes, system.positive

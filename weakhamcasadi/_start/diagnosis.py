@@ -33,10 +33,11 @@ def runaway(last: Iterate, nominal: Scales) -> str | None:
         zip(names(model.constants), np.abs(last.constants) / nominal.constants, strict=True)
     )
     for flow, sizes in zip(last.flows, nominal.primal, strict=True):
-        own = flow.h.phase.state_names + flow.h.phase.control_names
+        variables = flow.h.phase.state_names + flow.h.phase.control_names
         grown = np.abs(flow.primal(flow.path.points)).max(axis=0) / sizes
         growth |= {
-            name: max(size, growth.get(name, 0)) for name, size in zip(own, grown, strict=True)
+            name: max(size, growth.get(name, 0))
+            for name, size in zip(variables, grown, strict=True)
         }
     named = [repr(name) for name, size in growth.items() if size > _RUNAWAY]
     if not named or not last.objective < -(_RUNAWAY**0.5) * nominal.cost:
@@ -58,13 +59,15 @@ def broken_at_an_end(guess: Iterate, nominal: Scales) -> str | None:
     pattern, at = boundary.kernel.jacobian, guess.boundary_arguments.copy()
     sizes = nominal.boundary_variables(guess)
     entries = np.flatnonzero(np.append(False, ~boundary.inequality)[pattern.rows])
-    turns = [entries[own] for own in lone_entries(pattern.rows[entries], pattern.columns[entries])]
+    turns = [
+        entries[turn] for turn in lone_entries(pattern.rows[entries], pattern.columns[entries])
+    ]
     # Each equality of a turn has one unknown left, so Newton's method solves them side by side.
-    for own in turns:
-        rows, pinned = pattern.rows[own], pattern.columns[own]
+    for turn in turns:
+        rows, pinned = pattern.rows[turn], pattern.columns[turn]
         for _ in range(_PINNING_STEPS):
             values, slopes = evaluate(boundary.kernel.value, at), evaluate(pattern.function, at)
-            step = values[0, rows] / slopes[0, own]
+            step = values[0, rows] / slopes[0, turn]
             at[0, pinned] -= step
             if largest(step / sizes[pinned]) < _BROKEN**2:
                 break
@@ -74,8 +77,8 @@ def broken_at_an_end(guess: Iterate, nominal: Scales) -> str | None:
     values, slopes = evaluate(kernel.value, at)[0], np.abs(kernel.jacobian.dense(at)[0])
     for k in np.flatnonzero(values > _BROKEN * (slopes @ sizes))[:1]:
         involved, named = kernel.jacobian.columns[kernel.jacobian.rows == k], [str(limits[k])]
-        for own in reversed(turns):
-            rows = pattern.rows[own[np.isin(pattern.columns[own], involved)]]
+        for turn in reversed(turns):
+            rows = pattern.rows[turn[np.isin(pattern.columns[turn], involved)]]
             involved = np.append(involved, pattern.columns[np.isin(pattern.rows, rows)])
             named[:0] = [str(boundary.ends.stated[row - 1]) for row in rows]
         return f"the problem is infeasible. These conflict: {_listed(named, '; ')}. Relax one"
@@ -85,7 +88,14 @@ def broken_at_an_end(guess: Iterate, nominal: Scales) -> str | None:
 def least_infeasible(
     start: Iterate, scales: Scales, monitor: Monitor, least_duration: float
 ) -> tuple[Iterate, str | None]:
-    """The trajectory that violates the constraints least and, if it still does, which conflict."""
+    """The trajectory that violates the constraints least and, if it still does, which conflict.
+
+    The dynamics and simple bounds hold exactly, and the other rows are elastic:
+
+        minimize |e|² / 2   subject to   g(z) - e <= 0, or = 0
+
+    The multipliers, which equal e, name the conflict. If IPOPT fails, `start` comes back.
+    """
     action = bounded_action(start, scales)
     soft = np.concatenate(
         [action.end_rows, *(places.path_rows.ravel() for places in action.places)]
@@ -128,8 +138,10 @@ def _elastic(program: Program, soft: list[int], anchor: Floats) -> Program:
     count, rows = program.z.numel(), program.g.numel()
     z, inputs = ca.MX.sym("z", len(anchor)), [program.z, *program.weights]
     g, jacobian, hessian = (
-        ca.Function("inner", own, [part]).call([z[:count], 0, program.weights[1]][: len(own)])[0]
-        for part, own in (
+        ca.Function("inner", takes, [part]).call([z[:count], 0, program.weights[1]][: len(takes)])[
+            0
+        ]
+        for part, takes in (
             (program.g, inputs[:1]),
             (program.jacobian, inputs[:1]),
             (program.hessian, inputs),

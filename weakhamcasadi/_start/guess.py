@@ -27,6 +27,7 @@ _ZERO = Waypoints(_ENDS, np.zeros(2))
 _SAMPLES = np.linspace(0, 1, 257)
 # Where a guess is projected. Chords between these sag by a 3,000th of a half circle's radius.
 _PROJECTED = _SAMPLES[::4]
+# As many as a coarse mesh has points. The simulation need only show each state's trend and size.
 _SIMULATION_STEPS = 24
 # A simulation that grows this much beyond what its first rates suggest has run away.
 _RUNAWAY = 100
@@ -100,7 +101,7 @@ class Guess:
         return Mesh.from_cuts(len(stops) - 1, segment[inside], cuts, degree, self.schemes[phase])
 
     def meshes(self, fractions: list[Floats], degree: int) -> list[Mesh]:
-        return [self.mesh(k, own, degree) for k, own in enumerate(fractions)]
+        return [self.mesh(k, ends, degree) for k, ends in enumerate(fractions)]
 
     def on(self, meshes: list[Mesh]) -> Iterate:
         """In slack form, with costates and multipliers of zero."""
@@ -126,7 +127,7 @@ class Guess:
 
     def at(self, phase: int, fractions: Floats) -> Floats:
         """[x, u] at these fractions of the phase."""
-        return np.column_stack([np.interp(fractions, *own) for own in self.waypoints[phase]])
+        return np.column_stack([np.interp(fractions, *line) for line in self.waypoints[phase]])
 
     def arguments(self, phase: int, fractions: Floats) -> Floats:
         """Those of the action's kernel, with the whole phase as one segment."""
@@ -179,14 +180,14 @@ class Guess:
             np.hstack([-np.eye(count), np.eye(count)]),
         )
         pattern = boundary.kernel.jacobian
-        own = np.flatnonzero(np.isin(pattern.columns, places) & np.isin(pattern.rows, rows))
-        rows, row_places = np.unique(pattern.rows[own], return_inverse=True)
+        entries = np.flatnonzero(np.isin(pattern.columns, places) & np.isin(pattern.rows, rows))
+        rows, row_places = np.unique(pattern.rows[entries], return_inverse=True)
         order = np.argsort(places)
-        cells = row_places, order[np.searchsorted(places[order], pattern.columns[own])]
+        cells = row_places, order[np.searchsorted(places[order], pattern.columns[entries])]
         jacobian = np.zeros((len(rows), len(places)))
         for _ in range(5 if rows.size else 0):
             residual = evaluate(boundary.kernel.value, arguments)[0, rows]
-            jacobian[cells] = evaluate(pattern.function, arguments)[0, own]
+            jacobian[cells] = evaluate(pattern.function, arguments)[0, entries]
             lengths = np.linalg.norm(jacobian, axis=1)
             usable = np.isfinite(residual + lengths) & (lengths > 0)
             distances = residual[usable] / lengths[usable]
@@ -198,12 +199,10 @@ class Guess:
                 values -= free @ np.linalg.lstsq(rise @ free, rise @ values, rcond=1e-9)[0]
             arguments[0, places] = np.where(np.abs(values) > 1e-13 * largest(values), values, 0)
         conditioned = np.zeros(arguments.size, dtype=bool)
-        conditioned[pattern.columns[own]] = True
-        for own_waypoints, states, start, end in zip(
-            self.waypoints, missing, starts, ends, strict=True
-        ):
+        conditioned[pattern.columns[entries]] = True
+        for lines, states, start, end in zip(self.waypoints, missing, starts, ends, strict=True):
             for state, pair in zip(states, np.column_stack([start, end]), strict=True):
-                own_waypoints[state] = Waypoints(_ENDS, arguments[0, pair])
+                lines[state] = Waypoints(_ENDS, arguments[0, pair])
         return [
             s[conditioned[a] & ~conditioned[b]]
             for s, a, b in zip(missing, starts, ends, strict=True)

@@ -8,6 +8,7 @@ from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
 from .guess import Guess
 
+# Enough to show a handful of arcs, and so few that IPOPT's time is mostly overhead.
 COARSE_ELEMENTS = 8
 # Where there are many phases, each is short and gets fewer elements.
 _IN_ALL_PHASES, _FEWEST = 48, 2

@@ -10,6 +10,7 @@ from .._arrays import Floats, Mask, runs
 from .._conditions.hamiltonian import Hamiltonian
 from .._kernels import evaluate
 
+# Newton's steps out of a quadratic halve the distance at worst, and 2⁻²⁰ is negligible.
 _MOST_STEPS = 20
 # Against the sizes of the variables. IPOPT's own push into the interior is larger than this.
 _NEGLIGIBLE = 1e-4

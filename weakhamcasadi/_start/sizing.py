@@ -20,6 +20,7 @@ _PROBES = gauss(9).points
 _NUDGE = 1e-3
 # A guess this far below what the dynamics suggest counts as zero.
 _TINY_STATE, _TINY_CONTROL = 1e-6, 1e-3
+# Each cut is by ten, and a slope that is rounding overstates a step by up to 1e16.
 _MOST_CUTS = 20
 # A state is far from its origin if that is this many times further than it can move. The guess
 # may understate its moves, and a size that is too small harms the start more than one too large.
@@ -237,19 +238,19 @@ def _within_reach(rates: ca.Function, probe: _Probe, steps: Floats, moves: Float
     A slope says little where it is nearly zero, as that of cos(u) is at a guess of π.
     """
     given, steps = steps, steps.copy()
-    own = np.flatnonzero(np.isfinite(steps) & (steps > 0))
-    for _ in range(_MOST_CUTS if own.size else 0):
+    too_long = np.flatnonzero(np.isfinite(steps) & (steps > 0))
+    for _ in range(_MOST_CUTS if too_long.size else 0):
         # Each probe takes another part of the step, so that no period can hide them all.
-        arguments = np.tile(probe.arguments, (len(own), 1, 1))
-        arguments[np.arange(len(own)), :, own] += steps[own, None] * _PROBES / 100
+        arguments = np.tile(probe.arguments, (len(too_long), 1, 1))
+        arguments[np.arange(len(too_long)), :, too_long] += steps[too_long, None] * _PROBES / 100
         values = evaluate(rates, arguments.reshape(-1, arguments.shape[2]))
-        change = values.reshape(len(own), *probe.values.shape) - probe.values
-        own = own[(np.abs(change[..., 1 : 1 + len(moves)]) > moves / 20).any(axis=(1, 2))]
-        if not own.size:
+        change = values.reshape(len(too_long), *probe.values.shape) - probe.values
+        too_long = too_long[(np.abs(change[..., 1 : 1 + len(moves)]) > moves / 20).any(axis=(1, 2))]
+        if not too_long.size:
             break
-        steps[own] /= 10
+        steps[too_long] /= 10
     # What no cut makes small is a step in the model.
-    steps[own] = given[own]
+    steps[too_long] = given[too_long]
     return steps
 
 
@@ -280,9 +281,11 @@ def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
             )
         if not np.isfinite(evaluate(h.action().jacobian.function, flow.action_arguments)).all():
             moved = True
-            for j, (own, size) in enumerate(zip(guess.waypoints[k], scales.primal[k], strict=True)):
+            for j, (line, size) in enumerate(
+                zip(guess.waypoints[k], scales.primal[k], strict=True)
+            ):
                 guess.waypoints[k][j] = Waypoints(
-                    own.fractions, own.values + _NUDGE * size * (1 + np.sin(j) / 2)
+                    line.fractions, line.values + _NUDGE * size * (1 + np.sin(j) / 2)
                 )
     for output in np.flatnonzero(~np.isfinite(start.boundary_values))[:1]:
         what = (

@@ -1,4 +1,10 @@
-"""From a guess to a first solution in slack form, or to the reason that there is none."""
+"""From a guess to a first solution in slack form, or to the reason that there is none.
+
+1. IPOPT minimizes on a coarse mesh, in the sizes that the guess and the model suggest.
+2. If that fails, once more with plain sizes, a finer mesh, a perturbed guess and damped steps.
+3. If that fails too, the violation of the constraints is minimized, from several starts. One that
+   ends feasible leads on to a minimum. If none does, the problem is called infeasible.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -19,6 +25,7 @@ from .meshes import coarse_meshes
 from .sizing import ensure_finite, nominal_scales, plain_sizes
 from .symmetry import is_degenerate, leaps, perturbed
 
+# Damps the path as well as the constants, and lets the barrier rise again where steps are short.
 _DAMPED = Style({"theta_max_fact": 1.0, "max_iter": 300, "mu_strategy": "adaptive"}, 10.0, 1.0)
 # A mesh of this many points is split no further.
 _FINE = 1000
@@ -65,6 +72,7 @@ class Start:
         """A slack-form solution on a coarse mesh, from the guess alone."""
         solver, nominal = self.solver, self.solver.nominal
         if solver.name == "newton":
+            # Continuation needs a root all along its way, which a coarse mesh may not have.
             with contextlib.suppress(FailureError):
                 return solver.root_without_costates(self.first, nominal)
             return solver.root_without_costates(self._guess_on_split_mesh(3), nominal)
@@ -76,29 +84,10 @@ class Start:
                 failures.append(failure)
         if cause := runaway(failures[-1].last, nominal):
             raise FailureError(cause, failures[-1].last)
-        conflicts = []
-        for start, share in self._elsewhere():
-            closest, conflict = least_infeasible(start, nominal, solver.monitor, share)
-            if conflict is not None:
-                conflicts.append(FailureError(conflict, closest))
-                continue
-            with contextlib.suppress(FailureError):
-                return solver.minimize(closest, nominal, _DAMPED)
-            if closest is not start:
-                conflicts.clear()
-                break
-        if conflicts:
-            raise conflicts[0]
+        if found := self._from_a_feasible_point():
+            return found
         first = failures[0]
         raise FailureError(explained(str(first), first.last, nominal), first.last)
-
-    def finer(self, iterate: Iterate, scales: Scales) -> Iterate:
-        """On the iterate's mesh: from it or, as it may be an artefact of a coarser one, afresh."""
-        with contextlib.suppress(FailureError):
-            return self.solver.minimize(iterate, scales)
-        with contextlib.suppress(FailureError):
-            return self.solver.minimize(iterate, scales, _DAMPED)
-        return self.solver.minimize(self.guess.on(iterate.meshes), self.solver.nominal, _DAMPED)
 
     def _from_the_guess(self) -> Iterate:
         start, nominal = self.first, self.solver.nominal
@@ -122,6 +111,21 @@ class Start:
         found = self._around_obstacles(solver.minimize(found, settled), settled)
         solver.nominal = settled
         return found
+
+    def _from_a_feasible_point(self) -> Iterate | None:
+        """Raises with the constraints that conflict, if no search for such a point ends in one."""
+        solver, conflicts = self.solver, []
+        for start, share in self._elsewhere():
+            closest, conflict = least_infeasible(start, solver.nominal, solver.monitor, share)
+            if conflict is not None:
+                conflicts.append(FailureError(conflict, closest))
+            elif closest is not start:
+                with contextlib.suppress(FailureError):
+                    return solver.minimize(closest, solver.nominal, _DAMPED)
+                return None
+        if conflicts:
+            raise conflicts[0]
+        return None
 
     def _around_obstacles(self, found: Iterate, scales: Scales) -> Iterate:
         """A solution that leaps through an obstacle gets points inside it, and a push aside."""
