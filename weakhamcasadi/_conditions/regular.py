@@ -42,16 +42,6 @@ class RegularPath(Path):
     def w(self) -> Piecewise:
         return self.polynomials[1]
 
-    def point_masses(self) -> tuple[Floats, Floats]:
-        """Their times, and their sizes as (times, g). One that two nodes share counts once."""
-        times, sizes = [], []
-        for row in np.flatnonzero(self.masses.any(axis=0)).tolist():
-            for first, last in runs(self.masses[:, row] > 0):
-                shares = self.masses[first : last + 1, row]
-                times.append(np.average(self.edges[first : last + 1], weights=shares))
-                sizes.append(shares.sum() * (np.arange(self.masses.shape[1]) == row))
-        return np.array(times), np.reshape(sizes, (len(times), self.masses.shape[1]))
-
 
 def regularized(iterate: Iterate, scales: Scales) -> Iterate:
     if not iterate.structure.slack:
@@ -117,10 +107,11 @@ def _gathered(path: Path, density: Floats, price: float) -> Floats:
         ):
             centre = np.average(path.point_times[points], weights=shares)
             masses[first + 1 : end + 2], density[points] = 0, 0
-            # Shared between two nodes so that its moment stays, and with it all other costates.
             place = first + np.interp(centre, edges[first : end + 2], np.arange(end + 2 - first))
             left = min(int(place), end)
-            masses[left : left + 2] += shares.sum() * np.array([left + 1 - place, place - left])
+            # Two knots share it, which keeps its moment and so the held controls' condition.
+            right = place - left if mesh.width[left] == 1 else round(place - left)
+            masses[left : left + 2] += shares.sum() * np.array([1 - right, right])
     return masses
 
 

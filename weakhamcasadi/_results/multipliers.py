@@ -52,9 +52,9 @@ class Multipliers:
         stations, _, masses = self._on_holds(constraint, k)
         sizes[:, np.searchsorted(breaks, stations).clip(max=len(breaks) - 1)] += masses.T
         if isinstance(path := self._reading.iterate.paths[k], RegularPath):
-            times, gathered = path.point_masses()
-            breaks, places = np.unique(np.append(breaks, times), return_inverse=True)
-            sizes = np.hstack([sizes, entries @ gathered.T]) @ np.eye(len(breaks))[places]
+            at_edges = entries @ path.masses.T
+            at_edges[:, path.mesh.first_element] += sizes
+            breaks, sizes = path.edges, at_edges
         nonzero = sizes.any(axis=0)
         times = self._model.clock.outer(breaks[nonzero])
         return times, shaped(sizes[:, nonzero], (len(entries), 1))

@@ -165,10 +165,11 @@ def _steered(iterate: Iterate, scales: Scales, phase: int) -> Mask:
 def _in_wells(flow: Flow, wells: LowerWells) -> Path:
     """With each point's control in the lowest of the wells that were found before and after it."""
     path, nx, nu = flow.path, flow.h.nx, flow.h.nu
-    points, each = path.points.copy(), np.arange(len(path.points))
+    points = path.points.copy()
+    each: Indices = np.arange(len(points))
     after = np.searchsorted(wells.times, path.point_times)
     near = np.clip(after[:, None] + [-1, 0], 0, len(wells.times) - 1)
-    trials = np.hstack([points[:, None, 2 * nx : 2 * nx + nu], wells.controls[near]])
+    trials = np.hstack([points[:, None, 2 * nx : 2 * nx + nu], wells.controls[near.astype(int)]])
     heights, g = flow.tried(each, trials)
     # The wells were admissible a moment away, so only a gross violation rules one out.
     is_outside = (g > _OUTSIDE * np.abs(g).max(axis=(0, 1)))[..., flow.h.inequalities].any(axis=2)
