@@ -34,6 +34,7 @@ def quadratic(hessian, rows=None, names=("push",), variables=None, cubic=0.0):
         names=list(names),
         values=lambda d: (d @ hessian @ d / 2 + cubic * np.mean(d**3), rows @ d),
         gradient=lambda d: hessian @ d + 3 * cubic * d**2 / count,
+        hessian_after=lambda d: sparse.csc_matrix(hessian + np.diag(6 * cubic * d / count)),
         has_kinks=False,
     )
 

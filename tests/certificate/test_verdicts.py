@@ -80,6 +80,17 @@ def test_a_ridge_is_left(stated, exact):
     solved(stated(), exact)
 
 
+@cases(
+    {
+        "above": (lambda: problem([u], 2 + u**2, x**4 - 3 * ca.fmax(x, 0) ** 2), 1),
+        "below": (lambda: problem([u], 2 + u**2, x**4 + 3 * x * ca.fabs(x)), 1),
+        "on the way": (lambda: problem([u], 2 + x * ca.fabs(x), path=[UNIT]), 2 - 1 / 3),
+    }
+)
+def test_a_point_that_bends_down_on_one_side_is_left(stated, exact):
+    solved(stated(), exact)
+
+
 def test_a_valley_does_not_hide_a_ridge():
     ocp = problem([u, w], 1 + u**2 + w**2, 5 * ca.fabs(y) - ca.fabs(x), controls=BOTH)
     solved_or_refused(ocp, 3 / 4)

@@ -81,10 +81,11 @@ class SecondVariation(NamedTuple):
     variables: Indices
     fractions: Floats
     names: list[str]
-    # The Lagrangian after a finite step, and by how much the step misses each of the rows.
+    # After a finite step, with the model free to take its own branches: the Lagrangian and by how
+    # much the step misses each of the rows, and then its derivatives.
     values: Callable[[Floats], tuple[float, Floats]]
-    # The Lagrangian's, with the model free to take its own branches.
     gradient: Callable[[Floats], Floats]
+    hessian_after: Callable[[Floats], sparse.csc_matrix]
     has_kinks: bool
 
 

@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import ROUNDING, Floats, largest
-from .._numerics.inertia import FLAT, constrained_solver
+from .._numerics.inertia import FLAT, constrained_solver, negative_curvature
 from .curves import SecondVariation
 
 # The step across a kink, and the least jump in the slope that counts as one.
 _ACROSS, _KINK = 1e-6, 1e-4
+# A step over which curvature shows above rounding, and above the next power.
+_SHORT = 1e-2
 # Each unknown that is tried alone costs two gradients.
 _MOST_TRIED = 8
 # Steps along a flat direction grow by this factor, over these powers of it. A dormant variable has
@@ -51,6 +53,25 @@ def ridges(variation: SecondVariation) -> sparse.csc_matrix:
     return found
 
 
+def one_sided_descent(variation: SecondVariation, noise: float) -> tuple[float, Floats] | None:
+    """The curvature and the direction, if the objective bends down on one side of a kink.
+
+    That is for kinks in the slope, such as x |x|. The Hessian on either side suggests a direction,
+    which counts only if a short step along it does gain.
+    """
+    mass, gain = variation.mass, _gain_function(variation)
+    step = _ACROSS * np.random.default_rng(0).uniform(0.5, 1, len(mass))
+    for hessian in map(variation.hessian_after, (step, -step)):
+        if not largest((hessian - variation.hessian).data) > _KINK * largest(hessian.data):
+            continue
+        if (direction := negative_curvature(hessian, variation.rows, mass, noise)) is None:
+            continue
+        for side in (direction, -direction):
+            if (bend := 2 * gain(_SHORT * side) / (_SHORT**2 * (mass @ side**2))) > noise:
+                return float(bend), side
+    return None
+
+
 def higher_order_descent(
     variation: SecondVariation, flat: Floats, response: Callable[[Floats], Floats]
 ) -> tuple[float, Floats] | None:
@@ -87,8 +108,10 @@ def _gain_function(variation: SecondVariation) -> Callable[[Floats], float]:
 
     A step that gains nothing is not brought back.
     """
-    level = variation.values(np.zeros(len(variation.mass)))[0]
-    floor = ROUNDING * (1 + abs(level))
+
+    @cache
+    def start() -> float:
+        return variation.values(np.zeros(len(variation.mass)))[0]
 
     @cache
     def projection() -> Callable[..., Floats]:
@@ -96,6 +119,7 @@ def _gain_function(variation: SecondVariation) -> Callable[[Floats], float]:
         return constrained_solver(sparse.diags(mass), variation.rows)
 
     def gain(step: Floats) -> float:
+        level, floor = start(), ROUNDING * (1 + abs(start()))
         for _ in range(_CHORD_STEPS):
             lagrangian, misses = variation.values(step)
             if not floor < level - lagrangian < np.inf:

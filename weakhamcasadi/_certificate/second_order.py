@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import Floats, largest
 from .._numerics.inertia import constrained_solver, is_strict_minimum, negative_curvature
 from .curves import SecondVariation
-from .probes import higher_order_descent, ridges
+from .probes import higher_order_descent, one_sided_descent, ridges
 
 # For changes of unit size in a cost of unit size, less curvature than this is none.
 _FLAT = 1e-6
@@ -46,6 +46,8 @@ def second_order(variation: SecondVariation, noise: float) -> SecondOrder:
     """As `descent`, and with a look along any flat direction."""
     if not (np.isfinite(variation.hessian.data).all() and np.isfinite(variation.rows.data).all()):
         return SecondOrder(np.inf)
+    if variation.has_kinks and (bent := one_sided_descent(variation, noise)) is not None:
+        return SecondOrder(*bent, _moving(variation, bent[1]))
     units, hessian, rows = _scaled(variation)
     if not is_strict_minimum(hessian, rows, variation.mass, _FLAT):
         if (found := _descent(variation, noise, units, hessian, rows)).direction is not None:

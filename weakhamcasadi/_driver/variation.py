@@ -39,9 +39,7 @@ class Variation:
     @cached_property
     def plain(self) -> SecondVariation:
         action, sequences = self._action, self._action.iterate.structure.sequences
-        pool, sizes = self._pool(0.0), action.sizes
-        hessian = action.assembly.hessian(pool, self._multipliers)
-        hessian.data *= np.repeat(sizes, np.diff(hessian.indptr)) * sizes[hessian.indices]
+        sizes, hessian = action.sizes, self._hessian(np.append(action.start, action.data))
         rows = action.scaled_jacobian(action.start)
         rows.data *= rows.indices > 0  # row 0 is the objective
         rows.eliminate_zeros()  # or that dense row would make JᵀJ cost n² to form
@@ -56,7 +54,8 @@ class Variation:
         has_kinks = action.iterate.conditions.model.may_rest_on_a_kink
         return SecondVariation(
             hessian, rows, _mass(action), dormant, variables, fractions, names,
-            partial(self._values, rows.shape[0]), self._gradient, has_kinks,
+            partial(self._values, rows.shape[0]), self._gradient,
+            lambda step: self._hessian(self._pool(step)), has_kinks,
         )  # fmt: skip
 
     def way_down(self, noise: float) -> Floats | None:
@@ -68,8 +67,14 @@ class Variation:
         return replace(moved, enforced=None)
 
     def _pool(self, step: Floats | float) -> Floats:
+        """After a step, the model takes its own branches."""
         action = self._action
-        return np.append(action.start + step * action.sizes, action.data)
+        return np.append(action.start + step * action.sizes, action.unforced_data)
+
+    def _hessian(self, pool: Floats) -> sparse.csc_matrix:
+        sizes, hessian = self._action.sizes, self._action.assembly.hessian(pool, self._multipliers)
+        hessian.data *= np.repeat(sizes, np.diff(hessian.indptr)) * sizes[hessian.indices]
+        return hessian
 
     @cached_property
     def _rows_at_start(self) -> Floats:
@@ -82,9 +87,8 @@ class Variation:
         return float(self._multipliers @ (self._rows_at_start + changes)), misses
 
     def _gradient(self, step: Floats) -> Floats:
-        action = self._action
-        pool = np.append(action.start + step * action.sizes, action.unforced_data)
-        return np.asarray(action.assembly.jacobian(pool).T @ self._multipliers) * action.sizes
+        jacobian = self._action.assembly.jacobian(self._pool(step))
+        return np.asarray(jacobian.T @ self._multipliers) * self._action.sizes
 
 
 def _labels(action: Action) -> tuple[Indices, Floats, list[str]]:
