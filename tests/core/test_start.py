@@ -113,6 +113,12 @@ def test_obstacle_on_the_line_of_the_guess_is_gone_round(reach):
     assert ocp.solve(tol=1e-7).objective == pytest.approx(exact, rel=1e-7)
 
 
+def test_guess_through_the_middle_of_an_obstacle_is_nudged_whole_and_not_torn(capsys):
+    ocp, *_, exact = trip([-1.2, 0], [1.8, 0])
+    found, runs = coarse(start_of(ocp), capsys)
+    assert (found.objective, runs) == (pytest.approx(exact, rel=0.01), 1)
+
+
 def test_car_at_rest_is_nudged_so_that_it_can_move_sideways(capsys):
     x, y, heading, speed, turn = symbols("x y heading speed turn")
     ode = [speed * ca.cos(heading), speed * ca.sin(heading), turn]

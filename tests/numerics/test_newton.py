@@ -66,10 +66,10 @@ def test_barrier_falls_more_gently_where_a_root_is_lost():
 
 
 def test_band_that_is_too_weak_for_its_border_goes_to_sparse_lu():
-    """The recursion doubles each entry, and only the border's row ties its far end."""
+    """Back substitution doubles each error, and only the border's row ties the far end."""
     n = 200
-    matrix = sparse.diags([np.full(n, -2 / 3), np.full(n + 1, 1 / 3)], [-1, 0]).tolil()
-    matrix[0, n], matrix[n, n], matrix[n, 0], matrix[n, n - 1] = 1 / 3, 0, 1e-3, 1
+    matrix = sparse.diags([np.full(n, -2 / 3), np.full(n + 1, 1 / 3)], [1, 0]).tolil()
+    matrix[n, n], matrix[n, n - 1], matrix[n, 0] = 0, 1e-3, 1
     entries = matrix.tocoo()
     pattern = Pattern(entries.row, entries.col, n + 1, np.arange(n, dtype=float))
     exact = np.sin(np.arange(n + 1))
