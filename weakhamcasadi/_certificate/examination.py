@@ -28,7 +28,7 @@ _SETTLED = 0.1
 _SMEARED, _MOST_SMEARED = 5.0, 0.03
 _MOST_NAMED = 4
 
-_LOOSEN = "Allow more time or iterations, or ask for a looser tol"
+_LOOSEN = "Allow more time, iterations or elements, or ask for a looser tol"
 _ELSEWHERE = "Try another guess"
 
 

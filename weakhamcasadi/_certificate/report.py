@@ -59,7 +59,8 @@ class Certificate(Sequence[Check]):
         for check in self.checks:
             verdict = "yes" if check.holds else f"NO {check.where}".rstrip()
             lines.append(f"{check.name:24}{check.value:9.1e}{check.limit:10.1e}  {verdict}")
-        lines += dict.fromkeys(check.advice for check in self.checks if not check.holds)
+        # The later failures mostly follow from the first.
+        lines += [check.advice for check in self.checks if not check.holds][:1]
         if self.undetermined:
             lines.append(f"Not unique in {', '.join(map(repr, self.undetermined))}.")
         return "\n".join(lines)
