@@ -27,11 +27,12 @@ def rocket():
     return ocp, climb, h, v, m, drag
 
 
-def test_guess_of_the_states_that_leads_nowhere_is_set_aside():
-    """Below the ground, the drag is 1e50 times too large."""
+@pytest.mark.parametrize("depth", [0.25, 0.5])
+def test_guess_of_the_states_that_leads_nowhere_is_set_aside(depth):
+    """Below the ground, the drag is 1e50 times too large, or 1e100."""
     ocp, climb, h, *_ = rocket()
     plain = ocp.solve()
-    climb.set_initial(h, [0.75, 0.85])
+    climb.set_initial(h, [1 - depth, 1.1 - depth])
     assert ocp.solve().objective == pytest.approx(plain.objective, rel=1e-8)
 
 

@@ -45,11 +45,14 @@ class Guess:
         constants: Floats,
         earlier: Sequence[dict[int, Waypoints]],
         *,
+        with_states: bool = True,
         schemes: Sequence[Scheme] | None = None,
     ) -> None:
         self.conditions, self.snapshot, self.constants = conditions, snapshot, constants
         # Of each phase's meshes.
         self.schemes = list(schemes or [Scheme.GAUSS] * len(conditions.model.phases))
+        # Whether any state follows a guess, and not just the end conditions.
+        self.has_states = False
         self.waypoints: list[list[Waypoints]] = []
         self.breaks: list[Floats] = []
         # The (phase, column of [x, u]) whose guess of zero was moved off a bound.
@@ -57,7 +60,8 @@ class Guess:
         missing = []
         for k, phase in enumerate(conditions.model.phases):
             given = {j: self._sampled(k, g) for j, g in snapshot.guesses[k].items()}
-            given |= earlier[k]
+            given = {j: g for j, g in (given | earlier[k]).items() if with_states or j >= phase.nx}
+            self.has_states |= any(j < phase.nx for j in given)
             ends = constants[[phase.t0_index, phase.tf_index]]
             self.waypoints.append([given.get(j, _ZERO) for j in range(phase.nx + phase.nu)])
             self.breaks.append(np.array([ends[0], *phase.stop_times(*ends), ends[1]]))
@@ -72,6 +76,12 @@ class Guess:
         for k, phase in enumerate(conditions.model.phases):
             stations, states, places = phase.restarts.T
             constants[places] = self.at(k, self._fractions(k))[stations, states]
+
+    def without_states(self) -> "Guess":
+        """The same controls and constants, with states made up as if none had been guessed."""
+        earlier = [dict(enumerate(lines)) for lines in self.waypoints]
+        given = self.conditions, self.snapshot, self.constants.copy(), earlier
+        return Guess(*given, with_states=False, schemes=self.schemes)
 
     def magnitudes(self, phase: int) -> Floats:
         """The largest of each |[x, u]|. The margin that keeps a zero off its bound counts as 0."""

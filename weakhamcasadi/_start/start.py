@@ -2,7 +2,8 @@
 
 1. IPOPT minimizes on a coarse mesh, in the sizes that the guess and the model suggest.
 2. If that fails, once more with plain sizes, a finer mesh, a perturbed guess and damped steps.
-3. If that fails too, the violation of the constraints is minimized, from several starts. One that
+3. Then without the guess of the states, which can be worse than none.
+4. If that fails too, the violation of the constraints is minimized, from several starts. One that
    ends feasible leads on to a minimum. If none does, the problem is called infeasible.
 """
 
@@ -15,6 +16,7 @@ import numpy as np
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
+from .._errors import ProblemError
 from .._numerics.monitor import Monitor
 from .._problem.constants import constant_sizes
 from .._solvers.minimization import COLD_START, Style
@@ -82,6 +84,8 @@ class Start:
                 return attempt()
             except FailureError as failure:
                 failures.append(failure)
+        if found := self._without_states():
+            return found
         if cause := runaway(failures[-1].last, nominal):
             raise FailureError(cause, failures[-1].last)
         if found := self._from_a_feasible_point():
@@ -111,6 +115,21 @@ class Start:
         found = self._around_obstacles(solver.minimize(found, settled), settled)
         solver.nominal = settled
         return found
+
+    def _without_states(self) -> Iterate | None:
+        """For a guess far below the ground, say, where drag is beyond all measure."""
+        if not self.guess.has_states:
+            return None
+        solver = self.solver
+        # The model need not be finite at the states that are made up.
+        with contextlib.suppress(FailureError, ProblemError):
+            settings = solver.name, solver.options, solver.monitor
+            other = Start(self.guess.without_states(), self.first.meshes, *settings)
+            found = other._from_the_guess()
+            self.guess, self.first, solver.nominal = other.guess, other.first, other.solver.nominal
+            solver.latest = found
+            return found
+        return None
 
     def _from_a_feasible_point(self) -> Iterate | None:
         """Raises with the constraints that conflict, if no search for such a point ends in one."""
