@@ -31,6 +31,7 @@ from ._problem.phase import Phase
 from ._problem.statement import Statement
 from ._results.equations import Equations
 from ._results.reading import Reading
+from ._rewriting.peaks import check_peaks
 from ._solution import Solution, result_of
 from ._start.guess import Guess
 from ._start.start import Start
@@ -160,6 +161,7 @@ class Problem(Statement):
         )
         with np.errstate(all="ignore"), monitor.interruptible():
             solution = self._solved(run_with, conditions, guess, schemes)
+            check_peaks(result_of(solution))
         if solution.status == "unconverged":
             raise SolveError(f"The solve failed: {solution.message}.", solution)
         if solution.status == "inaccurate":

@@ -15,6 +15,7 @@ from .index import Reduction
 from .kinks import relaxed
 from .layout import Layout
 from .model import HeldRow, Model, PhaseModel, Rows, Stated
+from .peaks import bounding_row, peaks_in, pressed_down
 from .phase import Phase
 from .relations import Constraint, Row
 from .snapshot import Snapshot, StatedArc
@@ -22,7 +23,7 @@ from .soft import softened
 from .splitting import split
 from .statement import Statement
 from .times import Free, Time
-from .vocabulary import Integral, Sample
+from .vocabulary import Integral, Peak, Sample
 
 
 def freeze(statement: Statement, monitor: Monitor | None = None, *, bold: bool = True) -> Model:
@@ -102,6 +103,9 @@ class _Freezer:
         objective = statement._sense * statement._objective
         in_rows = symbols_in(rows.g)
         used = symbols_in(objective) | in_rows
+        self.peaks = peaks_in(statement._vocabulary, column(list(used.values())))
+        self.unknown |= {key: symbol for key, (symbol, _) in self.peaks.items()}
+        rows = pressed_down([symbol for symbol, _ in self.peaks.values()], objective, rows)
         stated = {phase.name: phase for phase in statement._phases}
         samples: dict[str, list[Sample]] = {name: [] for name in stated}
         running = {name: ca.SX(0) for name in stated}
@@ -115,6 +119,7 @@ class _Freezer:
             if isinstance(meaning, Sample):
                 samples[meaning.phase].append(meaning)
                 continue
+            assert isinstance(meaning, Integral)
             weight = ca.jacobian(objective, symbol)
             if key in in_rows or not self._is_plain_weight(objective, weight):
                 tracked[meaning.phase].append((symbol, meaning.integrand))
@@ -184,8 +189,9 @@ class _Freezer:
         samples: list[Sample],
     ) -> Layout:
         used: set[int] = set()
+        bounding = self._peak_rows(phase)
         if phase._rates:
-            rows = _stacked(phase._constraints).g
+            rows = _stacked(phase._constraints, bounding).g
             used = set(
                 symbols_in(column([running, rows, *(integrand for _, integrand in tracked)]))
             )
@@ -193,7 +199,7 @@ class _Freezer:
         layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked], self.monitor)
         algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
         stated = self.stated_rows[phase] = split(
-            _stacked(phase._constraints, algebraic),
+            _stacked(phase._constraints, algebraic).extended(bounding),
             {*self.known, phase._t.element_hash()},
             {*keys(layout.u), *keys(column(layout.promoted))},
         )
@@ -203,6 +209,16 @@ class _Freezer:
         self.added += layout.definitions()
         self._add_durations(phase, [] if layout.moving else layout.stops)
         return layout
+
+    def _peak_rows(self, phase: Phase) -> list[Row]:
+        return [bounding_row(*pair) for pair in self.peaks.values() if pair[1].phase == phase.name]
+
+    def _check_no_peaks_in(self, phase: Phase, expressions: list[ca.SX]) -> None:
+        """Only its own bounding row may hold a peak along the path."""
+        inner = [peak.expression for _, peak in self.peaks.values() if peak.phase == phase.name]
+        stated = column([*expressions, *inner, phase._alg, _stacked(phase._constraints).g])
+        for key, (symbol, _) in peaks_in(self.statement._vocabulary, stated).items():
+            raise ProblemError(f"Phase {phase.name!r} uses {self._advice(key, symbol, phase)}")
 
     def _add_algebraic_samples(self, layout: Layout, samples: list[Sample]) -> None:
         """An algebraic variable at a single time is a constant, held by its equations there."""
@@ -214,7 +230,7 @@ class _Freezer:
             return
         controls = take(phase._variables, [j for j in range(first_u, first_z) if j not in promoted])
         rows = self.path_rows[phase]
-        alg = take(rows.g, range(rows.owners.count(None)))
+        alg = take(rows.g, np.flatnonzero(rows.equality & [o is None for o in rows.owners]))
         free = np.flatnonzero(~dependence(alg, controls).any(axis=1))
         equations = take(alg, free)
         held = first_z + np.flatnonzero(dependence(equations, phase._z).any(axis=0))
@@ -244,6 +260,8 @@ class _Freezer:
         rates = column(
             [phase._ode, phase._quad_rate, *layout.rates, *(rate for _, rate in tracked)]
         )
+        if self.peaks:
+            self._check_no_peaks_in(phase, [rates, running])
         q = self._constants_in(phase, column([rates, running, rows.g]), places)
         self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
         _check_controls(layout, column([rates, running]), rows)
@@ -322,7 +340,8 @@ class _Freezer:
                 )
         used = {key: symbol for key, symbol in symbols_in(outputs).items() if key not in varying}
         for key, symbol in (symbols_in(phase._p) | used).items():
-            if key not in places or self.statement._vocabulary.meaning(key):
+            is_placeholder = self.statement._vocabulary.meaning(key) and key not in self.peaks
+            if key not in places or is_placeholder:
                 raise ProblemError(f"Phase {phase.name!r} uses {self._advice(key, symbol, phase)}")
         return used
 
@@ -337,7 +356,12 @@ class _Freezer:
     def _advice(self, key: int, symbol: ca.SX, inside: Phase | None) -> str:
         """What is wrong with a symbol that is out of place, and where it belongs."""
         name = repr(symbol.name())
-        if meaning := self.statement._vocabulary.meaning(key):
+        if isinstance(meaning := self.statement._vocabulary.meaning(key), Peak):
+            return (
+                f"{name}, a peak, in an expression for all times. Declare an ocp.variable, bound "
+                "the peak by it in ocp.subject_to, and use the variable here."
+            )
+        if meaning:
             integral = isinstance(meaning, Integral)
             return (
                 f"{name}, {'an integral' if integral else 'a value at one time'}, in an expression "

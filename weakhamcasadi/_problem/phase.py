@@ -17,9 +17,11 @@ from .model import Declared
 from .relations import Constraint
 from .snapshot import StatedArc, Waypoints
 from .times import Time, time_rounding
-from .vocabulary import Integral, Sample, Vocabulary
+from .vocabulary import Integral, Peak, Sample, Vocabulary
 
 _DAE_KEYS = ("x", "u", "z", "t", "p", "ode", "alg", "quad")
+# Comparing two graphs takes up to 2^depth steps.
+_COMPARED_DEPTH = 10
 
 
 class Owner(Protocol):
@@ -67,6 +69,7 @@ class Phase(Portable):
         self._index = {key: k for k, key in enumerate(keys(self._variables))}
         self._names = names(self._variables)
         self._samples: dict[float | str, ca.SX] = {}
+        self._peaks: list[tuple[ca.SX, ca.SX]] = []
         self._constraints: list[Constraint] = []
         self._guesses: dict[int, Waypoints | ca.SX] = {}
         self._nominals: dict[int, float] = {}
@@ -132,6 +135,12 @@ class Phase(Portable):
         for symbol, entry in zip(symbols.nonzeros(), integrand.nonzeros(), strict=True):
             self._owner._vocabulary.register(symbol, Integral(self._name, entry))
         return self._raised(symbols, "integral")
+
+    def peak(self, expression: Any) -> Any:
+        """The largest value of each entry over the phase, to minimize or to bound above."""
+        lowered = self._lower(expression, "The expression given to peak()")
+        symbols = column([self._peak(entry) for entry in lowered.nonzeros()])
+        return self._raised(ca.reshape(symbols, lowered.shape), "peak")
 
     def der(self, expression: Any) -> Any:
         """The expression's rate. Using it makes a state of each control in it that is not held."""
@@ -237,6 +246,20 @@ class Phase(Portable):
         if len(places) != 1 or places[0] < self._x.numel() + self._quad.numel():
             raise ProblemError(f"A singular arc needs one control, not {brief(what)}.")
         return StatedArc(places[0], start, end)
+
+    def _peak(self, entry: ca.SX) -> ca.SX:
+        """One expression has one peak, however often it is written out."""
+        for symbol, known in self._peaks:
+            if ca.is_equal(entry, known, _COMPARED_DEPTH):
+                return symbol
+        name = f"{self._name}.peak({brief(entry)})"
+        # Files and guesses go by names, and the text of a long expression is cut short.
+        if any(symbol.name() == name for symbol, _ in self._peaks):
+            name += f"#{len(self._peaks)}"
+        symbol = ca.SX.sym(name)
+        self._owner._vocabulary.register(symbol, Peak(self._name, entry))
+        self._peaks.append((symbol, entry))
+        return symbol
 
     def _rate(self, control: ca.SX) -> ca.SX:
         return self._rates.setdefault(control.element_hash(), ca.SX.sym(f"der({control.name()})"))

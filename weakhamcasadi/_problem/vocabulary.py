@@ -23,6 +23,16 @@ class Integral(NamedTuple):
     integrand: ca.SX
 
 
+class Peak(NamedTuple):
+    """The largest value of a scalar expression over a phase."""
+
+    phase: str
+    expression: ca.SX
+
+
+Meaning = Sample | Integral | Peak
+
+
 class Vocabulary(Portable):
     """The one thing that a statement shares with its frozen models.
 
@@ -33,17 +43,17 @@ class Vocabulary(Portable):
     def __init__(self) -> None:
         self.lower = Lowering()
         # By its key, each symbol that a phase has made, and what it stands for.
-        self.placeholders: dict[int, tuple[ca.SX, Sample | Integral]] = {}
+        self.placeholders: dict[int, tuple[ca.SX, Meaning]] = {}
         self._declared: list[ca.SX] = []
 
     def declare(self, symbols: Iterable[ca.SX]) -> None:
         """Notes variables, constants and times, which a pickled copy has to recognize."""
         self._declared += symbols
 
-    def register(self, symbol: ca.SX, meaning: Sample | Integral) -> None:
+    def register(self, symbol: ca.SX, meaning: Meaning) -> None:
         self.placeholders[symbol.element_hash()] = (symbol, meaning)
 
-    def meaning(self, key: int) -> Sample | Integral | None:
+    def meaning(self, key: int) -> Meaning | None:
         return self.placeholders.get(key, (None, None))[1]
 
     def _arrived(self, former: dict[int, int]) -> None:

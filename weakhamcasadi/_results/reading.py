@@ -14,11 +14,14 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._kernels import column, evaluate, function_of
 from .._problem.expressions import brief, keys, named, names, symbols_in
-from .._problem.vocabulary import Integral, Sample
+from .._problem.vocabulary import Integral, Peak, Sample
 from .horizon import Horizon
 
 # From a phase, its [x, λ, u, μ] and the times, to a row for each time.
 Reader = Callable[[int, Floats, Floats], Floats]
+
+# Each zoom narrows a crest's place eightfold, and so its height by 64: six reach rounding.
+_PEAK_SAMPLES, _ZOOMS = 17, 6
 
 
 class Reading:
@@ -112,6 +115,28 @@ class Reading:
                 )
         return max(sizes)
 
+    def largest(self, peak: Peak) -> float:
+        """Over a sample of each element, closing in on the highest few."""
+        k, expression = self.phase_index(peak.phase), self.model.clock.rewritten(peak.expression)
+        edges = np.sort(self.iterate.paths[k].edges)
+
+        def heights(times: Floats, side: str = "right") -> Floats:
+            flat = times.ravel()
+            values = self._evaluated(expression, k, self.at(k, flat, side), flat)
+            return values.reshape(times.shape)
+
+        with np.errstate(all="ignore"):
+            highest, lower, upper = heights(edges, "left").max(), edges[:-1], edges[1:]
+            for _ in range(_ZOOMS):
+                times = np.linspace(lower, upper, _PEAK_SAMPLES, axis=1)
+                values = heights(times)
+                rows = np.argsort(-values.max(axis=1))[:_PEAK_SAMPLES]
+                best = values[rows].argmax(axis=1)
+                lower = times[rows, np.maximum(best - 1, 0)]
+                upper = times[rows, np.minimum(best + 1, _PEAK_SAMPLES - 1)]
+                highest = max(highest, values.max())
+        return float(highest)
+
     @cached_property
     def _constants(self) -> dict[int, float]:
         return dict(zip(keys(self.model.constants), self.iterate.constants.tolist(), strict=True))
@@ -133,6 +158,9 @@ class Reading:
         for j, (key, symbol) in enumerate(symbols.items()):
             if primal is not None and key in columns:
                 arguments[:, j] = primal[:, columns[key]]
+            elif isinstance(peak := self._vocabulary.meaning(key), Peak):
+                # The bound that was solved for is sharper than the curves, where they reach it.
+                arguments[:, j] = min(self.largest(peak), self._constants.get(key, np.inf))
             elif key in self._constants:
                 arguments[:, j] = self._constants[key]
             elif key in clocks:
@@ -140,7 +168,7 @@ class Reading:
             elif meaning := self._vocabulary.meaning(key):
                 if isinstance(meaning, Sample):
                     samples[j] = meaning
-                else:
+                elif isinstance(meaning, Integral):
                     arguments[:, j] = self._integral(meaning)
             elif key not in self._varying:
                 raise ValueError(f"The symbol {symbol.name()!r} is not part of this solution.")

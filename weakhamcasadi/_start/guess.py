@@ -18,7 +18,7 @@ from .._errors import ProblemError
 from .._kernels import Batch, column, evaluate, function_of
 from .._problem.expressions import keys, symbols_in
 from .._problem.snapshot import Snapshot, Waypoints
-from .._problem.vocabulary import Sample
+from .._problem.vocabulary import Peak, Sample
 from .projection import displacements
 
 _ENDS = np.array([0.0, 1.0])
@@ -73,6 +73,7 @@ class Guess:
             if states.size and self._simulate(k, states):
                 self._move_inside(k)
         self._guess_algebraic_samples()
+        self._guess_peaks()
         for k, phase in enumerate(conditions.model.phases):
             stations, states, places = phase.restarts.T
             constants[places] = self.at(k, self._fractions(k))[stations, states]
@@ -283,6 +284,21 @@ class Guess:
                 if not values.any():
                     self._off_zero.add((phase, j))
             self.waypoints[phase][j] = Waypoints(fractions, np.clip(values, lower, upper))
+
+    def _guess_peaks(self) -> None:
+        model = self.conditions.model
+        for place, key in enumerate(keys(model.constants)):
+            if isinstance(peak := model.vocabulary.meaning(key), Peak):
+                k = [phase.name for phase in model.phases].index(peak.phase)
+                phase, times = model.phases[k], np.interp(_SAMPLES, _ENDS, self.breaks[k][[0, -1]])
+                inputs = column([phase.x, phase.u, phase.t, model.constants])
+                constants = np.tile(self.constants, (len(times), 1))
+                values = evaluate(
+                    function_of(inputs, model.clock.rewritten(peak.expression)),
+                    np.column_stack([self.at(k, _SAMPLES), times, constants]),
+                )
+                if np.isfinite(values).any():
+                    self.constants[place] = values[np.isfinite(values)].max()
 
     def _guess_algebraic_samples(self) -> None:
         model = self.conditions.model

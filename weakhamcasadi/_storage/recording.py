@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Floats
 from .._elements.gauss import legendre_values
 from .._problem.expressions import keys, names
+from .._problem.vocabulary import Peak
 from .._results.result import Result
 from .record import Column, PhaseRecord, Record
 
@@ -23,6 +24,9 @@ def recorded(result: Result) -> Record:
     model = result.model
     origins = [model.clock.origin_of(key) for key in keys(model.constants)]
     values = (result.iterate.constants + origins).tolist()
+    for place, symbol in enumerate(model.constants.nonzeros()):
+        if isinstance(model.vocabulary.meaning(symbol.element_hash()), Peak):
+            values[place] = float(result.reading.value(symbol, None, None, "right"))
     with np.errstate(all="ignore"):
         phases = [_phase(result, k) for k in range(len(model.phases))]
     return Record(
