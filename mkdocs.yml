@@ -63,6 +63,7 @@ nav:
       - accuracy.md
       - failures.md
   - Further:
+      - peaks.md
       - realtime.md
       - sweeps.md
       - files.md

@@ -32,6 +32,7 @@ from ._problem.statement import Statement
 from ._results.equations import Equations
 from ._results.reading import Reading
 from ._rewriting.peaks import check_peaks
+from ._rewriting.settings import Settings
 from ._solution import Solution, result_of
 from ._start.guess import Guess
 from ._start.start import Start
@@ -137,31 +138,19 @@ class Problem(Statement):
             None if max_time is None else positive(max_time, "max_time"),
             verbose,
         )
-        try:
-            with monitor.interruptible():
-                conditions = self._conditions(monitor=monitor)
-        except LimitError as limit:
-            self._last = None
-            raise SolveError(f"The solve failed: {limit} while the problem was built.") from None
-        grid = (
-            None
-            if elements is None and points is None
-            else Grid.of(conditions.model, elements, points)
-        )
-        schemes = schemes_of(conditions.model, scheme, Scheme.GAUSS if fixed else None)
-        run_with = partial(
-            Run,
+        settings = Settings(
             None if fixed else tolerance,
-            None if accurate is None else _accurate(accurate),
-            Choices(bool(arcs), frozenset(k for k, name in enumerate(schemes) if name is None)),
-            grid,
+            accurate,
+            elements,
+            points,
+            scheme,
+            bool(arcs),
             solver,
+            guess,
             dict(options or {}),
             monitor,
         )
-        with np.errstate(all="ignore"), monitor.interruptible():
-            solution = self._solved(run_with, conditions, guess, schemes)
-            check_peaks(result_of(solution))
+        solution = self._as_stated(settings)
         if solution.status == "unconverged":
             raise SolveError(f"The solve failed: {solution.message}.", solution)
         if solution.status == "inaccurate":
@@ -230,17 +219,49 @@ class Problem(Statement):
         conditions = self._conditions()
         return guess_for(conditions, snapshot_of(self, conditions.model), earlier)
 
+    def _as_stated(self, settings: Settings) -> Solution:
+        """One solve by the driver."""
+        monitor, elements, points = settings.monitor, settings.elements, settings.points
+        default = Scheme.GAUSS if settings.tol is None else None
+        try:
+            with monitor.interruptible():
+                conditions = self._conditions(monitor=monitor)
+        except LimitError as limit:
+            self._last = None
+            raise SolveError(f"The solve failed: {limit} while the problem was built.") from None
+        grid = (
+            None
+            if elements is None and points is None
+            else Grid.of(conditions.model, elements, points)
+        )
+        schemes = schemes_of(conditions.model, settings.scheme, default)
+        run_with = partial(
+            Run,
+            settings.tol,
+            None if settings.accurate is None else _accurate(settings.accurate),
+            Choices(settings.arcs, frozenset(k for k, name in enumerate(schemes) if name is None)),
+            grid,
+            settings.solver,
+            settings.options,
+            monitor,
+        )
+        with np.errstate(all="ignore"), monitor.interruptible():
+            solution = self._solved(run_with, conditions, settings.guess, schemes)
+            check_peaks(result_of(solution))
+        return solution
+
     def _solved(
         self,
         run_with: Callable[[Callable[[Outcome], None]], Run],
         conditions: Conditions,
-        start: Solution | SavedSolution | None,
+        start: Solution | SavedSolution | Earlier | None,
         schemes: list[Scheme | None],
     ) -> Solution:
         """Keeps it as `last` too, and so the best so far if the solve is interrupted."""
         iterate = result_of(start).iterate if isinstance(start, Solution) else None
         earlier = as_earlier(start) if isinstance(start, SavedSolution) else None
         earlier = Earlier.of(iterate) if iterate else earlier
+        earlier = start if isinstance(start, Earlier) else earlier
 
         def attempt(conditions: Conditions) -> Solution:
             snapshot = snapshot_of(self, conditions.model)

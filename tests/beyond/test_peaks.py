@@ -31,7 +31,7 @@ def test_the_least_peak_force_is_bang_bang_and_is_saved_swept_and_a_guess(tmp_pa
     assert saved.value(main.peak(ca.fabs(u))) == pytest.approx(4, rel=1e-8)
     assert sol.plot().axes
     assert pickle.loads(pickle.dumps(ocp)).solve(guess=saved).objective == pytest.approx(4)
-    assert_allclose(wh.sweep(ocp, {p: [2, 3]}).objective, [8, 12], rtol=1e-8)
+    assert_allclose(wh.sweep(ocp, {"p": [2, 3]})["objective"], [8, 12], rtol=1e-8)
 
 
 @pytest.mark.parametrize("limit, reached, cost, price", [(1.2, 1.2, 7.68, 19.2), (2, 1.5, 6, 0)])

@@ -230,7 +230,8 @@ class _Freezer:
             return
         controls = take(phase._variables, [j for j in range(first_u, first_z) if j not in promoted])
         rows = self.path_rows[phase]
-        alg = take(rows.g, np.flatnonzero(rows.equality & [o is None for o in rows.owners]))
+        alg = rows.where(lambda owner: owner is None)
+        alg = take(alg.g, np.flatnonzero(alg.equality))
         free = np.flatnonzero(~dependence(alg, controls).any(axis=1))
         equations = take(alg, free)
         held = first_z + np.flatnonzero(dependence(equations, phase._z).any(axis=0))

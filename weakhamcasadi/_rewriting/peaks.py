@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.peaks import peaks_in, pushed_upward
 from .._problem.expressions import keys
+from .._problem.peaks import peaks_in, pushed_upward
 from .._results.result import Result
 
 # Against the size of each. Between the points of a coarse mesh, a path misses its bound by this.
