@@ -1,7 +1,6 @@
 """`Problem`: a statement that can be solved."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -18,7 +17,7 @@ from ._driver.request import DEFAULT_TOL, Choices, Grid, check_solver, positive,
 from ._driver.run import Accurate, Run, has_doubtful_kinks, has_loose_kinks
 from ._driver.warm import Earlier, carried_over, guess_for
 from ._elements.gauss import Scheme
-from ._errors import AccuracyWarning, ProblemError, SolveError
+from ._errors import ProblemError, SolveError, missing_derivatives_named, warn_of_accuracy
 from ._numerics.monitor import LimitError, Monitor
 from ._problem.access import values_restored
 from ._problem.constants import unchecked_values
@@ -154,11 +153,10 @@ class Problem(Statement):
         if solution.status == "unconverged":
             raise SolveError(f"The solve failed: {solution.message}.", solution)
         if solution.status == "inaccurate":
-            warnings.warn(
-                f"The solution is inaccurate: {solution.message}.", AccuracyWarning, stacklevel=2
-            )
+            warn_of_accuracy(f"The solution is inaccurate: {solution.message}.", stacklevel=2)
         return solution
 
+    @missing_derivatives_named()
     def system(
         self,
         *,
@@ -219,6 +217,7 @@ class Problem(Statement):
         conditions = self._conditions()
         return guess_for(conditions, snapshot_of(self, conditions.model), earlier)
 
+    @missing_derivatives_named()
     def _as_stated(self, settings: Settings) -> Solution:
         """One solve by the driver."""
         monitor, elements, points = settings.monitor, settings.elements, settings.points

@@ -1,11 +1,11 @@
 """Solves an undiscretized model to a tolerance, and leaves it on the final mesh."""
 
-import warnings
 from typing import Any
 
 from pyomo.core import Param
 
 import weakhamcasadi as wh
+from weakhamcasadi._errors import accuracy_warnings_muted
 
 from .._load.answer import Answer, kept
 from .._load.loading import load
@@ -78,9 +78,8 @@ def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answe
 
 
 def _continuous(lift: Lift, before: Answer | None, tol: float, request: Request) -> wh.Solution:
-    with warnings.catch_warnings():
-        # The plugin gives its own warning, from the user's line.
-        warnings.simplefilter("ignore", wh.AccuracyWarning)
+    # The plugin gives its own warning, from the user's line.
+    with accuracy_warnings_muted():
         try:
             return lift.ocp.solve(
                 tol=tol,

@@ -127,3 +127,12 @@ def test_reading_what_is_not_there():
         path.value(sol, x, 1.1)
     with pytest.raises(ValueError, match="not made of states"):
         path.costate(sol, u, 0)
+
+
+def test_costate_from_a_copy_of_the_opti():
+    opti, x, u = ca.Opti(), ca.MX.sym("x"), ca.MX.sym("u")
+    run = wh.OptiPhase(opti, {"x": x, "u": u, "ode": u}, tf=2, elements=4, points=4)
+    opti.subject_to(run.x[0] == 1)
+    opti.minimize(run.integral(x**2 + u**2))
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+    assert run.costate(opti.copy().solve(), x, 0) == pytest.approx(2 * np.tanh(2), rel=1e-5)

@@ -61,3 +61,14 @@ def test_solvers_print_nothing(solver, capfd):
 def test_missing_extra_is_named():
     with pytest.raises(wh.ProblemError, match="needs the cyipopt package"):
         cubic_decay().ocp.solve(solver="cyipopt")
+
+
+@pytest.mark.parametrize("solver", ["ipopt", CYIPOPT])
+def test_the_named_solver_finds_every_root_with_options_of_any_type(solver, monkeypatch):
+    """Also where conditions repeat each other, for which the built-in Newton has its own steps."""
+    monkeypatch.delattr("weakhamcasadi._solvers.roots.newton")
+    m = bryson_denham(0.1)
+    m.phase.subject_to(2 * m.x <= 0.2)
+    options = {"max_soc": np.int64(4), "max_cpu_time": 1000, "max_iter": 500.0, "sb": True}
+    sol = m.ocp.solve(tol=1e-6, solver=solver, options=options)
+    assert sol.objective == pytest.approx(40 / 9, rel=1e-6)

@@ -105,7 +105,7 @@ def test_a_problem_without_a_solution_is_not_called_accurate(force):
     [
         (lambda a, b: [a == 0, b == 0], "must give 1 equalities"),
         (lambda a, b: a <= 0, "0 among 1"),
-        (lambda a, b: a - 1, "not a relation"),
+        (lambda a, b: [a[0] == 0, None], "equalities or residuals"),
         (lambda a, b: y == 1, "takes the states from its two arguments"),
         ([y == 1], "must be a function"),
     ],
@@ -113,3 +113,19 @@ def test_a_problem_without_a_solution_is_not_called_accurate(force):
 def test_wrong_conditions_are_named(conditions, words):
     with pytest.raises(wh.ProblemError, match=words):
         wh.solve_boundary_value({"x": y, "ode": y}, conditions, tf=1)
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_conditions_may_be_residuals_and_take_the_constants(kind):
+    """The first mode of a string, with the slope √k = π at its start."""
+    y, k = kind.sym("y", 2), kind.sym("k")
+    dae = {"x": y, "p": k, "ode": ca.vertcat(y[1], -k * y[0])}
+    options = {"tf": 1, "guess": [[0, 1, 0], [3, 0, -3]], "p": 9}
+    for conditions in (
+        lambda a, b, p: [a[0], a[1] - ca.sqrt(p), b[0] == 0],
+        lambda a, b, p: ca.vertcat(a[0], a[1] - ca.sqrt(p), b[0]),
+    ):
+        found = wh.solve_boundary_value(dae, conditions, **options)
+        assert found.value(y[0], 0.5) == pytest.approx(1)
+    with pytest.raises(wh.ProblemError, match="conditions must take"):
+        wh.solve_boundary_value(dae, lambda a: a, **options)

@@ -6,14 +6,24 @@ import casadi as ca
 import numpy as np
 
 from .._arrays import Floats
-from .._driver.request import MOST_POINTS, whole
+from .._driver.request import MOST_POINTS, MOST_UNKNOWNS, whole
 from .._elements.mesh import Mesh
 from .._elements.piecewise import Piecewise
 from .._errors import ProblemError
 from .._kernels import column, dependence
 from .._problem.access import dae_of, lowering_of, rows_of
 from .._problem.dae_builder import Source
-from .._problem.expressions import brief, is_symbolic, keys, number, numbers, symbols_in
+from .._problem.expressions import (
+    brief,
+    in_order,
+    instants,
+    is_symbolic,
+    keys,
+    number,
+    numbers,
+    symbols_in,
+)
+from .._problem.limits import check_size
 from .._problem.relations import Constraint
 from .._problem.statement import Statement
 from .._results.reading import shaped
@@ -52,6 +62,8 @@ class OptiPhase:
         self._model = model = dae_of(statement.phase(source.dae, tf=1, name="trajectory"))
         self._opti, self._lower, self._hold = opti, lowering_of(statement), bool(hold)
         self._dae = source.dae
+        size = model.x.numel() + model.u.numel() + model.z.numel()
+        check_size(count * (points + 1) * size, MOST_UNKNOWNS, "unknowns on this mesh")
         self._mesh = Mesh.from_edges([np.linspace(0, 1, count + 1)], points)
         self._rule = self._mesh.groups[0].rule
         self._symbols = [model.x, model.u, model.z, model.t]
@@ -139,7 +151,9 @@ class OptiPhase:
             raise ValueError(f"{brief(state)} is not made of states of this trajectory.")
         times, places = self._located(solution, t)
         # opti.dual drops the sign of an equality's multiplier in CasADi 3.7.
-        rows = self._opti.advanced.get_meta_con(self._dynamics)
+        # The rows' places are known only to the Opti that solved, which may be a copy.
+        solved = solution.opti if isinstance(solution, ca.OptiSol) else solution
+        rows = solved.advanced.get_meta_con(self._dynamics)
         multipliers = np.ravel(solution.value(self._opti.lam_g))[rows.start : rows.stop]
         by_point, right = np.split(multipliers.reshape(-1, len(states)), [self._mesh.point_count])
         inside = by_point / np.tile(self._rule.weights, len(right))[:, None]
@@ -185,7 +199,9 @@ class OptiPhase:
         source.define(self._lower)
         pairs = [(self._lower(symbol, ""), value) for symbol, value in source.parameters]
         if p is not None:
-            given = ca.veccat(*p) if isinstance(p, list | tuple) else p
+            given = (
+                ca.veccat(*p) if isinstance(p, list | tuple) else in_order(self._model.p, p, "p")
+            )
             given = ca.vec(ca.MX(given if isinstance(given, ca.MX) else ca.DM(numbers(given, "p"))))
             if given.numel() != self._model.p.numel():
                 raise ProblemError(
@@ -229,8 +245,8 @@ class OptiPhase:
     def _located(self, solution: Any, t: Any) -> tuple[Floats, tuple[Any, Floats]]:
         if not isinstance(solution, ca.OptiSol | ca.Opti):
             raise ValueError(f"Give the result of opti.solve() first, not {brief(solution)}.")
-        times = numbers(t, "The time")
         start, duration = (float(solution.value(time)) for time in (self._t0, self._duration))
+        times = instants(t, "The time", (start, start + duration))
         fractions = (times.ravel() - start) / (duration or 1.0)
         if (outside := np.abs(fractions - 0.5) > 0.5 + 1e-9).any():
             raise ValueError(

@@ -2,7 +2,6 @@
 
 import copy
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from .._api import Problem
 from .._conditions.pontryagin import Conditions
 from .._driver.request import Grid, positive, whole
 from .._driver.warm import Earlier, guess_for
-from .._errors import AccuracyWarning, ProblemError, SolveError
+from .._errors import ProblemError, SolveError, accuracy_warnings_muted
 from .._problem.expressions import brief, number, numbers
 from .._problem.freeze import freeze, snapshot_of
 from .._solution import result_of
@@ -98,7 +97,7 @@ class _Ladder:
         )
         started = time.perf_counter()
         try:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            with accuracy_warnings_muted():
                 solution = _fresh(self._problem).solve(**mesh, max_time=self._max_time)
         except SolveError as error:
             cause = error.last.message if error.last else error

@@ -4,6 +4,7 @@ Each call takes the caller's `defaults` and the user's `options`, which come fir
 limits come before both.
 """
 
+import contextlib
 import time
 from enum import Enum
 from typing import Any, NamedTuple
@@ -177,10 +178,7 @@ def by_cyipopt(
         len(start), len(program.row_lower), callbacks, program.lower, program.upper, *rows
     )
     for name, value in _settings(defaults, options, monitor).items():
-        try:
-            problem.add_option(name, value)
-        except TypeError:
-            raise ProblemError(f"IPOPT refused the option {name!r} = {value!r}.") from None
+        _add_option(problem, name, value)
     started = time.perf_counter()
     z, report = problem.solve(start)
     seconds, status = time.perf_counter() - started, IpoptStatus(report["status"])
@@ -190,9 +188,28 @@ def by_cyipopt(
     return IpoptResult(z, report["mult_g"], on_bounds, 0.0, status, callbacks.kkt_error, seconds)
 
 
+def _add_option(problem: Any, name: str, value: Any) -> None:
+    """cyipopt goes by Python's type, so a whole number may have to be given in the other one."""
+    is_whole = isinstance(value, int | float) and float(value).is_integer()
+    for kind in (type(value), float if isinstance(value, int) else int)[: 1 + is_whole]:
+        with contextlib.suppress(TypeError, OverflowError):
+            problem.add_option(name, kind(value) if is_whole else value)
+            return
+    raise ProblemError(f"IPOPT refused the option {name!r} = {value!r}.")
+
+
+def _plain(value: Any) -> Any:
+    """An option's value in Python's own types, and a truth value in IPOPT's words."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return ("yes" if value else "no") if isinstance(value, bool) else value
+
+
 def _settings(defaults: Options, options: Options, monitor: Monitor) -> Options:
     monitor.check()
-    settings = _ALWAYS | defaults | options
+    settings = {name: _plain(value) for name, value in (_ALWAYS | defaults | options).items()}
+    for name in ("max_iter", "max_wall_time"):
+        if not isinstance(settings.get(name, 0), int | float):
+            raise ProblemError(f"The option {name!r} must be a number, not {settings[name]!r}.")
     settings["max_iter"] = int(min(settings["max_iter"], monitor.iterations_left))
     if monitor.seconds_left < np.inf:
         # IPOPT refuses a limit of zero.

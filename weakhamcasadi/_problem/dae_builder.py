@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Floats
 from .._errors import ProblemError
 from .dae_functions import as_dict
-from .expressions import Lowering, keys
+from .expressions import Lowering, brief, entries, keys
 from .phase import Phase
 from .relations import bounded
 from .statement import Statement
@@ -71,9 +71,7 @@ def _of_builder(builder: ca.DaeBuilder) -> Source:
     def symbols(names: list[str]) -> list[ca.MX]:
         return [builder.var(name) for name in names]
 
-    def attribute(kind: str, name: str) -> Floats:
-        return np.array(builder.attribute(kind, [name]))
-
+    _check_real(builder, what)
     defined = symbols(dependent)
     definitions = _resolved(defined, definitions, what)
     states = builder.x() + builder.q()
@@ -86,12 +84,13 @@ def _of_builder(builder: ca.DaeBuilder) -> Source:
         dae["t"] = builder.time()
 
     source = Source(dae, list(zip(defined, definitions, strict=True)))
-    for name in builder.p() + builder.c():
-        source.parameters.append((builder.var(name), attribute("start", name)))
     equated = dict(zip(map(str, builder.init_lhs()), builder.init_rhs(), strict=True))
+    for name in builder.p() + builder.c():
+        source.parameters.append((builder.var(name), _value(builder, name, equated, what)))
     for name in states + builder.u() + builder.z() + builder.w():
-        symbol, start = builder.var(name), attribute("start", name)
-        lower, upper, nominal = (attribute(kind, name) for kind in ("min", "max", "nominal"))
+        symbol, start = builder.var(name), _start(builder, name, what)
+        # One number each, for all the entries of a vector.
+        lower, upper, nominal = builder.min(name), builder.max(name), builder.nominal(name)
         if np.isfinite([lower, upper]).any():
             source.bounds.append(bounded(lower, ca.vec(symbol), upper))
         if name in equated:
@@ -101,9 +100,53 @@ def _of_builder(builder: ca.DaeBuilder) -> Source:
         # Zero and one are what a DaeBuilder holds when it has been told nothing.
         if name not in dependent and start.any():
             source.guesses.append((symbol, start))
-        if name not in dependent and (nominal != 1).any():
-            source.nominals.append((symbol, np.abs(nominal)))
+        if name not in dependent and nominal != 1:
+            source.nominals.append((symbol, np.full(symbol.numel(), abs(nominal))))
     return source
+
+
+def _check_real(builder: ca.DaeBuilder, what: str) -> None:
+    """Whatever is optimized takes any real value, at any time."""
+    for name in builder.x() + builder.q() + builder.u() + builder.z():
+        if (kind := builder.type(name)) not in ("Float64", "Float32", "Real"):
+            raise ProblemError(
+                f"{what} gives {name!r} the type {kind}, but it would take any real value. "
+                "Declare it as Float64, and state its choices on the phase."
+            )
+        if builder.variability(name) == "discrete":
+            raise ProblemError(
+                f"{what} calls {name!r} discrete, but does not say when it may change. Declare it "
+                "as continuous, and give the times to phase.hold."
+            )
+
+
+def _start(builder: ca.DaeBuilder, name: str, what: str) -> Floats:
+    """`set` changes the value and `set_start` the start. Nothing tells which came last."""
+    start, value = (np.array(builder.attribute(kind, [name])) for kind in ("start", "value"))
+    if not (np.isnan(value) | (value == start)).all():
+        raise ProblemError(
+            f"{what} gives {name!r} the start {brief(start.tolist())} but the value "
+            f"{brief(value.tolist())}. Make them agree, with dae.set_start and dae.set."
+        )
+    return start
+
+
+def _value(builder: ca.DaeBuilder, name: str, equated: dict[str, ca.MX], what: str) -> Floats:
+    """Of a parameter or a constant."""
+    if name in equated and ca.symvar(equated[name]):
+        raise ProblemError(
+            f"{what} initializes the parameter {name!r} by {brief(equated[name])}, which would not "
+            "follow set_value. Use that expression in its place."
+        )
+    given = equated[name] if name in equated else _start(builder, name, what)
+    value = entries(given, builder.var(name).shape, f"The value of {name!r}")
+    lower, upper = builder.min(name), builder.max(name)
+    if (value < lower).any() or (value > upper).any():
+        raise ProblemError(
+            f"{what} gives {name!r} the value {brief(value.tolist())}, outside its own limits, "
+            f"{lower:g} to {upper:g}."
+        )
+    return value
 
 
 def _resolved(symbols: list[ca.MX], definitions: list[ca.MX], what: str) -> list[ca.MX]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import ProblemError
 from .expressions import brief, is_symbolic
+from .limits import MOST_SYMBOLS, check_size
 
 _INPUTS, _OUTPUTS = ("x", "u", "z", "t", "p"), ("ode", "alg", "quad")
 _OWN_CALL = "call it on your own symbols and pass the result: {'x': x, 'u': u, 'ode': f(...)}"
@@ -52,6 +53,7 @@ def _plain(value: Any) -> Any:
 
 def _symbol(kind: Any, key: str, given: Any) -> Any:
     if isinstance(given, int | np.integer) and given >= 0:
+        check_size(int(given), MOST_SYMBOLS, f"entries in {key!r}")
         return kind.sym(key, int(given))
     if isinstance(given, list | tuple) and all(map(is_symbolic, given)):
         return ca.veccat(*given)

@@ -1,15 +1,20 @@
 """Brings what users pass in, SX, MX or numbers, down to dense SX and NumPy."""
 
+import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from .._arrays import Floats
 from .._errors import ProblemError
 from .._kernels import column
 from .aliases import Aliases
+from .labels import by_name, is_labelled
+from .limits import MOST_NUMBERS, check_size
 
 
 def is_symbolic(value: Any) -> bool:
@@ -17,20 +22,97 @@ def is_symbolic(value: Any) -> bool:
 
 
 def numbers(value: Any, what: str, *, infinite: bool = False) -> Floats:
-    """A copy of `value` as floats, or an error that says what it was meant to be."""
+    """A copy of `value` as floats, or an error that says what it was meant to be.
+
+    All numbers from users come through here. A float32 is read as the decimal that it prints as,
+    so that 0.1 is one number in either type.
+    """
     value = _unwrapped(value)
     try:
-        if is_symbolic(value):
-            value = ca.evalf(value)
-        raw = value.full() if isinstance(value, ca.DM) else np.asarray(value)
-        if raw.dtype.kind not in "biufO":
+        raw = _as_array(value, what)
+        if raw.dtype.kind in "mM":
+            raise ProblemError(
+                f"{what} holds dates or durations. Give numbers in the model's unit."
+            )
+        if raw.dtype.kind not in "biufOU":
             raise TypeError
-        array = raw.astype(float)
-    except (TypeError, ValueError, RuntimeError):
+        array = _as_floats(raw)
+    except ProblemError:
+        raise
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         raise ProblemError(f"{what} must be made of real numbers, not {brief(value)}.") from None
-    if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
-        raise ProblemError(f"{what} must be finite, but is {brief(value)}.")
+    wrong = np.isnan(array) if infinite else ~np.isfinite(array)
+    if wrong.any():
+        place = tuple(np.argwhere(wrong)[0].tolist())
+        if raw.dtype.kind == "U" and not isinstance(value, np.ndarray):
+            # NumPy makes words of all the numbers in a list that has one word.
+            return numbers(np.array(value, dtype=object), what, infinite=infinite)
+        entry = raw.item(place)
+        kind = "finite" if isinstance(entry, float) else "made of real numbers"
+        shown = "a gap (nan)" if isinstance(entry, float) and np.isnan(entry) else brief(entry)
+        where = f" at index {place[0] if len(place) == 1 else place}" if place else ""
+        if is_labelled(value):
+            where += f", in the row labelled {value.index[place[0] : place[0] + 1].tolist()[0]!r}"
+        raise ProblemError(f"{what} must be {kind}, but {'has' if place else 'is'} {shown}{where}.")
     return array
+
+
+def _as_array(value: Any, what: str) -> np.ndarray:
+    """With NaN for whatever is masked."""
+    check_size(_count(value), MOST_NUMBERS, f"entries in {what[:1].lower()}{what[1:]}")
+    if is_symbolic(value):
+        value = ca.evalf(value)
+    if isinstance(value, ca.DM):
+        return value.full()
+    if sparse.issparse(value):
+        return value.toarray()
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, np.asarray(value))
+    if isinstance(value, list | tuple) and not {float, int, str}.issuperset(map(type, value)):
+        parts = [_as_array(part, what) for part in value]
+        return np.array([_as_floats(part) if part.dtype == np.float32 else part for part in parts])
+    if is_labelled(value) and value.ndim == 2 and value.shape[1]:
+        # Each column has its own type.
+        return _as_array([column for _, column in value.items()], what).T
+    return np.asarray(value)
+
+
+def _count(value: Any) -> int:
+    """Without converting, as a range or a broadcast array takes no memory until then."""
+    if isinstance(value, list | tuple | range):
+        return len(value) and len(value) * _count(value[0])
+    return math.prod(getattr(value, "shape", ()))
+
+
+def _as_floats(raw: np.ndarray) -> Floats:
+    """With NaN for each entry that is no real number."""
+    if raw.dtype == np.float32:
+        return raw.astype(str).astype(float)
+    if raw.dtype.kind in "OU":
+        return np.array([_as_float(entry) for entry in raw.flat], float).reshape(raw.shape)
+    return raw.astype(float)
+
+
+def _as_float(entry: Any) -> float:
+    if isinstance(entry, str | bytes | complex) or entry is np.ma.masked:
+        return math.nan
+    try:
+        return float(str(entry) if isinstance(entry, np.float32) else entry)
+    except (TypeError, ValueError, RuntimeError):
+        return math.nan
+
+
+def instants(value: Any, what: str, ends: Iterable[float | None]) -> Floats:
+    """Times. One in single precision that is within a few roundings of an end is that end."""
+    times = numbers(value, what)
+    if times.size and getattr(value, "dtype", None) == np.float32:
+        known = [end for end in ends if end is not None and math.isfinite(end)]
+        rounding = 4 * np.spacing(np.float32(max(map(abs, known), default=0.0)))
+        # Far from 0, distinct times may be closer than that.
+        rounding = min(float(rounding), np.diff(np.unique(times)).min(initial=np.inf) / 2)
+        for end in known:
+            times = np.where(np.abs(times - end) <= rounding, end, times)
+    return times
 
 
 def number(value: Any, what: str, *, infinite: bool = False) -> float:
@@ -48,6 +130,16 @@ def entries(value: Any, shape: tuple[int, int], what: str, *, infinite: bool = F
     if array.shape == shape or (array.size == count and array.squeeze().ndim == 1):
         return array.ravel(order="F")
     raise ProblemError(f"{what} has shape {array.shape}, but the symbol has shape {shape}.")
+
+
+def values_for(symbols: ca.SX, value: Any, what: str, *, infinite: bool = False) -> Floats:
+    """As `entries`, with labels matched to the names of the symbols."""
+    return entries(in_order(symbols, value, what), symbols.shape, what, infinite=infinite)
+
+
+def in_order(symbols: ca.SX, value: Any, what: str) -> Any:
+    """A value that is labelled by names, with a row for each of the symbols in turn."""
+    return by_name(value, names(symbols), what) if is_labelled(value) else value
 
 
 def brief(value: Any) -> str:

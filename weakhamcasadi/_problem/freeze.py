@@ -22,6 +22,7 @@ from .snapshot import Snapshot, StatedArc
 from .soft import softened
 from .splitting import split
 from .statement import Statement
+from .time_limits import without_time_limits
 from .times import Free, Time
 from .vocabulary import Integral, Peak, Sample
 
@@ -198,8 +199,12 @@ class _Freezer:
         sampled = {sample.when for sample in samples if isinstance(sample.when, float)}
         layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked], self.monitor)
         algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
+        path_rows, on_ends = without_time_limits(
+            _stacked(phase._constraints, algebraic), phase, set(self.known)
+        )
+        self.added += on_ends
         stated = self.stated_rows[phase] = split(
-            _stacked(phase._constraints, algebraic).extended(bounding),
+            path_rows.extended(bounding),
             {*self.known, phase._t.element_hash()},
             {*keys(layout.u), *keys(column(layout.promoted))},
         )

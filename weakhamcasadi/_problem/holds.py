@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ProblemError
-from .expressions import brief, numbers
+from .expressions import brief, instants
+from .limits import MOST_TIMES, check_size
 
 
 class Hold(NamedTuple):
@@ -25,7 +26,8 @@ class Hold(NamedTuple):
             or order not in (0, 1)
         ):
             raise ProblemError(f"A hold's order is 0 (constant) or 1 (linear), not {brief(order)}.")
-        given = numbers(times, "The times of a hold").ravel()
+        given = instants(times, "The times of a hold", (start, end)).ravel()
+        check_size(given[0] if given.size == 1 else given.size - 1, MOST_TIMES, "held intervals")
         if given.size == 1:
             if given[0] < 1 or given[0] != int(given[0]):
                 raise ProblemError(

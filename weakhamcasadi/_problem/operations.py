@@ -1,5 +1,6 @@
 """The operations of CasADi that are known to be smooth. Any other may hide a step or a kink."""
 
+import math
 from typing import NamedTuple
 
 import casadi as ca
@@ -61,6 +62,12 @@ def is_smooth(subject: ca.SX | ca.Function) -> bool:
     node = function.instructions_sx().__getitem__ if in_sx and calls else function.instruction_MX
     called = [node(k).which_function() for k in calls]
     return all(map(is_smooth, {hash(inner): inner for inner in called}.values()))
+
+
+def has_nan_constant(expression: ca.SX) -> bool:
+    graph, _ = graph_of(expression)
+    places = (k for k, operation in enumerate(operations_of(graph)) if operation == ca.OP_CONST)
+    return any(math.isnan(graph.instruction_constant(k)) for k in places)
 
 
 def called(function: ca.Function, nonzeros: list[ca.SX]) -> list[ca.SX]:

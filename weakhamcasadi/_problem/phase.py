@@ -11,8 +11,22 @@ from .._arrays import Floats
 from .._errors import ProblemError
 from .._kernels import column
 from .._pickling import Portable
-from .expressions import brief, entries, is_symbolic, keys, names, number, numbers, symbols_in
+from .expressions import (
+    brief,
+    entries,
+    in_order,
+    instants,
+    is_symbolic,
+    keys,
+    names,
+    number,
+    numbers,
+    symbols_in,
+    values_for,
+)
 from .holds import Hold
+from .labels import in_order_of, index_of_times, is_labelled
+from .limits import MOST_TIMES, check_size
 from .model import Declared
 from .relations import Constraint
 from .snapshot import StatedArc, Waypoints
@@ -118,7 +132,9 @@ class Phase(Portable):
 
     def at(self, times: Any, expression: Any) -> Any:
         """The expression at k absolute times, as n x k."""
-        when = numbers(times, self._of("The times given to at()")).ravel()
+        ends = self._start.fixed, self._end.fixed
+        when = instants(times, self._of("The times given to at()"), ends).ravel()
+        check_size(when.size, MOST_TIMES, "times given to at()")
         if not when.size:
             raise ProblemError(self._of("at() needs at least one time; none was given to it") + ".")
         lowered = self._lower.column(expression, "The expression given to at()")
@@ -202,7 +218,10 @@ class Phase(Portable):
                 raise ProblemError(f"{what} must have {len(indices)} entries, and no `t`.")
             self._guesses |= {index: lowered[k % len(lowered)] for k, index in enumerate(indices)}
             return
-        values = _waypoint_rows(numbers(guess, what), self._lower(symbol, what).shape, what)
+        symbols = self._lower(symbol, what)
+        if is_labelled(guess):
+            guess, t = _labelled_waypoints(symbols, guess, t, what)
+        values = _waypoint_rows(numbers(guess, what), symbols.shape, what)
         fractions = _fractions(t, values.shape[1], what)
         for index, row in zip(indices, values, strict=True):
             self._guesses[index] = Waypoints(fractions, row)
@@ -211,7 +230,7 @@ class Phase(Portable):
         """Give the typical size of some variables, in place of the automatic scaling."""
         indices = self._indices(symbol, "set_nominal")
         what = f"The nominal size of {brief(symbol)}"
-        sizes = entries(size, self._lower(symbol, what).shape, what)
+        sizes = values_for(self._lower(symbol, what), size, what)
         if (sizes <= 0).any():
             raise ProblemError(f"{what} must be positive, not {brief(size)}.")
         self._nominals |= dict(zip(indices, sizes.tolist(), strict=True))
@@ -349,6 +368,20 @@ def _check_keys(dae: Any, name: str) -> None:
     for key in ("x", "ode"):
         if key not in dae:
             raise ProblemError(f"Phase {name!r} lacks the key {key!r}.")
+
+
+def _labelled_waypoints(symbols: ca.SX, guess: Any, t: Any, what: str) -> tuple[Any, Any]:
+    """A pandas guess with a row for each symbol, and its times, which may be its index."""
+    is_series = guess.ndim == 1
+    if is_series and symbols.numel() > 1:
+        return in_order(symbols, guess, what), t
+    if is_labelled(t):
+        guess = in_order_of(t, guess, f"{what} and its `t`")
+    t = index_of_times(guess) if t is None else t
+    ordered = in_order(symbols, guess, what)
+    # Columns with names are variables, which the shape of a square frame cannot tell.
+    by_columns = ordered is guess and not is_series and guess.columns.inferred_type == "string"
+    return ordered.T if by_columns else ordered, t
 
 
 def _waypoint_rows(guess: Floats, shape: tuple[int, int], what: str) -> Floats:

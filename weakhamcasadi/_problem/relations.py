@@ -4,27 +4,33 @@ import math
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import casadi as ca
 
 from .._errors import ProblemError
 from .._pickling import Portable
-from .expressions import Lowering, brief
+from .expressions import Lowering, brief, in_order
 
 _AT_MOST = (ca.OP_LE, ca.OP_LT)
+# The operations of MX that only pick, repeat or move entries.
+_ARRANGING = (
+    ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_RESHAPE, ca.OP_TRANSPOSE, ca.OP_GETNONZEROS,
+    ca.OP_HORZREPMAT,
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
-class _Bounded:
+class Bounded:
     lower: Any
     expression: Any
     upper: Any
 
 
-def bounded(lower: Any, expression: Any, upper: Any) -> _Bounded:
+def bounded(lower: Any, expression: Any, upper: Any) -> Bounded:
     """The relation lower <= expression <= upper, for `subject_to`. Bounds may be infinite."""
-    return _Bounded(lower, expression, upper)
+    return Bounded(lower, expression, upper)
 
 
 class Row(NamedTuple):
@@ -82,10 +88,12 @@ def _entries(relation: Any, lower: Lowering) -> Iterator[list[Row]]:
     if isinstance(relation, list | tuple):
         for part in relation:
             yield from _entries(part, lower)
-    elif isinstance(relation, _Bounded):
-        terms = (relation.lower, relation.expression, relation.upper)
-        for low, middle, high in _broadcast(terms, lower):
-            yield _between(low, middle, high)
+    elif isinstance(relation, Bounded):
+        low, middle, high = relation.lower, relation.expression, relation.upper
+        if (middle := lower(middle, "A side of a relation")).is_valid_input():
+            low, high = (in_order(middle, bound, "A bound") for bound in (low, high))
+        for sides in _broadcast((low, middle, high), lower):
+            yield _between(*sides)
     elif isinstance(relation, ca.MX):
         yield from _mx_entries(relation, lower)
     elif isinstance(relation, ca.SX):
@@ -98,38 +106,74 @@ def _entries(relation: Any, lower: Lowering) -> Iterator[list[Row]]:
         )
 
 
-def _mx_entries(relation: ca.MX, lower: Lowering) -> Iterator[list[Row]]:
+def _mx_entries(whole: ca.MX, lower: Lowering) -> Iterator[list[Row]]:
     # The sides are lowered apart, since lowering the whole would fold 0 <= x**2 to 1.
-    operation = relation.op()
-    terms = [relation.dep(k) for k in range(relation.n_dep())]
-    if operation in (ca.OP_VERTCAT, ca.OP_AND):
-        yield from _entries(terms, lower)
-    elif operation in _AT_MOST and terms[0].op() in _AT_MOST:
-        yield from _entries(_Bounded(terms[0].dep(0), terms[0].dep(1), terms[1]), lower)
-    elif operation in _AT_MOST and terms[1].op() in _AT_MOST:
-        yield from _entries(_Bounded(terms[0], terms[1].dep(0), terms[1].dep(1)), lower)
-    elif operation in (*_AT_MOST, ca.OP_EQ):
-        for left, right in _broadcast(terms, lower):
-            yield _compared(operation, left, right)
-    else:
-        yield from _entries(lower(relation, "A relation"), lower)
+    for relation in _operands(whole, (ca.OP_AND,)):
+        operation = relation.op()
+        terms = [relation.dep(k) for k in range(relation.n_dep())]
+        if operation in _AT_MOST:
+            for sides in _broadcast(_operands(relation, _AT_MOST), lower):
+                yield from _chained(sides)
+        elif operation == ca.OP_EQ:
+            for left, right in _broadcast(terms, lower):
+                yield _equated(left, right)
+        elif operation in _ARRANGING and all(term.is_dense() for term in terms):
+            yield from _arranged(relation, terms, lower)
+        else:
+            yield from _entries(lower(relation, "A relation"), lower)
 
 
-def _scalar_entries(relation: ca.SX) -> Iterator[list[Row]]:
-    operation = relation.op()
-    if operation == ca.OP_AND:
-        yield from _scalar_entries(relation.dep(0))
-        yield from _scalar_entries(relation.dep(1))
-    elif operation in (*_AT_MOST, ca.OP_EQ):
-        yield _compared(operation, relation.dep(0), relation.dep(1))
-    elif operation == ca.OP_CONST:
-        raise ProblemError(
-            f"A relation is the constant {relation}: CasADi folds those it can decide, such as "
-            "x**2 >= 0, and with them the other side of a two-sided one. Leave it out, or "
-            "write wh.bounded(lower, expression, upper)."
-        )
+def _arranged(relation: ca.MX, terms: list[ca.MX], lower: Lowering) -> list[list[Row]]:
+    """The entries of the terms, in the order in which the relation has them."""
+    if relation.op() == ca.OP_GETNONZEROS and terms[0].op() not in (*_AT_MOST, ca.OP_EQ):
+        # What is not picked need not be a relation.
+        return list(_entries(lower(relation, "A relation"), lower))
+    found = [list(_entries(term, lower)) for term in terms]
+    if any(len(part) != term.numel() for part, term in zip(found, terms, strict=True)):
+        if relation.op() == ca.OP_GETNONZEROS:
+            return list(_entries(lower(relation, "A relation"), lower))
+        return [rows for part in found for rows in part]
+    entries = [rows for part in found for rows in part]
+    symbols = [ca.MX.sym("term", *term.shape) for term in terms]
+    moved = ca.Function("moved", [ca.veccat(*symbols)], relation.eval_mx(symbols))
+    return [entries[int(k)] for k in moved(range(len(entries))).nonzeros()]
+
+
+def _scalar_entries(whole: ca.SX) -> Iterator[list[Row]]:
+    for relation in _operands(whole, (ca.OP_AND,)):
+        operation = relation.op()
+        if operation in _AT_MOST:
+            yield from _chained([relation])
+        elif operation == ca.OP_EQ:
+            yield _equated(relation.dep(0), relation.dep(1))
+        elif operation == ca.OP_CONST:
+            raise ProblemError(
+                f"A relation is the constant {relation}: CasADi folds those it can decide, such as "
+                "x**2 >= 0, and with them the other side of a two-sided one. Leave it out, or "
+                "write wh.bounded(lower, expression, upper)."
+            )
+        else:
+            raise ProblemError(f"{brief(relation)} is not a relation. Use ==, <= or >=.")
+
+
+def _operands(expression: Any, operations: tuple[int, ...]) -> list[Any]:
+    """From left to right, however these operations nest. There may be too many for recursion."""
+    found, waiting = [], [expression]
+    while waiting:
+        if (node := waiting.pop()).op() in operations:
+            waiting += [node.dep(1), node.dep(0)]
+        else:
+            found.append(node)
+    return found
+
+
+def _chained(terms: Any) -> Iterator[list[Row]]:
+    """a <= b <= c and so on, as Opti reads it. Beyond three sides, each link is an entry."""
+    sides = [side for term in terms for side in _operands(term, _AT_MOST)]
+    if len(sides) == 3:
+        yield _between(*sides)
     else:
-        raise ProblemError(f"{brief(relation)} is not a relation. Use ==, <= or >=.")
+        yield from (_at_most(left, right, 1.0) for left, right in pairwise(sides))
 
 
 def _broadcast(terms: Any, lower: Lowering) -> Iterator[tuple[ca.SX, ...]]:
@@ -143,16 +187,10 @@ def _broadcast(terms: Any, lower: Lowering) -> Iterator[tuple[ca.SX, ...]]:
     return zip(*scalars, strict=True)
 
 
-def _compared(operation: int, left: ca.SX, right: ca.SX) -> list[Row]:
-    if operation == ca.OP_EQ:
-        # MX stores x == 1 as 1 == x, so the constant side decides the sign.
-        sides = (right, left) if left.is_constant() else (left, right)
-        return [Row(ca.SX.binary(ca.OP_SUB, *sides), True, label=(left, right))]
-    if left.op() in _AT_MOST:
-        return _between(left.dep(0), left.dep(1), right)
-    if right.op() in _AT_MOST:
-        return _between(left, right.dep(0), right.dep(1))
-    return _at_most(left, right, 1.0)
+def _equated(left: ca.SX, right: ca.SX) -> list[Row]:
+    # MX stores x == 1 as 1 == x, so the constant side decides the sign.
+    sides = (right, left) if left.is_constant() else (left, right)
+    return [Row(ca.SX.binary(ca.OP_SUB, *sides), True, label=(left, right))]
 
 
 def _between(low: ca.SX, middle: ca.SX, high: ca.SX) -> list[Row]:
@@ -168,6 +206,8 @@ def _between(low: ca.SX, middle: ca.SX, high: ca.SX) -> list[Row]:
 
 def _at_most(left: ca.SX, right: ca.SX, sign: float) -> list[Row]:
     if _is(left, -math.inf) or _is(right, math.inf):
+        return []
+    if left.is_constant() and right.is_constant() and float(left) <= float(right):
         return []
     if right.is_zero() and left.op() == ca.OP_SUB and left.dep(0).op() in (ca.OP_FABS, ca.OP_SQ):
         left, right = left.dep(0), left.dep(1)

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import ProblemError
 from .._kernels import column
 from .._pickling import Portable
-from .expressions import brief, entries, keys, named, names
+from .expressions import brief, keys, named, names, values_for
 from .model import Variable
 from .phase import Phase
 from .relations import Constraint, bounded
@@ -81,13 +81,13 @@ class Statement(Portable):
         self, symbol: Any, guess: Any = 0.0, lower: Any = -math.inf, upper: Any = math.inf
     ) -> None:
         """Declare a constant that is optimized."""
-        symbols, shape = self._undeclared(symbol, "variable"), self._lower(symbol, "").shape
+        symbols, shaped = self._undeclared(symbol, "variable"), self._lower(symbol, "")
         what = f"bound of {brief(symbol)}"
-        low = entries(
-            -np.inf if lower is None else lower, shape, f"The lower {what}", infinite=True
+        low = values_for(
+            shaped, -np.inf if lower is None else lower, f"The lower {what}", infinite=True
         )
-        high = entries(
-            np.inf if upper is None else upper, shape, f"The upper {what}", infinite=True
+        high = values_for(
+            shaped, np.inf if upper is None else upper, f"The upper {what}", infinite=True
         )
         if (low > high).any():
             raise ProblemError(f"The lower {what} is above its upper bound.")
@@ -174,5 +174,5 @@ class Statement(Portable):
 
     def _assign(self, symbol: Any, value: Any, what: str) -> None:
         lowered = self._lower(symbol, what)
-        values = entries(value, lowered.shape, f"{what} of {brief(symbol)}")
+        values = values_for(lowered, value, f"{what} of {brief(symbol)}")
         self._values |= dict(zip(keys(lowered), values.tolist(), strict=True))

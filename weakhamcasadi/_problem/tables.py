@@ -15,6 +15,8 @@ from scipy.interpolate import make_interp_spline
 from .._arrays import Floats
 from .._errors import ProblemError
 from .expressions import is_symbolic, numbers
+from .labels import in_order_of
+from .limits import MOST_KNOTS, MOST_SYMBOLIC_KNOTS, check_size
 
 _DEGREES = {"linear": 1, "cubic": 3}
 # Up to this many pieces, choosing by if_else is quicker than calling an interpolant.
@@ -34,9 +36,11 @@ def table(
     if kind not in _DEGREES:
         raise ProblemError(f"A table's kind is 'linear' or 'cubic', not {kind!r}.")
     knots = numbers(grid, "A table's grid").squeeze()
-    if knots.ndim != 1 or (np.diff(knots) <= 0).any():
+    if knots.ndim != 1 or knots.size < 2 or (np.diff(knots) <= 0).any():
         raise ProblemError("A table's grid must be one list of two or more increasing numbers.")
     symbolic = is_symbolic(values)
+    check_size(knots.size, MOST_SYMBOLIC_KNOTS if symbolic else MOST_KNOTS, "knots in this table")
+    values = in_order_of(grid, values, "A table's grid and values")
     data = ca.vec(values) if symbolic else numbers(values, "A table's values").squeeze()
     if data.shape != ((knots.size, 1) if symbolic else knots.shape):
         raise ProblemError(

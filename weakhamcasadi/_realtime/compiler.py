@@ -29,7 +29,10 @@ def cache_folder() -> Path:
     if os.path.isabs(given := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(given) / "weakhamcasadi"
     usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-    return Path.home() / usual / "weakhamcasadi"
+    try:
+        return Path.home() / usual / "weakhamcasadi"
+    except RuntimeError:
+        raise FileNotFoundError("this user has no home folder") from None
 
 
 def _cached(command: tuple[str, ...], source: str, path: Path) -> ctypes.CDLL:
@@ -39,7 +42,7 @@ def _cached(command: tuple[str, ...], source: str, path: Path) -> ctypes.CDLL:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             code, built = Path(folder) / "solver.c", Path(folder) / "solver.so"
             code.write_text(source, encoding="ascii")
-            done = _run([*command, "-shared", str(code), "-o", str(built), "-lm"])
+            done = _run([*command, *_linking(), str(code), "-o", str(built), "-lm"])
             if done.returncode:
                 raise RuntimeError(
                     f"{command[0]} could not compile the solver. jit=False needs no compiler. "
@@ -60,7 +63,9 @@ def _is_whole(path: Path) -> bool:
 @cache
 def _compiler(chosen: str, search_path: str) -> tuple[tuple[str, ...], str]:
     """The command, and its macros, which tell its version and the processor's instructions."""
-    for name, *options in [shlex.split(chosen)] if chosen.strip() else [["cc"], ["gcc"], ["clang"]]:
+    for name, *options in (
+        [_words(chosen, search_path)] if chosen.strip() else [["cc"], ["gcc"], ["clang"]]
+    ):
         if program := shutil.which(name, path=search_path):
             for tuning in ([_NATIVE], []):
                 command = (program, *options, *_FLAGS, *tuning)
@@ -76,6 +81,19 @@ def _compiler(chosen: str, search_path: str) -> tuple[tuple[str, ...], str]:
         f"jit=True needs a C compiler, but {tried}. Install gcc or clang, or name one in the "
         "environment variable CC. Everything else, export included, works without one."
     )
+
+
+def _words(chosen: str, search_path: str) -> list[str]:
+    """CC is a path, which may have spaces, or a command line."""
+    if shutil.which(chosen.strip(), path=search_path):
+        return [chosen.strip()]
+    # On Windows a backslash is part of a path, and escapes nothing.
+    return shlex.split(chosen.replace("\\", "\\\\") if sys.platform == "win32" else chosen)
+
+
+def _linking() -> list[str]:
+    # MinGW exports only the marked symbols once there is one, and CasADi's code marks its own.
+    return ["-shared", *(["-Wl,--export-all-symbols"] if sys.platform == "win32" else [])]
 
 
 def _run(command: list[str]) -> subprocess.CompletedProcess[str]:

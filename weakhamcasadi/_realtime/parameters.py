@@ -10,6 +10,7 @@ from .._arrays import Floats, Indices
 from .._errors import ProblemError
 from .._kernels import column, evaluate, function_of, take
 from .._problem.expressions import brief, keys, names, numbers, places_named
+from .._problem.labels import by_name
 from .._problem.model import Model, PhaseModel
 
 
@@ -51,7 +52,7 @@ class Parameters:
 
     def checked(self, p: Any) -> Floats:
         """All the parameters, as a user gave them."""
-        values = numbers(p, "p")
+        values = numbers(by_name(p, self.names, "p"), "p")
         if values.size != self.count or values.squeeze().ndim > 1:
             raise ProblemError(
                 f"p must be one vector of the {self.count} parameters {brief(self.names)}, but "

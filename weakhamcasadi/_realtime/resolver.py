@@ -15,6 +15,7 @@ from .._driver.request import positive, whole
 from .._errors import AccuracyWarning, ProblemError, SolveError
 from .._numerics.tracking import TrackingStatus
 from .._problem.expressions import brief, entries, number
+from .._problem.labels import by_name
 from .._problem.snapshot import Snapshot
 from .._results.reading import Reading
 from .compiled import Compiled
@@ -97,7 +98,9 @@ class Resolver(Generic[Solution]):
     def set_value(self, symbol: Any, value: Any) -> None:
         """Change a parameter, or the one of that name, for the solves that follow."""
         places, shape = self._parameters.places(symbol, "set_value")
-        self._values[places] = entries(value, shape, f"The value of {brief(symbol)}")
+        what, names = f"The value of {brief(symbol)}", self._parameters.names
+        value = by_name(value, [names[k] for k in places], what)
+        self._values[places] = entries(value, shape, what)
 
     def solve(self, p: Any = None, *, shift: float = 0.0, max_iter: int | None = None) -> Solution:
         """Solve for new parameters. The status is "discrete" if it converged.

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Floats, Indices, Mask
 from .._problem.clock import digits_for
-from .._problem.expressions import brief, numbers
+from .._problem.expressions import brief, instants
 
 # A time this close to a phase's end, as a share of the horizon, is at that end.
 _ROUNDING = 1e-9
@@ -41,7 +41,7 @@ class Horizon(NamedTuple):
         """
         if side not in ("left", "right"):
             raise ValueError(f"side is 'left' or 'right', not {side!r}.")
-        times = numbers(t, "The time")
+        times = instants(t, "The time", self.spans.ravel().tolist())
         flat, result = times.ravel(), np.full((times.size, count), np.nan)
         owners = self.owners(flat, phase, side, only)
         with np.errstate(all="ignore"):

@@ -74,10 +74,10 @@ def finder(
                 return method(z, tol)
         return continuation(equations, z, tol, monitor)
 
-    if effort is Effort.LEAST_SQUARES:
-        return least_squares
     if solver in ("ipopt", "cyipopt"):
         return partial(_by_ipopt, condensation, equations, solver, options, monitor)
+    if effort is Effort.LEAST_SQUARES:
+        return least_squares
     return plain if effort is Effort.PLAIN else persistent
 
 

@@ -11,7 +11,8 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import LEAST_SHARE_OF_OFFSET, RANGES, Scales
 from .._elements.gauss import gauss
 from .._errors import ProblemError
-from .._kernels import evaluate
+from .._kernels import column, evaluate
+from .._problem.operations import has_nan_constant
 from .._problem.snapshot import Waypoints
 from .guess import Guess
 
@@ -274,10 +275,11 @@ def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
             values = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
             names += [f"the constraint {row}" for row in h.phase.rows.stated]
             when = h.phase.clock.text(times[point])
+            outputs = column([h.phase.running, h.phase.ode, h.phase.g])
             raise ProblemError(
                 f"In phase {h.phase.name!r}, {names[output]} is "
                 f"{_word(flow.action[point, output])} at the guess, at t = {when}, "
-                f"where {values}. Give another guess with set_initial."
+                f"where {values}. {_advice(outputs[int(output)])}"
             )
         if not np.isfinite(evaluate(h.action().jacobian.function, flow.action_arguments)).all():
             moved = True
@@ -287,17 +289,24 @@ def ensure_finite(guess: Guess, start: Iterate, scales: Scales) -> bool:
                 guess.waypoints[k][j] = Waypoints(
                     line.fractions, line.values + _NUDGE * size * (1 + np.sin(j) / 2)
                 )
+    ends = start.conditions.ends
     for output in np.flatnonzero(~np.isfinite(start.boundary_values))[:1]:
-        what = (
-            f"The constraint {start.conditions.ends.stated[output - 1]}"
-            if output
-            else "The objective"
-        )
+        what = f"The constraint {ends.stated[output - 1]}" if output else "The objective"
         raise ProblemError(
             f"{what} is {_word(start.boundary_values[output])} at the guess. "
-            "Give another guess with set_initial."
+            + _advice(ends.stated[output - 1].g if output else start.conditions.model.objective)
         )
     return moved
+
+
+def _advice(expression: ca.SX) -> str:
+    """For an expression that is not finite."""
+    if not has_nan_constant(expression):
+        return "Give another guess with set_initial."
+    return (
+        "It holds a constant that is NaN, which no guess can cure. That comes from a gap in data, "
+        "or from a function of `math` on a symbol: use CasADi's."
+    )
 
 
 def _word(value: float) -> str:

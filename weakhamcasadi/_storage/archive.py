@@ -6,8 +6,8 @@ every array must be in the file, so the file's own size bounds the memory.
 
 import io
 import math
+import re
 import tokenize
-import warnings
 import zipfile
 from typing import BinaryIO
 
@@ -15,6 +15,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 # What the zip and npy readers raise on nonsense, besides ValueError.
+# As NumPy writes it. On other headers its reader may warn, and then go on.
+_HEADER = re.compile(
+    rb"\{'descr': '[<>|][biufcOSU]\d*', 'fortran_order': (True|False), 'shape': \([\d, ]*\), \} *\n"
+)
 _NONSENSE = (
     zipfile.BadZipFile, tokenize.TokenError, EOFError, OSError, OverflowError, RuntimeError,
     SyntaxError, TypeError, MemoryError, Warning,
@@ -51,8 +55,9 @@ class Archive:
             content = self._zip.read(member)
             stream = io.BytesIO(content)
             npy.read_magic(stream)
-            with warnings.catch_warnings(action="error"):
-                shape, by_columns, found = npy.read_array_header_1_0(stream)
+            if not _HEADER.match(content, stream.tell() + 2):
+                raise ValueError
+            shape, by_columns, found = npy.read_array_header_1_0(stream)
         except (ValueError, *_NONSENSE):
             raise ValueError(f"the array {name!r} is damaged") from None
         if found != np.dtype(dtype) or len(shape) != dimensions:

@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Floats
 from .._certificate.report import Certificate
 from .._driver.warm import Earlier, Track
-from .._problem.expressions import Lowering, brief, names, numbers, places_named
+from .._problem.expressions import Lowering, brief, instants, names, places_named
 from .._problem.phase import Phase
 from .._results.arcs import SolutionArc, junctions_of
 from .._results.horizon import Horizon
@@ -117,7 +117,7 @@ class SavedSolution:
         if t is None:
             parts = [PhaseRows(k, *phase.samples()) for k, phase in enumerate(phases)]
         else:
-            times = numbers(t, "The time").ravel()
+            times = instants(t, "The time", self._horizon.spans.ravel().tolist()).ravel()
             pairs = enumerate(zip(phases, self._horizon.covering(times), strict=True))
             parts = [
                 PhaseRows(k, times[inside], phase.at(times[inside])) for k, (phase, inside) in pairs

@@ -2,7 +2,6 @@
 
 import pickle
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from .._api import Problem, restored
 from .._arrays import Floats
-from .._errors import AccuracyWarning
+from .._errors import accuracy_warnings_muted
 from .._pickling import Portable
 from .._solution import Solution
 from .samples import Target
@@ -48,7 +47,7 @@ class Job(Portable):
 
     def record(self, sample: Sample, readers: Readers) -> SampleResult:
         try:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            with accuracy_warnings_muted():
                 solution = self.solve(sample)
             outputs = self.outputs(solution, readers)
         except Exception as error:  # whatever it is, it must cost no other sample

@@ -1,6 +1,7 @@
 """Spreads samples over processes or a cluster, so that a worker's death costs no other sample."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -14,6 +15,8 @@ Results = Iterator[tuple[int, SampleResult]]
 
 # Enough chunks to keep workers evenly busy and the progress bar moving, each worth its sending.
 _CHUNKS, _MOST_IN_A_CHUNK = 100, 50
+# ProcessPoolExecutor refuses more there.
+_MOST_WORKERS_ON_WINDOWS = 61
 
 
 def usable_cores() -> int:
@@ -22,6 +25,8 @@ def usable_cores() -> int:
 
 def on_processes(task: Task, samples: list[Sample], workers: int) -> Results:
     """A process that dies takes its pool with it, so the chunks under way are rerun one by one."""
+    if sys.platform == "win32":
+        workers = min(workers, _MOST_WORKERS_ON_WINDOWS)
     queue = deque(_chunks(len(samples)))
     while queue:
         suspects: list[int] = []

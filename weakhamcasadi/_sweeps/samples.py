@@ -1,6 +1,6 @@
 """What changes from one sample to the next, checked before anything is solved."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -10,7 +10,9 @@ from .._api import Problem, restored
 from .._arrays import Floats
 from .._errors import ProblemError
 from .._problem.access import lowering_of, optimized_constants, parameters_of, phases_of
-from .._problem.expressions import brief, is_symbolic, keys, named, names, numbers
+from .._problem.expressions import brief, in_order, is_symbolic, keys, named, names, numbers
+from .._problem.labels import in_order_of, is_labelled
+from .._problem.limits import MOST_SWEEP_SAMPLES, check_size
 from .._problem.phase import declared
 
 
@@ -33,11 +35,16 @@ class Target(NamedTuple):
 
 def samples(problem: Problem, parameters: Any, guesses: Any) -> list[tuple[Target, Floats]]:
     """Each target with its values, whose first axis runs over the samples."""
-    found = []
-    for key, values in _items(parameters, "parameters"):
-        found.append((_parameter(problem, key), values))
-    for key, values in _items(guesses, "guesses"):
-        found += [(target, values) for target in _guessed(problem, key)]
+    given = [
+        ([_parameter(problem, key)], values) for key, values in _items(parameters, "parameters")
+    ]
+    given += [(_guessed(problem, key), values) for key, values in _items(guesses, "guesses")]
+    indexed = next((values for _, values in given if is_labelled(values)), None)
+    found = [
+        (target, _sampled(target, in_order_of(indexed, values, "The samples")))
+        for targets, values in given
+        for target in targets
+    ]
     counts = {target.name: len(values) for target, values in found}
     if not found or not all(counts.values()):
         raise ProblemError("A sweep needs parameters or guesses, with at least one sample.")
@@ -49,18 +56,26 @@ def samples(problem: Problem, parameters: Any, guesses: Any) -> list[tuple[Targe
     return found
 
 
-def _items(given: Any, what: str) -> Iterator[tuple[Any, Floats]]:
+def _items(given: Any, what: str) -> Iterator[tuple[Any, Any]]:
     if given is None:
         return
     if not hasattr(given, "items") or np.ndim(given) == 1:
         raise ProblemError(
             f"{what} must be a dict or a DataFrame from names to samples, not {brief(given)}."
         )
-    for key, values in given.items():
-        array = numbers(values, f"The samples of {brief(key)}")
-        if not array.ndim:
-            raise ProblemError(f"{brief(key)} needs a list of samples, not the one number {array}.")
-        yield key, array
+    yield from given.items()
+
+
+def _sampled(target: Target, values: Any) -> Floats:
+    what = f"The samples of {target.name!r}"
+    if isinstance(values, Sized) and getattr(values, "shape", None) != ():
+        check_size(len(values), MOST_SWEEP_SAMPLES, "samples in a sweep")
+    if is_labelled(values) and values.ndim == 2:
+        values = in_order(target.symbols, values.reset_index(drop=True).T, what).T
+    array = numbers(values, what)
+    if not array.ndim:
+        raise ProblemError(f"{target.name!r} needs a list of samples, not the one number {array}.")
+    return array
 
 
 def _among(problem: Problem, key: Any, pool: ca.SX) -> ca.SX | None:

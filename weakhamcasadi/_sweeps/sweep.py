@@ -13,9 +13,10 @@ import numpy as np
 from .._api import Problem, restored
 from .._arrays import Floats
 from .._driver.request import whole
-from .._errors import AccuracyWarning, ProblemError, SolveError
+from .._errors import ProblemError, SolveError, accuracy_warnings_muted
 from .._problem.access import lowering_of, sense_of
 from .._problem.expressions import brief
+from .._problem.limits import MOST_WORKERS, check_size
 from .._solution import Solution
 from .job import Job, Readers, Sample, SampleResult, solve_chunk
 from .progress import ProgressBar
@@ -80,7 +81,10 @@ def sweep(
     if guesses is not None and options.get("guess") is not None:
         raise ProblemError("guess= would override the guesses. Give one or the other.")
     if not hasattr(workers, "submit"):
-        workers = usable_cores() if workers is None else whole(workers, "workers")
+        workers = (
+            min(usable_cores(), MOST_WORKERS) if workers is None else whole(workers, "workers")
+        )
+        check_size(workers, MOST_WORKERS, "workers")
     elif not hasattr(workers, "scheduler_info"):
         raise ProblemError(f"workers is a number or a Dask Client, not {brief(workers)}.")
     inputs = samples(problem, parameters, guesses)
@@ -126,7 +130,7 @@ def _sorted(outputs: Any, problem: Problem, taken: set[str]) -> tuple[dict[str, 
 
 def _prepare(job: Job, readers: Readers, *, warm: bool) -> None:
     """Solves the problem as it stands, which shows a wrong option or output before the long run."""
-    with restored(job.problem), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with restored(job.problem), accuracy_warnings_muted():
         try:
             nominal = job.problem.solve(**job.options)
         except SolveError:

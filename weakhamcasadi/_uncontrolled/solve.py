@@ -1,5 +1,7 @@
 """The three public functions, and the checks of their arguments."""
 
+import contextlib
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,11 +14,19 @@ import numpy as np
 from .._arrays import Floats
 from .._driver.request import DEFAULT_TOL, MOST_POINTS, MOST_UNKNOWNS, positive, whole
 from .._elements.mesh import Mesh
-from .._errors import AccuracyWarning, ProblemError
+from .._errors import AccuracyWarning, ProblemError, missing_derivatives_named
 from .._kernels import Kernel, column
 from .._problem.access import rows_of
-from .._problem.expressions import Lowering, entries, numbers
-from .._problem.relations import Constraint
+from .._problem.expressions import (
+    Lowering,
+    brief,
+    entries,
+    in_order,
+    is_symbolic,
+    numbers,
+    values_for,
+)
+from .._problem.relations import Bounded, Constraint, bounded
 from . import marching
 from .curve import Curve
 from .marching import LEAST_TOL
@@ -85,7 +95,7 @@ def solve_motion(
 
 def solve_boundary_value(
     dae: Mapping[str, Any],
-    conditions: Callable[[Any, Any], Any],
+    conditions: Callable[..., Any],
     *,
     t0: float = 0.0,
     tf: float,
@@ -97,7 +107,8 @@ def solve_boundary_value(
 ) -> Trajectory:
     """Solve x' = ode under conditions at both ends. `dae` may list unknown constants under "p".
 
-    conditions: given x at t0 and x at tf, returns an equality for each state and constant.
+    conditions: given x at t0, x at tf and, if it takes them, the constants, returns an equality
+        or a residual for each state and constant.
     guess: constants, (n, k) evenly spread waypoints, or an earlier Trajectory.
     p: the guess of the constants.
     tol: bounds each state's error at all times, against its own largest size (1e-8 by default).
@@ -105,10 +116,12 @@ def solve_boundary_value(
     """
     check_keys(dae, ("x", "ode"), ("t", "p"))
     ode = Ode(dae, t0, tf, Lowering())
-    problem, start = TwoPoint(ode, _boundary(ode, dae["x"], conditions)), _guess(ode, guess, p)
+    with missing_derivatives_named():
+        problem = TwoPoint(ode, _boundary(ode, dae["x"], conditions))
+    start = _guess(ode, guess, p)
     tolerance = _tolerance(tol)
     mesh = _mesh(ode, _FIRST_ELEMENTS if elements is None else elements, points, tolerance)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), missing_derivatives_named():
         if tol is None and elements is not None:
             # The second root is held to the sizes that the first has found.
             curve = problem.root(problem.root(start.on(mesh), 1e-6), 1e-12)
@@ -116,6 +129,7 @@ def solve_boundary_value(
         return _reported(Trajectory(ode, *problem.to_tolerance(start, mesh, tolerance), tolerance))
 
 
+@missing_derivatives_named()
 def _marched(ode: Ode, start: Floats, tol: Any, elements: Any, points: Any) -> Trajectory:
     if tol is not None and elements is not None:
         raise ProblemError("A march takes tol or elements, not both.")
@@ -160,7 +174,7 @@ def _mesh(ode: Ode, elements: Any, points: Any, tol: float) -> Mesh:
 
 
 def _start(ode: Ode, symbols: Any, values: Any, what: str) -> Floats:
-    return entries(values, ode.lower(symbols, what).shape, what)
+    return values_for(ode.lower(symbols, what), values, what)
 
 
 def _boundary(ode: Ode, states: Any, conditions: Any) -> Kernel:
@@ -169,8 +183,9 @@ def _boundary(ode: Ode, states: Any, conditions: Any) -> Kernel:
     kind = type(states[0] if isinstance(states, list | tuple) else states)
     shape = ode.lower(states, "'x'").shape
     ends = [ca.SX.sym(name, *shape) for name in ("start", "end")]
-    stated = conditions(*(ode.lower.raised(end, kind, "end") for end in ends))
-    rows, needed = rows_of(Constraint(stated, ode.lower)), ode.nx + ode.p.numel()
+    arguments = [ode.lower.raised(given, kind, "end") for given in (*ends, ode.p)]
+    stated = conditions(*arguments[: _argument_count(conditions, ode)])
+    rows, needed = rows_of(Constraint(_relations(stated, ode), ode.lower)), ode.nx + ode.p.numel()
     if len(rows) != needed or not all(row.equality for row in rows):
         raise ProblemError(
             f"conditions must give {needed} equalities, one for each state and constant, but gives "
@@ -181,13 +196,42 @@ def _boundary(ode: Ode, states: Any, conditions: Any) -> Kernel:
     return Kernel(variables, ca.SX(0, 1), g)
 
 
+def _argument_count(conditions: Callable[..., Any], ode: Ode) -> int:
+    """2, or 3 for a function that takes the constants too, as SciPy's solve_bvp has it."""
+    for count in (2, 3) if ode.p.numel() else (2,):
+        with contextlib.suppress(TypeError):
+            inspect.signature(conditions).bind(*range(count))
+            return count
+    raise ProblemError(
+        "conditions must take the states at the start and at the end, and may take the constants "
+        "third if the model lists some under 'p'."
+    )
+
+
+def _relations(stated: Any, ode: Ode) -> list[Any]:
+    """The conditions, with each residual r as r == 0."""
+    if isinstance(stated, np.ndarray):
+        stated = stated.ravel().tolist()
+    if isinstance(stated, list | tuple):
+        return [_relations(part, ode) for part in stated]
+    if not is_symbolic(stated):
+        if isinstance(stated, Bounded):
+            return [stated]
+        raise ProblemError(
+            f"conditions must return equalities or residuals of its arguments, not {brief(stated)}."
+        )
+    comparisons = (ca.OP_EQ, ca.OP_NE, ca.OP_LE, ca.OP_LT, ca.OP_AND, ca.OP_OR)
+    lowered = ode.lower(stated, "A condition").nonzeros()
+    return [entry if entry.op() in comparisons else bounded(0, entry, 0) for entry in lowered]
+
+
 def _guess(ode: Ode, guess: Any, p: Any) -> Curve:
     if isinstance(guess, Trajectory):
         earlier = curve_of(guess)
         if (earlier.nodes.shape[1], len(earlier.constants)) != (ode.nx, ode.p.numel()):
             raise ProblemError("The guess has another number of states or constants.")
         return earlier
-    given = numbers(guess, "The guess")
+    given = numbers(in_order(ode.x, guess, "The guess"), "The guess")
     if ode.nx == 1 and given.size and given.squeeze().ndim <= 1:
         waypoints = given.reshape(-1, 1)
     elif given.ndim == 2 and ode.nx in given.shape and given.size:
@@ -196,4 +240,4 @@ def _guess(ode: Ode, guess: Any, p: Any) -> Curve:
         waypoints = entries(given, (ode.nx, 1), "The guess")[None]
     nodes = waypoints if len(waypoints) > 1 else np.repeat(waypoints, 2, axis=0)
     mesh = Mesh.from_edges([np.linspace(0, 1, len(nodes))], 1)
-    return Curve(mesh, nodes, (nodes[1:] + nodes[:-1]) / 2, entries(p, ode.p.shape, "p"))
+    return Curve(mesh, nodes, (nodes[1:] + nodes[:-1]) / 2, values_for(ode.p, p, "p"))
