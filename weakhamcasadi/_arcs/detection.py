@@ -8,9 +8,10 @@ from itertools import combinations
 
 import numpy as np
 
-from .._arrays import Floats, runs
+from .._arrays import Floats, Indices, runs
 from .._conditions.activity import active_points
 from .._conditions.iterate import Iterate
+from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._kernels import evaluate
 from .crests import FLAT, crests
@@ -19,9 +20,13 @@ from .wells import well_jumps
 
 # A switch between two points leaves up to this many of them between the bounds.
 _SWITCH_POINTS = 2
+# In small elements, the barrier smears it over more. That takes at most this share of the phase.
+_SWITCH_TIME = 2e-3
 # Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
 _SHALLOW = 3e-3
 _AT_LIMIT = 1e-6
+# A stretch whose density adds less than this share to its point masses is only touched.
+_MOSTLY = 0.05
 
 
 class Doubt(Enum):
@@ -80,7 +85,7 @@ class _Reader:
     def spans(self) -> list[Span]:
         h, spans = self.h, []
         for row in np.flatnonzero(self.active.any(axis=0) & h.on_states).tolist():
-            spans += self._of_state_constraint(row)
+            spans += self._at_masses(row, self._of_state_constraint(row))
         for control in np.flatnonzero(h.linear).tolist():
             spans += self._singular(control)
         for row in np.flatnonzero(self.active.any(axis=0) & ~h.on_states).tolist():
@@ -185,6 +190,34 @@ class _Reader:
             spans.append(span)
         return spans
 
+    def _at_masses(self, row: int, spans: list[Span]) -> list[Span]:
+        """With the junctions moved to the point masses, which a fine mesh shows more sharply."""
+        path, h = self.flow.path, self.h
+        density = path.points[:, 2 * h.nx + h.nu + row].copy()
+        if not path.duration > 0 or self.doubt is Doubt.TOUCH:
+            return spans
+        masses = gathered(path, density, self.sizes[row] / self.cost)[1:-1]
+        times, masses = path.edges[1:-1][masses > 0], masses[masses > 0]
+        if not times.size or not spans:
+            return spans
+        distances = [np.maximum(span.start - times, times - span.end) for span in spans]
+        owners, moved = np.argmin(distances, axis=0), []
+        for k, span in enumerate(spans):
+            marks, mass = times[owners == k].tolist(), masses[owners == k].sum()
+            inside = (self.times >= span.start) & (self.times <= span.end)
+            spread = density[inside] @ np.diff(self.borders)[inside]
+            if marks and spread < _MOSTLY * mass and h.order(row) != 1:
+                self.active[inside, row] = False
+                moved += [Span.touch(row, time) for time in marks]
+                continue
+            middle = np.clip(span[2:], *path.breaks[[0, -1]]).mean()
+            if marks and marks[0] < middle and math.isfinite(span.start):
+                span = span._replace(start=marks[0])
+            if marks and marks[-1] > middle and math.isfinite(span.end):
+                span = span._replace(end=marks[-1])
+            moved.append(span)
+        return moved
+
     def _holding_instead(self, row: int, points: slice) -> int | None:
         """A bound that holds this state constraint's one control at all but one of these points.
 
@@ -211,6 +244,16 @@ class _Reader:
         g = evaluate(h.action().value, arguments)[0, 1 + h.nx + row]
         return bool(g > -_AT_LIMIT * self.sizes[row])
 
+    def _lasts(self, control: int, points: Indices) -> bool:
+        """Whether a control is off its bounds at these points for longer than a switch takes."""
+        path, count = self.flow.path, len(points)
+        if path.tied is not None:
+            elements = path.mesh.element_of_point[points]
+            tied = elements[path.tied[elements, control]]
+            count -= len(tied) - len(np.unique(tied))
+        time = self.borders[points[-1] + 1] - self.borders[points[0]]
+        return bool(count > _SWITCH_POINTS and time > _SWITCH_TIME * path.duration)
+
     def _singular(self, control: int) -> list[Span]:
         """Stretches on which no constraint holds the control, or on which it rings between them."""
         h = self.h
@@ -223,7 +266,9 @@ class _Reader:
         free, spans = self.active[:, rows].sum(axis=1) == 0, []
         for first, last in runs(loose):
             between = first + np.flatnonzero(free[first : last + 1])
-            if len(between) > (0 if self.doubt is Doubt.BRIEF_SINGULAR else _SWITCH_POINTS):
+            if between.size and (
+                self.doubt is Doubt.BRIEF_SINGULAR or self._lasts(control, between)
+            ):
                 self.active[between[0] : between[-1] + 1, rows] = False
                 spans.append(self._span(Kind.SINGULAR, control, between[0], between[-1]))
         return spans

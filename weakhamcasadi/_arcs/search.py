@@ -69,6 +69,9 @@ class ArcSearch:
         self._tried: set[Structure] = set()
         self._pending: list[Iterator[Proposal]] = []
         self._effort = Effort.PLAIN
+        # Conditions that repeat each other need least-squares steps, on any arcs. Where those have
+        # not helped once, the arcs are the likelier fault.
+        self._may_be_redundant = True
         # The last solution that passed the checks of its arcs, in case a limit ends the search.
         self.latest: Assessed | None = None
 
@@ -160,7 +163,7 @@ class ArcSearch:
         """A start on the same arcs and mesh from IPOPT, which needs no good start of its own."""
         meshes = slack_meshes(iterate, [mesh.degree for mesh in iterate.meshes])
         self._passes.check_limits(meshes)
-        self._effort = Effort.PLAIN
+        self._effort, self._may_be_redundant = Effort.PLAIN, True
         minimum = self._solver.minimize(in_slack_form(iterate, scales, meshes), scales)
         breaks = [
             np.interp(old.breaks, old.breaks[[0, -1]], new.breaks[[0, -1]])
@@ -174,12 +177,13 @@ class ArcSearch:
         try:
             return self._solver.root(iterate, scales, self._passes.root_tol, effort=self._effort)
         except FailureError as failure:
-            if self._effort is Effort.LEAST_SQUARES:
+            if self._effort is Effort.LEAST_SQUARES or not self._may_be_redundant:
                 raise
             self._effort = Effort.LEAST_SQUARES
             try:
                 return self._root(iterate, scales)
             except FailureError:
+                self._may_be_redundant = False
                 raise failure from None
 
     def _richer(self, found: Assessed) -> Iterate:

@@ -83,7 +83,7 @@ class Examination:
         checks = tuple(map(self.check, self._conditions))
         is_tie = self.second_order.extent > min(_SMEARED * self._root_tol, _MOST_SMEARED)
         flat = self.second_order.names if is_tie else ()
-        moving = [name.strip("'") for name in self._errors if name not in self._determined]
+        moving = [name.replace("'", "") for name in self._errors if name not in self._determined]
         return Certificate(checks, flat or tuple(moving[:_MOST_NAMED]))
 
     @property
@@ -115,22 +115,18 @@ class Examination:
         return second_order(self.curves.second_variation(), self._noise)
 
     def indicators(self) -> list[Floats]:
-        """For each phase, what each element adds to the gap, or would if it were held to `tol`.
+        """For each phase, what each element adds to the gap and what it misses, as two rows.
 
         An element that misses its equations by √tol counts as much as the whole tolerance does.
         """
         found = []
         with np.errstate(all="ignore"):
-            parts = self._phases, self.gap.elements, self.wells, self._ends.drifts
-            for samples, gaps, wells, drift in zip(*parts, strict=True):
-                misses = stated.by_element(samples, self.curves.cost)
-                if self.failed is Condition.HAMILTONIAN:
-                    misses = np.fmax(
-                        misses, stated.hamiltonian_by_element(samples, drift.departure)
-                    )
-                defects = (misses / self._root_tol) ** 2
+            for samples, gaps, wells in zip(
+                self._phases, self.gap.elements, self.wells, strict=True
+            ):
+                defects = (stated.by_element(samples, self.curves.cost) / self._root_tol) ** 2
                 gains = 0 if wells is None else wells.gains
-                found.append(np.fmax(gaps + gains, defects * self.allowed))
+                found.append(np.fmax([gaps + gains, defects * self.allowed], 0))
         return found
 
     def narrow_features(self) -> list[Floats]:

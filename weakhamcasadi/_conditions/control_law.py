@@ -10,6 +10,7 @@ from .._kernels import evaluate
 from .action import path_limits
 from .hamiltonian import Form, Regime
 from .iterate import Flow, Iterate
+from .regular import RegularPath
 from .scales import Scales
 
 _MOST_STEPS = 12
@@ -38,7 +39,9 @@ def sample(
     flow = iterate.flows[phase]
     h, path = flow.h, flow.path
     values = np.hstack([path.y(element, local), path.w(element, local)])
-    if not h.nu or not len(values):
+    # H has no minimum in a linear control, so the curve that was certified is all there is.
+    is_final = isinstance(path, RegularPath) and h.affine.any() and not h.rounded.any()
+    if is_final or not h.nu or not len(values):
         return Sampled(values, np.ones(len(values), dtype=bool))
     law = _Law(flow, scales.point(phase, h.nx), element, local)
     if iterate.structure.slack and h.inequalities.size:

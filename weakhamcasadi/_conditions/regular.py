@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._arrays import Floats, Mask, runs
+from .._arrays import Floats, Mask
 from .._elements.piecewise import Piecewise, legendre_values
 from .._kernels import evaluate
 from .action import path_limits
@@ -20,9 +20,11 @@ from .iterate import Flow, Iterate, Path
 from .scales import Scales
 
 _LOOKS = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
-# A density this many times that of the elements three and four away is a spike, if it is this
-# narrow. So is one at a point on an element's end, against the element's other points.
-_CONTRAST, _NARROW, _AT_THE_END = 8.0, 5, 4.0
+# A density this many times the mean on either side of its window is a spike. The window reaches an
+# element's width to each side, and between these shares of the phase.
+_CONTRAST, _LEAST_REACH, _MOST_REACH = 8.0, 2e-3, 0.06
+# Gauss and Radau points ring about a density by up to this factor. At a knot, more is a mass.
+_RINGING = 4.0
 # A mass this small, against the cost's scale, is what the barrier leaves.
 _NO_MASS = 1e-7
 
@@ -43,24 +45,27 @@ class RegularPath(Path):
         return self.polynomials[1]
 
 
-def regularized(iterate: Iterate, scales: Scales) -> Iterate:
+def regularized(iterate: Iterate, scales: Scales, *, sharp: bool = False) -> Iterate:
+    """Two nodes share a mass that lies between them, unless it is to show as one `sharp` jump."""
     if not iterate.structure.slack:
         return iterate
     paths = [
-        _regular(flow, sizes / scales.cost) if flow.h.inequalities.size else flow.path
+        _regular(flow, sizes / scales.cost, sharp) if flow.h.inequalities.size else flow.path
         for flow, sizes in zip(iterate.flows, scales.g, strict=True)
     ]
     return replace(iterate, paths=paths)
 
 
-def _regular(flow: Flow, prices: Floats) -> RegularPath:
+def _regular(flow: Flow, prices: Floats, sharp: bool) -> RegularPath:
     """`prices` scales the masses of each row."""
     h, path, mesh = flow.h, flow.path, flow.path.mesh
     first, rows = 2 * h.nx + h.nu, np.flatnonzero(h.on_states)
     rows = rows[path.points[:, first + rows].any(axis=0)]
     values, masses = path.points[:, 2 * h.nx :].copy(), np.zeros((len(mesh) + 1, h.ng))
     for row in rows.tolist() if path.duration > 0 else ():
-        masses[:, row] = _gathered(path, values[:, h.nu + row], prices[row])
+        masses[:, row] = gathered(path, values[:, h.nu + row], prices[row], sharp)
+        if h.order(row) > 1:
+            values[:, h.nu + row] = _smoothed(path, values[:, h.nu + row])
     lower, upper = np.full(h.nu + h.ng, -np.inf), np.full(h.nu + h.ng, np.inf)
     lower[h.nu + h.inequalities] = 0
     for variable, slope, limit in zip(*h.bounds[1:], path_limits(flow), strict=True):
@@ -77,42 +82,54 @@ def _regular(flow: Flow, prices: Floats) -> RegularPath:
     )
 
 
-def _gathered(path: Path, density: Floats, price: float) -> Floats:
+def gathered(path: Path, density: Floats, price: float, sharp: bool = True) -> Floats:
     """Takes the spikes out of the density at the points, and gives their mass at each node."""
-    mesh, edges = path.mesh, path.edges
-    weights = mesh.weights * np.diff(path.breaks)[mesh.segment_of_point]
-    masses, last = np.zeros(len(mesh) + 1), mesh.first_point + mesh.degree - 1
-    means = np.add.reduceat(density * weights, mesh.first_point) / np.diff(edges)
-    padded = np.pad(means, 4)
-    around = np.max([padded[k : k + len(means)] for k in (0, 1, 7, 8)], axis=0)
-    before = density.copy()
+    mesh, edges, times = path.mesh, path.edges, path.point_times
+    weights, masses = _weights(path)[:, 0], np.zeros(len(mesh) + 1)
     if mesh.local[-1] == 1 and mesh.degree.min() > 1:
-        others = density.copy()
-        others[last] = 0
-        others = np.maximum.reduceat(others, mesh.first_point)
-        extra = np.where(density[last] > _AT_THE_END * others, density[last] - others, 0)
+        knots = mesh.first_element[1:-1]
+        last = mesh.first_point[knots] - 1
+        others = np.maximum(density[last - 1], density[last - mesh.degree[knots - 1] + 1])
+        extra = np.where(density[last] > _RINGING * others, density[last] - others, 0)
         extra[extra * weights[last] * price < _NO_MASS] = 0
-        masses[1:], density[last] = extra * weights[last], density[last] - extra
-    for first, end in runs(means > _CONTRAST * around):
-        points = slice(mesh.first_point[first], last[end] + 1)
-        shares = before[points] * weights[points]
-        # A mass on a node already, as at a knot of a held control, is where it belongs.
-        is_settled = density[points] @ weights[points] < 0.01 * shares.sum()
-        is_brief = edges[end + 1] - edges[first] < path.duration / _CONTRAST
-        if (
-            end - first < _NARROW
-            and is_brief
-            and not is_settled
-            and shares.sum() * price > _NO_MASS
-        ):
-            centre = np.average(path.point_times[points], weights=shares)
-            masses[first + 1 : end + 2], density[points] = 0, 0
-            place = first + np.interp(centre, edges[first : end + 2], np.arange(end + 2 - first))
-            left = min(int(place), end)
-            # Two knots share it, which keeps its moment and so the held controls' condition.
-            right = place - left if mesh.width[left] == 1 else round(place - left)
-            masses[left : left + 2] += shares.sum() * np.array([1 - right, right])
+        masses[knots], density[last] = extra * weights[last], density[last] - extra
+    reach = np.maximum(np.diff(edges)[mesh.element_of_point], _LEAST_REACH * path.duration)
+    borders = edges[0] + np.append(0, np.cumsum(weights))
+    so_far = np.append(0, np.cumsum(density * weights))
+    at = np.interp(times + np.array([[-3], [-1], [1], [3]]) * reach, borders, so_far)
+    before, after = (at[1] - at[0]) / (2 * reach), (at[3] - at[2]) / (2 * reach)
+    is_spike = (density > _CONTRAST * np.maximum(before, after)) & (
+        (reach <= _MOST_REACH * path.duration) & ((at[2] - at[1]) * price > _NO_MASS)
+    )
+    for peak in sorted(np.flatnonzero(is_spike), key=lambda point: -density[point]):
+        if density[peak] <= _CONTRAST * max(before[peak], after[peak]):
+            continue
+        window = slice(*np.searchsorted(times, times[peak] + reach[peak] * np.array([-1, 1])))
+        level = np.where(times[window] <= times[peak], before[peak], after[peak])
+        excess = np.maximum(density[window] - level, 0)
+        shares = excess * weights[window]
+        density[window] -= excess
+        place = np.interp(np.average(times[window], weights=shares), edges, range(len(edges)))
+        left = min(int(place), len(mesh) - 1)
+        # Sharing keeps its moment, and so the other costates and the held controls' condition.
+        right = round(place - left) if sharp and mesh.width[left] < 1 else place - left
+        masses[left : left + 2] += shares.sum() * np.array([1 - right, right])
     return masses
+
+
+def _smoothed(path: Path, density: Floats) -> Floats:
+    """The density's lumped projection on hat functions, which keeps its mass and its moment.
+
+    Points ride a constraint of higher order unevenly, so its multiplier rings however small the
+    elements are. Only those two moments of it mean anything.
+    """
+    mesh, widths = path.mesh, np.diff(path.edges)
+    element, masses = mesh.element_of_point, density * _weights(path)[:, 0]
+    at_nodes = np.bincount(element, masses * (1 - mesh.local), len(mesh) + 1)
+    at_nodes += np.bincount(element + 1, masses * mesh.local, len(mesh) + 1)
+    levels = 2 * at_nodes / (np.append(widths, 0) + np.append(0, widths))
+    smooth: Floats = levels[element] * (1 - mesh.local) + levels[element + 1] * mesh.local
+    return smooth
 
 
 def _shrunk(curve: Piecewise, lower: Floats, upper: Floats) -> Piecewise:

@@ -22,7 +22,9 @@ from .request import Choices
 
 # The arcs may spend this much to begin with, which is half a dozen sequences on a small problem,
 # and then this multiple of the slack form's work. Each turn in vain halves it, down to the least.
-_ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 200_000, 2.0, 0.25
+_ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 150_000, 2.0, 0.25
+# Those hold for this many digits. Each further one costs the slack form about twice the work.
+_DIGITS = 6
 # IPOPT takes far longer for each unknown than Newton does.
 _MOST_SLACK_UNKNOWNS = 200_000
 # A refinement is given up after this many passes that do not halve what fails.
@@ -146,7 +148,7 @@ class Moves:
         if not self._arcs_progress.goes_on(candidate):
             self._arcs_reason = f"the arcs fail the check {check.name!r}"
             return None
-        parts = examination.indicators()
+        parts = [rows.max(axis=0) for rows in examination.indicators()]
         share = examination.allowed / sum(map(len, parts))
         # Where the elements' own figures do not explain the failure, the worst are refined anyway.
         needed = 4 * min(check.value / check.limit, 50) ** 2
@@ -165,7 +167,9 @@ class Moves:
         if reason := self._why_stop(candidate):
             return Reason(reason)
         wells = list(map(_lower_wells, examination.wells))
-        indicators = Indicators(examination.indicators(), examination.allowed, wells)
+        indicators = Indicators(
+            examination.indicators(), examination.allowed, examination.tol, wells
+        )
         cuts = list(map(np.append, _kinks(iterate), examination.narrow_features()))
         start = refined(iterate, scales, indicators, cuts, self._slack_schemes(iterate))
         self._passes.check_limits(start.meshes, _MOST_SLACK_UNKNOWNS)
@@ -209,7 +213,8 @@ class _Budget:
 
     def __init__(self, passes: Passes) -> None:
         self._passes, self._counted = passes, 0
-        self._left, self._share = float(_ADVANCE), _FIRST_SHARE
+        worth = float(np.clip(2 ** (-np.log10(passes.tol) - _DIGITS), 1, 8))
+        self._left, self._share, self._least = worth * _ADVANCE, _FIRST_SHARE, worth * _LEAST_SHARE
 
     def for_turn(self) -> float:
         self._left += self._share * self._since()
@@ -219,7 +224,7 @@ class _Budget:
         spent = self._since()
         self._left -= spent
         if spent and in_vain:
-            self._share = max(self._share / 2, _LEAST_SHARE)
+            self._share = max(self._share / 2, self._least)
 
     def _since(self) -> int:
         before, self._counted = self._counted, self._passes.work

@@ -43,7 +43,11 @@ class Outcome:
     def shown(self) -> Iterate:
         """What the user reads: after a solve to a tolerance, the curves that were examined."""
         with np.errstate(all="ignore"):
-            return regularized(self.iterate, self.scales) if self.candidate else self.iterate
+            return (
+                regularized(self.iterate, self.scales, sharp=True)
+                if self.candidate
+                else self.iterate
+            )
 
     @cached_property
     def half_width(self) -> float:

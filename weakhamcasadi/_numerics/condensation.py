@@ -68,7 +68,7 @@ class Condensation:
         positions = np.repeat(np.arange(len(counts), dtype=float), counts)
         self.pattern = Pattern(rows, columns, form.reduced_size, positions)
 
-    def factor(self, z: Floats, damping: float = 0.0) -> Solve:
+    def factor(self, z: Floats, damping: float = 0.0, *, or_general: bool = True) -> Solve:
         """A function that gives J⁻¹ r. Where the blocks are singular, sparse LU takes over.
 
         With `damping` it gives a least-squares step, which exists at any rank.
@@ -78,6 +78,8 @@ class Condensation:
         try:
             return self.condensed(self.derivatives(z), damping)
         except (np.linalg.LinAlgError, SingularError):
+            if not or_general:
+                raise SingularError from None
             self._monitor.work += _GENERAL_WORK * work
             return self.general(z, damping)
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import Floats, Indices, Mask
 from .._conditions.activity import active_points
 from .._conditions.iterate import Flow, Iterate, Path
+from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh
@@ -23,6 +24,8 @@ from .._solvers.solver import COARSE_DEGREE
 _BULK, _ENOUGH = 0.99, 0.3
 # A control rings where its variation exceeds its net change by this share of its range.
 _RINGING = 0.05
+# A step between two points of this share of a control's range is a jump.
+_JUMP = 0.15
 # An element with more kinks of the model than this is not cut at each.
 _MOST_KINKS = 8
 # With a gap of this share of the cost, a solution's multipliers have no digit right.
@@ -41,10 +44,11 @@ class LowerWells(NamedTuple):
 
 
 class Indicators(NamedTuple):
-    """For each phase, what each element adds to the gap, in units of the objective."""
+    """For each phase, what each element adds to the gap and what it misses, as two rows."""
 
     gaps: list[Floats]
     allowed: float
+    tol: float
     wells: list[LowerWells | None]
 
 
@@ -58,6 +62,7 @@ def refined(
     """A start on the next mesh. `kinks` has the times at which each phase's model has one."""
     paths = []
     for k, (flow, pieces) in enumerate(zip(iterate.flows, _pieces(indicators), strict=True)):
+        pieces = np.where(_vague_jumps(flow, scales.g[k] / scales.cost, indicators.tol), 4, pieces)
         mesh = _cut(flow.path, pieces, kinks[k]).with_degree(COARSE_DEGREE).with_scheme(schemes[k])
         path = flow.path.on(mesh, smooth=not (flow.h.inequalities.size or indicators.wells[k]))
         tied = _ringing(flow) & (pieces > 1)[:, None]
@@ -79,7 +84,7 @@ def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style
     count = 1 + int(iterate.boundary.inequality.sum())
     count += sum(flow.path.mesh.point_count * len(flow.h.inequalities) for flow in iterate.flows)
     unit = COST_WEIGHT / scales.cost / count
-    whole = sum(float(gaps.sum()) for gaps in indicators.gaps)
+    whole = sum(float(rows[0].sum()) for rows in indicators.gaps)
     gap = min(whole, 0.01 * scales.cost)
     target = max(unit * max(0.05 * indicators.allowed, 1e-3 * gap), 1e-16)
     tol = float(np.clip(10 * target, 1e-14, 1e-8))
@@ -97,17 +102,43 @@ def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style
 
 
 def _pieces(indicators: Indicators) -> list[Indices]:
-    """Marked elements are halved. Those far above the least marked, or alone, are quartered."""
-    gaps = np.minimum(np.concatenate(indicators.gaps), 1e100)
-    ordered = np.sort(gaps)[::-1]
+    """For each phase, how many to cut each element into."""
+    gaps, misses = np.minimum(np.hstack(indicators.gaps), 1e100)
+    enough = _ENOUGH * indicators.allowed
+    # Misses that are far below the gap may go away with it, and so can wait.
+    pieces = np.maximum(_marked(gaps, enough), _marked(misses, max(enough, gaps.sum())))
+    if pieces.max() == 1:
+        pieces = _marked(np.maximum(gaps, misses), 0.0)
+        pieces[np.maximum(gaps, misses).argmax()] = 4
+    return np.split(pieces, np.cumsum([rows.shape[1] for rows in indicators.gaps])[:-1])
+
+
+def _marked(errors: Floats, enough: float) -> Indices:
+    """Dörfler's marking. Elements are halved; those far above the least, or alone, quartered."""
+    ordered = np.sort(errors)[::-1]
     rest = np.cumsum(ordered[::-1])[::-1]
-    enough = max((1 - _BULK) * float(rest[0]), _ENOUGH * indicators.allowed)
-    count = max(1, int(np.count_nonzero(rest > enough)))
+    count = np.count_nonzero(rest > max((1 - _BULK) * rest[0], enough))
+    if not count:
+        return np.ones(len(errors), dtype=int)
     least = ordered[count - 1]
-    pieces = np.where(gaps < least, 1, np.where((gaps > 4 * least) | (count <= 2), 4, 2))
-    if not least:
-        pieces = np.where(np.arange(len(gaps)) == gaps.argmax(), 2, 1)
-    return np.split(pieces, np.cumsum([len(own) for own in indicators.gaps])[:-1])
+    return np.where(errors < least, 1, np.where((errors > 4 * least) | (count <= 2), 4, 2))
+
+
+def _vague_jumps(flow: Flow, prices: Floats, tol: float) -> Mask:
+    """The elements in which a control or costate jumps, and too long to tell its time to √tol."""
+    h, path, mesh = flow.h, flow.path, flow.path.mesh
+    u = path.points[:, 2 * h.nx : 2 * h.nx + h.nu][:, h.affine]
+    is_jump = (np.abs(np.diff(u, axis=0)) > _JUMP * np.ptp(u, axis=0)).any(axis=1)
+    is_jump &= np.diff(mesh.segment_of_point) == 0
+    beside = np.append(is_jump, False) | np.append(False, is_jump)
+    jumps = np.logical_or.reduceat(beside, mesh.first_point)
+    for row in np.flatnonzero(h.on_states).tolist():
+        density = path.points[:, 2 * h.nx + h.nu + row].copy()
+        is_mass = gathered(path, density, prices[row], sharp=False) * prices[row] > np.sqrt(tol)
+        is_mass[mesh.first_element] = False
+        jumps |= is_mass[:-1] & is_mass[1:]
+    found: Mask = jumps & (np.diff(path.edges) > np.sqrt(tol) * path.duration)
+    return found
 
 
 def _cut(path: Path, pieces: Indices, kinks: Floats) -> Mesh:

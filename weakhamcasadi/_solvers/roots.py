@@ -64,7 +64,9 @@ def finder(
         return newton(equations, z, tol, monitor, most, patient=patient)
 
     def least_squares(z: Floats, tol: float) -> Floats:
-        damped = replace(equations, factor=partial(condensation.factor, damping=_DAMPING))
+        # Singular blocks mean arcs that leave a control open, which no slow factors will mend.
+        factor = partial(condensation.factor, damping=_DAMPING, or_general=patient)
+        damped = replace(equations, factor=factor)
         root = newton(damped, z, tol, monitor, _MOST_DAMPED_FACTORS, patient=patient)
         return _checked(condensation, root, tol)
 
