@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._arrays import Floats, Indices, runs
+from .._arrays import Floats, Indices, Mask, runs
 from .._conditions.activity import active_points
 from .._conditions.iterate import Iterate
 from .._conditions.regular import gathered
@@ -24,7 +24,7 @@ _SWITCH_POINTS = 2
 _SWITCH_TIME = 2e-3
 # Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
 _SHALLOW = 3e-3
-_AT_LIMIT = 1e-6
+_AT_LIMIT, _ON_BOUND = 1e-6, 5e-3
 # A stretch whose density adds less than this share to its point masses is only touched.
 _MOSTLY = 0.05
 
@@ -76,6 +76,10 @@ class _Reader:
         self.h, path = self.flow.h, self.flow.path
         self.sizes, self.cost, self.marks = scales.g[phase], scales.cost, np.array(marks)
         self.active = active_points(iterate, scales, phase)
+        # Beside a singular arc a bound's multiplier is too small to show, but its control is on it.
+        for row, variable in zip(*self.h.bounds[:2], strict=True):
+            if variable >= self.h.nx and self.h.linear[variable - self.h.nx]:
+                self.active[:, row] |= -self.flow.g[:, row] < _ON_BOUND * self.sizes[row]
         self.times = path.point_times
         # Each point stands for the time of its weight.
         widths = path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point]
@@ -158,6 +162,8 @@ class _Reader:
         for first, last in runs(~on) if self.doubt is not Doubt.SHALLOW_GAP else ():
             if first > 0 and last < len(on) - 1 and order <= 2:
                 on[first : last + 1] = depth[first : last + 1].max() < _SHALLOW
+        for first, last in runs(on) if order == 1 else ():
+            self._trim(on, row, first, last)
         spans = []
         for first, last in runs(on):
             span, own = self._span(Kind.ACTIVE, row, first, last), slice(first, last + 1)
@@ -189,6 +195,16 @@ class _Reader:
                 on[own] = False
             spans.append(span)
         return spans
+
+    def _trim(self, on: Mask, row: int, first: int, last: int) -> None:
+        """Drops the points beside an arc that only the barrier holds, by their low density."""
+        reach = _SWITCH_TIME * self.flow.path.duration
+        density = self.masses[:, row] / np.maximum(np.diff(self.borders), np.finfo(float).tiny)
+        for end, step in ((first, 1), (last, -1)):
+            inwards = np.arange(first, last + 1)[::step]
+            near = inwards[np.abs(self.times[inwards] - self.times[end]) < reach]
+            if 0 < end < len(on) - 1 and len(near) < len(inwards):
+                on[near[: np.argmax(density[near] > density[inwards[len(near)]] / 3)]] = False
 
     def _at_masses(self, row: int, spans: list[Span]) -> list[Span]:
         """With the junctions moved to the point masses, which a fine mesh shows more sharply."""

@@ -99,6 +99,8 @@ class Change(NamedTuple):
     named: dict[str, float]
     # The gap of the other solution, if that is the coarser of the two.
     gap: float = 0.0
+    # The longest element with a junction inside it, as a share of its phase.
+    junctions: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -228,7 +228,8 @@ class Examination:
                 drifts = zip(phases, ends.drifts, strict=True)
                 misses = [stated.hamiltonian(samples, own.departure) for samples, own in drifts]
             case Condition.TRAJECTORIES:
-                misses = [_largest(self._determined) if change else unknown]
+                times = {"a junction's time": change.junctions} if change else {}
+                misses = [_largest(self._determined | times) if change else unknown]
         return worst(misses), self._root_tol
 
     def _in_elements(self, total: float, parts: list[Floats]) -> Miss:

@@ -23,6 +23,9 @@ _LOOKS = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
 # A density this many times the mean on either side of its window is a spike. The window reaches an
 # element's width to each side, and between these shares of the phase.
 _CONTRAST, _LEAST_REACH, _MOST_REACH = 8.0, 2e-3, 0.06
+# A spike of which no element holds this share is a brief arc that the mesh resolves. It is shown as
+# a mass all the same, if it lies within this share of the phase.
+_RESOLVED, _INSTANT = 0.3, 1e-4
 # Gauss and Radau points ring about a density by up to this factor. At a knot, more is a mass.
 _RINGING = 4.0
 # A mass this small, against the cost's scale, is what the barrier leaves.
@@ -108,8 +111,13 @@ def gathered(path: Path, density: Floats, price: float, sharp: bool = True) -> F
         level = np.where(times[window] <= times[peak], before[peak], after[peak])
         excess = np.maximum(density[window] - level, 0)
         shares = excess * weights[window]
+        centre = np.average(times[window], weights=shares)
+        spread = np.average(np.abs(times[window] - centre), weights=shares) / path.duration
+        most = np.bincount(mesh.element_of_point[window], shares).max() / shares.sum()
+        if most < _RESOLVED and not (sharp and spread < _INSTANT):
+            continue
         density[window] -= excess
-        place = np.interp(np.average(times[window], weights=shares), edges, range(len(edges)))
+        place = np.interp(centre, edges, range(len(edges)))
         left = min(int(place), len(mesh) - 1)
         # Sharing keeps its moment, and so the other costates and the held controls' condition.
         right = round(place - left) if sharp and mesh.width[left] < 1 else place - left

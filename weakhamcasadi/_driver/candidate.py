@@ -12,6 +12,7 @@ from .._certificate.curves import Change
 from .._certificate.examination import Condition, Examination
 from .._certificate.report import Certificate
 from .._conditions.iterate import Iterate
+from .._slack.jumps import vagueness
 from .curves import curves_of
 from .variation import Variation
 
@@ -88,4 +89,6 @@ def from_coarser(found: Assessed, before: Candidate, named: dict[str, float]) ->
         means = weights @ np.abs(y - path.y(*places)) / sizes
         for name, mean in zip(trajectory_names(flow.h.phase), means.tolist(), strict=True):
             variables[name] = max(mean, variables.get(name, 0))
-    return Change(abs(iterate.objective - old.objective), variables, named, before.half_width)
+    vague = max(vagueness(iterate, scales, k, found.tol).max() for k in range(len(old.paths)))
+    change = abs(iterate.objective - old.objective)
+    return Change(change, variables, named, before.half_width, float(vague))

@@ -70,6 +70,8 @@ _ALWAYS: Options = {
     "bound_relax_factor": 0.0,
     # With its weighted matching, MUMPS takes minutes to factor a fit of constants to 600 samples.
     "mumps_permuting_scaling": 0,
+    # Minimum degree with dense rows set aside. MUMPS's own choice is half as fast on fine meshes.
+    "mumps_pivot_order": 6,
 }
 # By default IPOPT pushes a warm start 1e-3 into the interior, which forgets what was active.
 _WARM: Options = {"warm_start_init_point": "yes"} | {

@@ -12,20 +12,18 @@ import numpy as np
 from .._arrays import Floats, Indices, Mask
 from .._conditions.activity import active_points
 from .._conditions.iterate import Flow, Iterate, Path
-from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh
 from .._solvers.minimization import COST_WEIGHT, Style
 from .._solvers.solver import COARSE_DEGREE
+from .jumps import vagueness
 
 # Elements are marked, largest first, until they hold this share of the gap, or the rest is within
 # this share of what is allowed.
 _BULK, _ENOUGH = 0.99, 0.3
 # A control rings where its variation exceeds its net change by this share of its range.
 _RINGING = 0.05
-# A step between two points of this share of a control's range is a jump.
-_JUMP = 0.15
 # An element with more kinks of the model than this is not cut at each.
 _MOST_KINKS = 8
 # With a gap of this share of the cost, a solution's multipliers have no digit right.
@@ -62,7 +60,9 @@ def refined(
     """A start on the next mesh. `kinks` has the times at which each phase's model has one."""
     paths = []
     for k, (flow, pieces) in enumerate(zip(iterate.flows, _pieces(indicators), strict=True)):
-        pieces = np.where(_vague_jumps(flow, scales.g[k] / scales.cost, indicators.tol), 4, pieces)
+        # Aiming at a quarter of what the certificate asks saves a pass.
+        is_vague = vagueness(iterate, scales, k, indicators.tol) > np.sqrt(indicators.tol) / 4
+        pieces = np.where(is_vague, 4, pieces)
         mesh = _cut(flow.path, pieces, kinks[k]).with_degree(COARSE_DEGREE).with_scheme(schemes[k])
         path = flow.path.on(mesh, smooth=not (flow.h.inequalities.size or indicators.wells[k]))
         tied = _ringing(flow) & (pieces > 1)[:, None]
@@ -122,23 +122,6 @@ def _marked(errors: Floats, enough: float) -> Indices:
         return np.ones(len(errors), dtype=int)
     least = ordered[count - 1]
     return np.where(errors < least, 1, np.where((errors > 4 * least) | (count <= 2), 4, 2))
-
-
-def _vague_jumps(flow: Flow, prices: Floats, tol: float) -> Mask:
-    """The elements in which a control or costate jumps, and too long to tell its time to √tol."""
-    h, path, mesh = flow.h, flow.path, flow.path.mesh
-    u = path.points[:, 2 * h.nx : 2 * h.nx + h.nu][:, h.affine]
-    is_jump = (np.abs(np.diff(u, axis=0)) > _JUMP * np.ptp(u, axis=0)).any(axis=1)
-    is_jump &= np.diff(mesh.segment_of_point) == 0
-    beside = np.append(is_jump, False) | np.append(False, is_jump)
-    jumps = np.logical_or.reduceat(beside, mesh.first_point)
-    for row in np.flatnonzero(h.on_states).tolist():
-        density = path.points[:, 2 * h.nx + h.nu + row].copy()
-        is_mass = gathered(path, density, prices[row], sharp=False) * prices[row] > np.sqrt(tol)
-        is_mass[mesh.first_element] = False
-        jumps |= is_mass[:-1] & is_mass[1:]
-    found: Mask = jumps & (np.diff(path.edges) > np.sqrt(tol) * path.duration)
-    return found
 
 
 def _cut(path: Path, pieces: Indices, kinks: Floats) -> Mesh:
