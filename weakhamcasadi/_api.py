@@ -28,7 +28,7 @@ from ._problem.model import Model
 from ._problem.origin import measured_from, origin_for
 from ._problem.phase import Phase
 from ._problem.statement import Statement
-from ._results.equations import Equations
+from ._results.equations import Equations, problem_equations
 from ._results.reading import Reading
 from ._rewriting.peaks import check_peaks
 from ._rewriting.settings import Settings
@@ -178,9 +178,12 @@ class Problem(Statement):
             barrier = barrier and positive(barrier, "barrier")
             return System(start.first, start.solver.nominal, guess.snapshot, barrier)
 
-    def equations(self) -> Equations:
-        """The necessary conditions, which print as text and show as LaTeX in a notebook."""
-        return Equations(self._model())
+    def equations(self, *, simplify: bool | None = None) -> Equations:
+        """The necessary conditions, which print as text and show as LaTeX in a notebook.
+
+        simplify: whether SymPy simplifies them. By default it does if it is installed.
+        """
+        return problem_equations(self._model(), simplify)
 
     def plot_jacobian(self, *, elements: Any = 4, points: int = 2) -> "Figure":
         """The nonzeros of the Jacobian of `system`, sorted by time, in a block for each element."""

@@ -16,7 +16,9 @@ from ._problem.relations import Constraint
 from ._problem.snapshot import Snapshot
 from ._realtime.resolver import Packed, Resolver
 from ._realtime.sensitivity import Tangents
+from ._results.arc_equations import solution_equations
 from ._results.arcs import SolutionArc, junctions_of
+from ._results.equations import Equations
 from ._results.result import Result
 from ._solvers.history import History
 from ._solvers.solver import FailureError
@@ -190,6 +192,10 @@ class Solution(Portable):
         should be half the sum of the squared residuals, each over its standard deviation.
         """
         return self._tangents.covariance(variables)
+
+    def equations(self, *, simplify: bool | None = None) -> Equations:
+        """As `Problem.equations`, but those that hold on each of these arcs and junctions."""
+        return solution_equations(self._result, simplify)
 
     def plot(self) -> "Figure":
         """States, costates, controls and the Hamiltonian, with the constrained arcs shaded."""

@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
-EXTRAS = {"pyomo", "rockit", "dask", "distributed", "cyipopt"}
+EXTRAS = {"pyomo", "rockit", "dask", "distributed", "cyipopt", "sympy"}
 FIRST = {"README.md", "index.md"}
 
 

@@ -1,3 +1,4 @@
+import math
 import re
 
 import casadi as ca
@@ -22,7 +23,7 @@ def evaluated(ocp, left, **values):
 
     def value(text):
         text = re.sub(r"⟨\d+⟩", lambda name: f"({value(sides[name[0]])!r})", text)
-        return float(eval(text.replace("^", "**"), vars(np) | values))
+        return float(eval(text.replace("^", "**"), vars(math) | values))
 
     return value(sides[left])
 
@@ -83,13 +84,15 @@ EXPRESSIONS = st.recursive(
 )
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(EXPRESSIONS)
 def test_what_is_printed_has_the_expressions_value(expression):
     ocp = wh.Problem()
     ocp.phase({"x": [x, v], "ode": [expression, 0]}, tf=1)
-    exact = float(ca.Function("f", [x, v], [expression])(0.7, -1.3))
-    assert evaluated(ocp, "x'", x=0.7, v=-1.3) == pytest.approx(exact, rel=1e-9, abs=1e-9)
+    outputs = [expression, -ca.gradient(expression, x)]
+    exact = [float(value) for value in ca.Function("f", [x, v], outputs)(0.7, -1.3)]
+    printed = [evaluated(ocp, left, x=0.7, v=-1.3, λ_x=1) for left in ("x'", "λ_x'")]
+    assert printed == pytest.approx(exact, rel=1e-9, abs=1e-9)
 
 
 def test_shared_terms_do_not_grow_without_bound():

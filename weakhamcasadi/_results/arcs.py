@@ -1,6 +1,6 @@
 """The arcs and junctions of a solution, in the user's terms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -32,11 +32,17 @@ class SolutionArc:
     tf: float
     phase: str
     description: str
+    # The same by the model's rows and controls. A saved solution has no model, and leaves it empty.
+    places: structure.Arc = field(default=structure.Arc(), compare=False, repr=False)
 
     def __str__(self) -> str:
-        # Nine digits would not tell two Julian dates or Unix times apart.
-        start, end = (f"{t:.{9 if abs(t) < 1e6 else 16}g}" for t in (self.t0, self.tf))
+        start, end = time_text(self.t0), time_text(self.tf)
         return f"{start:>14} to {end:<14} {self.kind:9} {self.description}".rstrip()
+
+
+def time_text(t: float) -> str:
+    # Nine digits would not tell two Julian dates or Unix times apart.
+    return f"{t:.{9 if abs(t) < 1e6 else 16}g}"
 
 
 def arcs_of(iterate: Iterate, scales: Scales) -> list[SolutionArc]:
@@ -91,4 +97,4 @@ def _arc(
     words = [f"{h.phase.control_names[control]} singular" for control in sorted(arc.singular)]
     words += [str(stated.stated[row]) for row in rows]
     handles = dict.fromkeys(owner for row in rows if (owner := stated.owners[row]) is not None)
-    return SolutionArc(kind, tuple(handles), start, end, h.phase.name, ", ".join(words))
+    return SolutionArc(kind, tuple(handles), start, end, h.phase.name, ", ".join(words), arc)

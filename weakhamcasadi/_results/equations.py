@@ -4,29 +4,33 @@ They are derived here as a textbook would, for the objective as it was stated, a
 constraint adjoined directly. Those are the costates and multipliers that a Solution reports.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 import casadi as ca
 
-from .._kernels import column, dependence
+from .._kernels import column
 from .._problem.expressions import names
-from .._problem.model import Model, PhaseModel
-from .notation import Notation, Typeset, latex_words, named_term
-
-_ZERO = Typeset("0", "0")
-
-
-class _Line(NamedTuple):
-    text: str
-    latex: str
+from .._problem.model import Model, PhaseModel, Rows
+from .notation import (
+    ZERO,
+    Line,
+    Notation,
+    Section,
+    Typeset,
+    at,
+    equal,
+    latex_words,
+    named_term,
+    sides,
+)
+from .phase_equations import PhaseEquations, constraints
 
 
 class Equations:
-    """A problem's necessary conditions. It prints as text, and shows as LaTeX in a notebook."""
+    """Necessary conditions. They print as text, and show as LaTeX in a notebook."""
 
-    def __init__(self, model: Model) -> None:
-        self._sections = [(title, lines) for title, lines in _Writer(model).sections() if lines]
+    def __init__(self, sections: Iterable[Section]) -> None:
+        self._sections = [(title, lines) for title, lines in sections if lines]
 
     @property
     def latex(self) -> str:
@@ -45,115 +49,84 @@ class Equations:
         return f"$${self.latex}$$"
 
 
-class _Writer:
-    def __init__(self, model: Model) -> None:
-        self.model, self.write = model, Notation()
-        self._made: list[ca.SX] = []  # kept, so that their keys are not used again
-        self._multipliers = 0
+def problem_equations(model: Model, simplify: bool | None) -> Equations:
+    writer = Writer(model, simplify)
+    along = [section for p in writer.phases for section in (*p.opening(), *p.on_any_arc())]
+    return Equations([*along, *writer.closing(ca.SX(0))])
+
+
+class Writer:
+    """Holds each phase's equations, and writes the conditions at the ends."""
+
+    def __init__(self, model: Model, simplify: bool | None) -> None:
+        self.model, self.write = model, Notation(simplify)
+        self.phases: list[PhaseEquations] = []
+        for phase in model.phases:
+            self._name_times(phase)
+            first = 1 + sum(len(earlier.g) for earlier in self.phases)
+            self.phases.append(PhaseEquations(model, phase, self.write, first))
         # What the phases add to the derivative of the objective by each constant.
         self._by_constants = ca.SX.zeros(model.constants.numel())
 
-    def sections(self) -> Iterator[tuple[str, list[_Line]]]:
-        model = self.model
-        for phase in model.phases:
-            self._name_times(phase)
-            yield from self._phase(phase)
+    def closing(self, masses: ca.SX) -> Iterator[Section]:
+        """`masses` is Σ η g over the state constraints that have a point mass at a station."""
+        model, write = self.model, self.write
         # No phase is taken to shrink to nothing.
-        rows = [row for row in model.rows.stated if not str(row).startswith("the duration of")]
-        nu = [self._symbol(f"ν{k}", rf"\nu_{{{k}}}") for k in range(1, len(rows) + 1)]
-        pairs = list(zip(rows, nu, strict=True))
-        terminal = sum((own * row.g for row, own in pairs), model.sense * model.objective)
-        yield "Boundary conditions", [self._constraint(r.g, r.equality, own) for r, own in pairs]
-        yield "Transversality", [line for p in model.phases for line in self._ends(p, terminal)]
+        stated = model.rows.stated
+        kept = [k for k, row in enumerate(stated) if not str(row).startswith("the duration of")]
+        rows = Rows([stated[k] for k in kept], [model.rows.owners[k] for k in kept])
+        g = [row.g for row in rows.stated]
+        nu = [write.symbol(Typeset(f"ν{k}", rf"\nu_{{{k}}}")) for k in range(1, len(g) + 1)]
+        terminal = sum((a * b for a, b in zip(nu, g, strict=True)), model.sense * model.objective)
+        terminal += masses
+        yield "Boundary conditions", constraints(write, rows, g, nu, model.sense)
+        for phase in self.phases:
+            self._add_integrals(phase)
+        yield "Transversality", [line for p in self.phases for line in self._ends(p, terminal)]
         slopes = (ca.gradient(terminal, model.constants) + self._by_constants).nonzeros()
         yield (
             "Free times and constants",
-            [_equal(self.write(slope), _ZERO) for slope in slopes[model.known_count :]],
+            [equal(write.derived(slope), ZERO) for slope in slopes[model.known_count :]],
         )
-        yield "Abbreviations", [_equal(*pair) for pair in self.write.abbreviations]
+        yield "Abbreviations", [equal(name, term) for term, name in write.abbreviations.items()]
 
-    def _phase(self, phase: PhaseModel) -> Iterator[tuple[str, list[_Line]]]:
-        where = f" of phase {phase.name!r}" if len(self.model.phases) > 1 else ""
-        outputs = column([self.model.sense * phase.running, phase.ode, phase.g])
-        running, *rest = ca.substitute(outputs, phase.branches.forced, ca.SX(0)).nonzeros()
-        ode, g = rest[: phase.nx], rest[phase.nx :]
-        costates = [self._symbol(*_costate(name)[:2]) for name in phase.state_names]
-        first, self._multipliers = self._multipliers + 1, self._multipliers + len(g)
-        mu = [self._symbol(f"μ{k}", rf"\mu_{{{k}}}") for k in range(first, first + len(g))]
-        h = sum((a * b for a, b in zip(costates + mu, rest, strict=True)), running)
-        yield f"Hamiltonian{where}", [_equal(Typeset("H", "H"), self.write(h))]
-        for title, variables, rates in (
-            ("States", phase.x.nonzeros(), ode),
-            ("Costates", costates, ca.densify(-ca.gradient(h, phase.x)).nonzeros()),
-        ):
-            pairs = zip(map(self.write, variables), map(self.write, rates), strict=True)
-            yield title + where, [_equal(_rate(variable), rate) for variable, rate in pairs]
-        yield f"Control law{where}", list(self._law(phase, h))
-        rows = zip(g, phase.rows.equality, mu, strict=True)
-        yield f"Path constraints{where}", [self._constraint(*row) for row in rows]
+    def _add_integrals(self, equations: PhaseEquations) -> None:
+        """∫ ∂H/∂q dt for each unknown constant q."""
+        phase, h = equations.phase, equations.hamiltonian()
+        start, end = self._ends_of(phase)
         for constant, place in zip(phase.q.nonzeros(), phase.q_index.tolist(), strict=True):
             if place >= self.model.known_count:
-                slope, (start, end) = self.write(ca.gradient(h, constant)), self._ends_of(phase)
-                self._by_constants[place] += self._symbol(
-                    f"∫({slope.text}) dt{where}",
-                    rf"\int_{{{start.latex}}}^{{{end.latex}}} \left({slope.latex}\right) dt",
-                )
+                slope = self.write.derived(ca.gradient(h, constant))
+                latex = rf"\int_{{{start.latex}}}^{{{end.latex}}} \left({slope.latex}\right) dt"
+                integral = Typeset(f"∫({slope.text}) dt{equations.where}", latex)
+                self._by_constants[place] += self.write.symbol(integral)
 
-    def _law(self, phase: PhaseModel, h: ca.SX) -> Iterator[_Line]:
-        """H_u = 0, solved for each control in which it is linear and which it alone holds."""
-        for u in phase.u.nonzeros():
-            slope, name = ca.densify(ca.gradient(h, u)), self.write(u)
-            derivative = Typeset(
-                f"∂H/∂{name.text}", rf"\frac{{\partial H}}{{\partial {name.latex}}}"
-            )
-            line = _equal(derivative, self.write(slope), _ZERO)
-            curvature = ca.densify(ca.gradient(slope, u))
-            alone = dependence(slope, phase.u).sum() == 1
-            if alone and not (curvature.is_zero() or ca.depends_on(curvature, u)):
-                law = _equal(name, self.write(-ca.substitute(slope, u, ca.SX(0)) / curvature))
-                line = _Line(
-                    f"{line.text}, so {law.text}", rf"{line.latex} \ \Rightarrow\  {law.latex}"
-                )
-            yield line
-
-    def _constraint(self, g: ca.SX, equality: bool, multiplier: ca.SX) -> _Line:
-        row, own = self.write(g), self.write(multiplier)
-        if equality:
-            return _Line(f"{row.text} = 0  ({own.text})", rf"{row.latex} = 0 \quad ({own.latex})")
-        sign, product = (
-            (">=", r"\geq") if self.model.sense > 0 else ("<=", r"\leq"),
-            self.write(multiplier * g),
-        )
-        return _Line(
-            f"{row.text} <= 0, {own.text} {sign[0]} 0, {product.text} = 0",
-            rf"{row.latex} \leq 0, \quad {own.latex} {sign[1]} 0, \quad {product.latex} = 0",
-        )
-
-    def _ends(self, phase: PhaseModel, terminal: ca.SX) -> Iterator[_Line]:
+    def _ends(self, equations: PhaseEquations, terminal: ca.SX) -> Iterator[Line]:
         """λ⁻ - λ⁺ = ∂Φ/∂x at each station, with λ = 0 outside the phase."""
+        phase, write = equations.phase, self.write
         restarts = {(station, state): place for station, state, place in phase.restarts.tolist()}
         times, last = self._times_of(phase), len(phase.stations) - 1
         slopes = iter(ca.densify(ca.gradient(terminal, column(phase.stations))).nonzeros())
         for station, time in enumerate(times):
-            before, after = (time, time) if station in (0, last) else _sides(time)
-            for state, name in enumerate(phase.state_names):
+            before, after = (time, time) if station in (0, last) else sides(time)
+            for state, costate in enumerate(map(write, equations.costates)):
                 slope, restart = next(slopes), restarts.get((station, state))
-                left, right = (_at(_costate(name), side) for side in (before, after))
+                left, right = at(costate, before), at(costate, after)
                 if restart is not None:
-                    self._by_constants[restart] += self._symbol(*right[:2])
+                    self._by_constants[restart] += write.symbol(right)
                 if station == 0:
-                    yield _equal(right, self.write(-slope))
+                    yield equal(right, write.derived(-slope))
                 elif station == last or restart is not None:
-                    yield _equal(left, self.write(slope))
+                    yield equal(left, write.derived(slope))
                 elif not slope.is_zero():
-                    yield _equal(left, self.write(self._symbol(*right[:2]) + slope))
+                    yield equal(left, write(write.symbol(right) + write.simplified(slope)))
         label = f"[{phase.name}]" if len(self.model.phases) > 1 else ""
         h = Typeset(f"H{label}", f"H_{{{latex_words(phase.name)}}}" if label else "H")
-        self._by_constants[phase.t0_index] -= self._symbol(*_at(h, times[0])[:2])
-        self._by_constants[phase.tf_index] += self._symbol(*_at(h, times[-1])[:2])
+        self._by_constants[phase.t0_index] -= write.symbol(at(h, times[0]))
+        self._by_constants[phase.tf_index] += write.symbol(at(h, times[-1]))
         for place, time in zip(phase.stop_index.tolist(), times[1:], strict=False):
-            left, right = (self._symbol(*_at(h, side)[:2]) for side in _sides(time))
-            self._by_constants[place] += left - right
+            earlier, later = (write.symbol(at(h, side)) for side in sides(time))
+            self._by_constants[place] += earlier - later
 
     def _name_times(self, phase: PhaseModel) -> None:
         """Has the phase's ends, and its states at each station, written briefly."""
@@ -162,7 +135,7 @@ class _Writer:
             symbols.setdefault(constants[place].element_hash(), end)
         for station, time in zip(phase.stations, self._times_of(phase), strict=True):
             for symbol, name in zip(station.nonzeros(), names(phase.x), strict=True):
-                symbols[symbol.element_hash()] = _at(named_term(name), time)
+                symbols[symbol.element_hash()] = at(named_term(name), time)
 
     def _ends_of(self, phase: PhaseModel) -> list[Typeset]:
         if len(self.model.phases) == 1:
@@ -174,28 +147,3 @@ class _Writer:
         start, end = self._ends_of(phase)
         moving = [self.model.constants[place] for place in phase.stop_index.tolist()]
         return [start, *map(self.write, moving or phase.stops), end]
-
-    def _symbol(self, text: str, latex: str) -> ca.SX:
-        self._made.append(symbol := ca.SX.sym("written"))
-        self.write.symbols[symbol.element_hash()] = Typeset(text, latex)
-        return symbol
-
-
-def _equal(*sides: Typeset) -> _Line:
-    return _Line(" = ".join(s.text for s in sides), " = ".join(s.latex for s in sides))
-
-
-def _costate(state: str) -> Typeset:
-    return Typeset(f"λ_{state}", rf"\lambda_{{{named_term(state).latex}}}")
-
-
-def _rate(variable: Typeset) -> Typeset:
-    return Typeset(f"{variable.text}'", rf"\frac{{d {variable.latex}}}{{dt}}")
-
-
-def _at(variable: Typeset, time: Typeset) -> Typeset:
-    return Typeset(f"{variable.text}({time.text})", f"{variable.latex}({time.latex})")
-
-
-def _sides(time: Typeset) -> list[Typeset]:
-    return [Typeset(time.text + sign, f"{{{time.latex}}}^{sign}") for sign in "-+"]

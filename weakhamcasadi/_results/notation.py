@@ -2,9 +2,12 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
+
+from .._problem.expressions import symbols_in
 
 _GREEK = (
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi"
@@ -39,6 +42,55 @@ class Typeset(NamedTuple):
         return Typeset(f"({self.text})", rf"\left({self.latex}\right)")
 
 
+class Line(NamedTuple):
+    text: str
+    latex: str
+
+    def then(self, other: "Line") -> "Line":
+        return Line(f"{self.text}, so {other.text}", rf"{self.latex} \ \Rightarrow\  {other.latex}")
+
+
+Section = tuple[str, list[Line]]
+ZERO = Typeset("0", "0")
+
+
+def related(left: Typeset, relation: str, right: Typeset = ZERO) -> Line:
+    latex = {"<=": r"\leq", ">=": r"\geq"}.get(relation, relation)
+    return Line(f"{left.text} {relation} {right.text}", f"{left.latex} {latex} {right.latex}")
+
+
+def equal(*sides: Typeset) -> Line:
+    return Line(" = ".join(s.text for s in sides), " = ".join(s.latex for s in sides))
+
+
+def listed(*lines: Line, word: str = "") -> Line:
+    """Parted by commas, or by a word."""
+    text, latex = (
+        (f" {word} ", rf"\quad {latex_words(word)} \quad ") if word else (", ", r", \quad ")
+    )
+    return Line(text.join(line.text for line in lines), latex.join(line.latex for line in lines))
+
+
+def remark(words: str) -> Line:
+    return Line(words, latex_words(words))
+
+
+def at(variable: Typeset, time: Typeset) -> Typeset:
+    return Typeset(f"{variable.text}({time.text})", f"{variable.latex}({time.latex})")
+
+
+def sides(time: Typeset) -> list[Typeset]:
+    return [Typeset(time.text + sign, f"{{{time.latex}}}^{sign}") for sign in "-+"]
+
+
+def primed(variable: Typeset, order: int = 1) -> Typeset:
+    """Its derivative by time."""
+    if not order:
+        return variable
+    power = f"^{{{order}}}" if order > 1 else ""
+    return Typeset(variable.text + "'" * order, rf"\frac{{d{power} {variable.latex}}}{{dt{power}}}")
+
+
 def latex_letter(name: str) -> str | None:
     """A letter or the name of a Greek one, with any subscript, as mathematics. None for a word."""
     match = re.fullmatch(rf"({_GREEK}|[A-Za-z])(?:_([A-Za-z0-9]+)|(\d+))?", name)
@@ -61,10 +113,13 @@ def named_term(name: str) -> Typeset:
 class Notation:
     """`symbols` says how to write a symbol, by its key. The others go by their names."""
 
-    def __init__(self) -> None:
+    def __init__(self, simplify: bool | None) -> None:
+        self._simplifier = _simplifier(simplify)
+        self._made: list[ca.SX] = []  # kept, so that their keys are not used again
         self.symbols: dict[int, Typeset] = {}
-        # The names given to long terms, and what they stand for.
-        self.abbreviations: list[tuple[Typeset, Typeset]] = []
+        # Long terms, and the names given to them.
+        self.abbreviations: dict[Typeset, Typeset] = {}
+        self._powers: dict[int, tuple[ca.SX, int]] = {}
         self._written: dict[int, tuple[ca.SX, Typeset]] = {}
 
     def __call__(self, expression: ca.SX) -> Typeset:
@@ -80,11 +135,30 @@ class Notation:
                 self._written[node.element_hash()] = node, self._term(node, parts)
         return self._written[root.element_hash()][1].within()
 
+    def simplified(self, expression: ca.SX) -> ca.SX:
+        expression = ca.densify(ca.SX(expression))
+        if self._simplifier is None or expression.is_leaf():
+            return expression
+        keys = self.symbols.keys() & symbols_in(expression).keys()
+        return self._simplifier(expression, {key: self.symbols[key].text for key in keys})
+
+    def derived(self, expression: ca.SX) -> Typeset:
+        """Simplified, unlike what the user stated."""
+        return self(self.simplified(expression))
+
+    def symbol(self, written: Typeset) -> ca.SX:
+        """A new symbol that is written so."""
+        self._made.append(symbol := ca.SX.sym("written"))
+        self.symbols[symbol.element_hash()] = written
+        return symbol
+
     def _term(self, node: ca.SX, parts: list[ca.SX]) -> Typeset:
         if node.is_symbolic():
             return self.symbols.get(node.element_hash()) or named_term(node.name())
         if node.is_constant():
-            return _number(float(node))
+            return written_number(float(node))
+        if (power := self._as_power(node, parts)) is not None:
+            return _power(self._short(power[0]), written_number(power[1]))
         terms = [self._short(part) for part in parts]
         if node.is_call():
             return _applied(node.which_function().name(), terms)
@@ -93,18 +167,43 @@ class Notation:
             return Typeset(f"{call.text}[{index}]", f"{call.latex}[{index}]")
         return _operation(node.op(), terms)
 
+    def _as_power(self, node: ca.SX, parts: list[ca.SX]) -> tuple[ca.SX, int] | None:
+        """The base and the exponent. CasADi holds a cube as x*x^2."""
+        if node.op() not in (ca.OP_SQ, ca.OP_MUL):
+            return None
+        (base, first), (other, second) = (
+            self._powers.get(part.element_hash(), (part, 1)) for part in (parts[0], parts[-1])
+        )
+        if base.element_hash() != other.element_hash():
+            return None
+        return self._powers.setdefault(node.element_hash(), (base, first + second))
+
     def _short(self, node: ca.SX) -> Typeset:
         term = self._written[node.element_hash()][1]
         if len(term.text) <= _LONGEST_TERM:
             return term
         number = len(self.abbreviations) + 1
         name = Typeset(f"⟨{number}⟩", rf"\langle {number} \rangle")
-        self.abbreviations.append((name, term.within()))
+        name = self.abbreviations.setdefault(term.within(), name)
         self._written[node.element_hash()] = node, name
         return name
 
 
-def _number(value: float) -> Typeset:
+def _simplifier(simplify: bool | None) -> Callable[[ca.SX, dict[int, str]], ca.SX] | None:
+    if simplify is not None and not simplify:
+        return None
+    try:
+        from .simplification import simplified
+    except ModuleNotFoundError as error:
+        if simplify:
+            raise ModuleNotFoundError(
+                'simplify=True needs SymPy: pip install "weakhamcasadi[sympy]".', name="sympy"
+            ) from error
+        return None
+    return simplified
+
+
+def written_number(value: float) -> Typeset:
     text = f"{abs(value):.12g}"
     digits, _, exponent = text.partition("e")
     if exponent:
@@ -118,21 +217,19 @@ def _operation(operation: int, terms: list[Typeset]) -> Typeset:
         case ca.OP_NEG:
             return a._replace(negative=not a.negative)
         case ca.OP_ADD if a == b:  # as CasADi 3.7 writes the slope of a square
-            return _product(_number(2), a)
+            return _product(written_number(2), a)
         case ca.OP_ADD | ca.OP_SUB:
             return _sum(a, b._replace(negative=b.negative != (operation == ca.OP_SUB)))
         case ca.OP_NOT:
-            return _operation(ca.OP_SUB, [_number(1), a])
+            return _operation(ca.OP_SUB, [written_number(1), a])
         case ca.OP_MUL | ca.OP_IF_ELSE_ZERO:
             return _product(a, b)
         case ca.OP_TWICE:
-            return _product(_number(2), a)
+            return _product(written_number(2), a)
         case ca.OP_DIV:
             return _quotient(a, b)
         case ca.OP_INV:
-            return _quotient(_number(1), a)
-        case ca.OP_SQ:
-            return _power(a, _number(2))
+            return _quotient(written_number(1), a)
         case ca.OP_POW | ca.OP_CONSTPOW:
             return _power(a, b)
         case ca.OP_SQRT:
