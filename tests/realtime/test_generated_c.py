@@ -142,3 +142,20 @@ def test_a_cache_that_cannot_be_written_costs_only_time(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     resolver = models.decay().ocp.solve(**MESH).resolver(jit=True)
     assert resolver.solve([1.5, 0]).objective == pytest.approx(1.125, rel=1e-6)
+
+
+def test_a_failed_export_leaves_the_earlier_files(tmp_path):
+    files = models.decay().ocp.solve(elements=1, points=2).resolver().export(tmp_path)
+    before = [file.read_bytes() for file in files[:2]]
+    files[2].unlink()
+    files[2].mkdir()
+    with pytest.raises(OSError, match="no ordinary file"):
+        models.saturated().ocp.solve(elements=1, points=2).resolver().export(tmp_path)
+    assert [file.read_bytes() for file in files[:2]] == before
+    assert sorted(tmp_path.iterdir()) == sorted(files)
+
+
+def test_a_function_that_libm_lacks_is_refused_by_name(tmp_path):
+    sol = models.decay(lambda start: ca.erfinv(start / 2)).ocp.solve(elements=1, points=2)
+    with pytest.raises(wh.ProblemError, match="erfinv"):
+        sol.resolver().export(tmp_path)

@@ -17,6 +17,9 @@ from .expressions import symbols_in
 from .interpolants import is_lone_spline
 from .operations import called, graph_of, operations_of
 
+# A time is a break if it is within this share of the horizon, which allows for a sum of thousands
+# of steps, plus so many spacings of floats, which allow for start + k step.
+KNOT_SHARE, KNOT_SPACINGS = 1e-12, 2
 _Times = TypeVar("_Times", float, Floats)
 _COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE)
 
@@ -52,13 +55,13 @@ class Clock:
     def inner(self, times: Floats, breaks: Floats) -> Floats:
         """The user's times as the model's. One that is a break, but for rounding, is that break.
 
-        So a junction that was reported still has a left and a right side when it is read.
+        So a junction that was reported still has a left and a right side when it is read, and a
+        held control at a knot is the new interval's, however the user came by the time.
         """
-        if not self.origin:
-            return times
         inner, breaks = times - self.origin, np.sort(breaks)
         nearest = breaks[np.searchsorted((breaks[1:] + breaks[:-1]) / 2, inner)]
-        return np.where(np.abs(inner - nearest) <= np.spacing(np.abs(times)), nearest, inner)
+        rounding = KNOT_SPACINGS * np.spacing(np.abs(times)) + KNOT_SHARE * (breaks[-1] - breaks[0])
+        return np.where(np.abs(inner - nearest) <= rounding, nearest, inner)
 
     def text(self, time: float, digits: int = 6) -> str:
         """One of the model's times for a message, with these digits after the origin's."""

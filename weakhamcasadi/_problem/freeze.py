@@ -128,6 +128,9 @@ class _Freezer:
                 running[meaning.phase] += weight * meaning.integrand
                 objective = ca.substitute(objective, symbol, ca.SX(0))
         self._check_unknowns_in(rows, set(self.known))
+        rows, penalty, excess = softened(rows, "excess")
+        objective += penalty
+        self.unknown |= symbols_in(excess)
         self.stated_count = len(rows)
         values = {key: statement._values[key] for key in statement._parameters}
         self.reduction, self.path_rows = Reduction(rows, values), dict[Phase, Rows]()
@@ -196,7 +199,7 @@ class _Freezer:
             used = set(
                 symbols_in(column([running, rows, *(integrand for _, integrand in tracked)]))
             )
-        sampled = {sample.when for sample in samples if isinstance(sample.when, float)}
+        sampled = {sample.when for sample in samples}
         layout = Layout(phase, used, sampled, [symbol for symbol, _ in tracked], self.monitor)
         algebraic = [Row(g, True, label=f"alg[{k}]") for k, g in enumerate(phase._alg.nonzeros())]
         path_rows, on_ends = without_time_limits(
@@ -272,7 +275,8 @@ class _Freezer:
         self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
         _check_controls(layout, column([rates, running]), rows)
         hard = self.stated_rows[phase].where(lambda owner: not (owner and owner._soft))
-        rows, running, layout.u = softened(rows, running, layout.u, phase.name)
+        rows, penalty, excess = softened(rows, f"{phase.name}.excess")
+        running, layout.u = running + penalty, column([layout.u, excess])
         rows, held_rows = self._without_held_rows(layout, rows)
         outputs, branches, kinks = flagged(column([rates, running, rows.g]), x, layout.u, phase._t)
         doubtful: list[int] = []
@@ -312,12 +316,17 @@ class _Freezer:
         )
 
     def _without_held_rows(self, layout: Layout, rows: Rows) -> tuple[Rows, list[HeldRow]]:
-        """Moves the constraints on held controls alone to the model's own rows."""
+        """Moves the constraints on held controls alone to the model's own rows.
+
+        Those on states stay, and are repeated there for each knot.
+        """
         kept, held = [], []
         for k, (row, owner) in enumerate(zip(rows.stated, rows.owners, strict=True)):
             found = layout.on_holds(row.g)
             if found is None:
                 kept.append(k)
+                found = [] if row.equality else [(j, j, g) for j, g in layout.on_knots(row.g)]
+            if not found:
                 continue
             words = str(row)
             for first, last, g in self.monitor.watched(found):

@@ -21,6 +21,7 @@ from .operations import is_smooth
 from .phase import Phase
 from .relations import Row
 from .times import time_rounding
+from .vocabulary import MovingKnot, When
 
 
 class Restart(NamedTuple):
@@ -38,11 +39,11 @@ class Layout:
         self,
         phase: Phase,
         used: set[int],
-        sampled: set[float],
+        sampled: set[When],
         integrals: list[ca.SX],
         monitor: Monitor,
     ) -> None:
-        """`used` has the symbols of the phase's expressions, and `sampled` the times of `at`."""
+        """`used` has the symbols of the phase's expressions, and `sampled` their samples' times."""
         self.phase, self._monitor = phase, monitor
         self.first_promoted = phase._x.numel() + phase._quad.numel()
         self.promoted: list[ca.SX] = []
@@ -58,14 +59,18 @@ class Layout:
         self.u = column([controls, phase._z])
 
         self.moving = any(hold.relative and hold.knots for hold in self.constant.values())
+        absolute = sorted(when for when in sampled if isinstance(when, float))
         if self.moving and (
-            sampled or any(h.knots and not h.relative for h in self.constant.values())
+            absolute or any(h.knots and not h.relative for h in self.constant.values())
         ):
             raise ProblemError(
                 f"Phase {phase.name!r} has a hold on equal intervals that move with its ends, and "
                 "also absolute times. Give the hold its times, or split the phase."
             )
-        self.stops = sorted(sampled)
+        fractions = sorted(when.fraction for when in sampled if isinstance(when, MovingKnot))
+        if fractions and not self.moving:
+            raise ProblemError(f"Phase {phase.name!r} has moves of a hold that it no longer has.")
+        self.stops = absolute or fractions
         knots = {
             state: [self._stop(t) for t in monitor.watched(h.knots)]
             for state, h in self.constant.items()
@@ -129,6 +134,33 @@ class Layout:
         rows = mapped(ca.reshape(column(values), len(uses), len(places)), rest).nonzeros()
         return [(first, last, row) for (_, first, last), row in zip(places, rows, strict=True)]
 
+    def on_knots(self, g: ca.SX) -> list[tuple[int, ca.SX]]:
+        """A constraint on states at each knot of a hold, with the knot's station.
+
+        No Gauss point lies on a knot, yet a held plan is sampled there, and has its corners there.
+        One that holds a control that restarts is taken on both sides.
+        """
+        uses = dependence(g, column([self.x, self.u, self.phase._t]))[0]
+        if not self.restarts or uses[self.x.numel() : -1].any() or not uses[:-1].any():
+            return []
+        restarted: dict[int, ca.SX] = {}
+        for station, state, value in self.restarts:
+            leaving = restarted.setdefault(station, ca.SX(self.stations[station]))
+            leaving[state] = value
+        both_sides = {restart.station for restart in self.restarts if uses[restart.state]}
+        # Data that step at a knot belong to one side of it, and rounding would choose which.
+        if both_sides and uses[-1] and not is_smooth(g):
+            return []
+        places = [(k, self.stations[k]) for k in sorted(restarted)]
+        places += [(k, restarted[k]) for k in sorted(both_sides)]
+        times = self.times if self.moving else ca.SX(ca.DM(self.stops))
+        varying = column([self.x, self.phase._t])
+        held = set(keys(varying))
+        rest = column([symbol for key, symbol in symbols_in(g).items() if key not in held])
+        mapped = ca.Function("knots", [varying, rest], [g]).map(len(places))
+        rows = mapped(ca.hcat([column([x, times[k - 1]]) for k, x in places]), rest).nonzeros()
+        return [(k, row) for (k, _), row in zip(places, rows, strict=True)]
+
     def _promote(self, control: ca.SX, used: set[int]) -> ca.SX:
         """Makes states of the control and its rates, as far as needed. Returns what stays free."""
         chain = [control]
@@ -162,7 +194,7 @@ class Layout:
         self.stops.insert(place, time)
         return time
 
-    def _stations(self, sampled: set[float], integrals: list[ca.SX]) -> list[ca.SX]:
+    def _stations(self, sampled: set[When], integrals: list[ca.SX]) -> list[ca.SX]:
         """x on arriving at each time. A sample of a control that restarts is its new value."""
         phase, stations = self.phase, []
         variables = [phase._index.get(key) for key in keys(column(self.promoted))]
@@ -171,7 +203,7 @@ class Layout:
             for k in knots:
                 restarting.setdefault(k, []).append(state)
         count, state_names = self.x.numel(), names(self.x)
-        times: list[float | str] = ["t0", *self.stops, "tf"]
+        times: list[When] = ["t0", *(MovingKnot(t) if self.moving else t for t in self.stops), "tf"]
         for k, when in enumerate(self._monitor.watched(times)):
             named = isinstance(when, str) or when in sampled
             if not (self.promoted or integrals):

@@ -47,7 +47,7 @@ class Rows:
 
 
 class HeldRow(NamedTuple):
-    """A path constraint on held controls, between two stations, as one of the model's rows."""
+    """A path constraint between two stations of a hold, or at one, as one of the model's rows."""
 
     place: int
     first: int

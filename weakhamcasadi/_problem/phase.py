@@ -31,7 +31,7 @@ from .model import Declared
 from .relations import Constraint
 from .snapshot import StatedArc, Waypoints
 from .times import Time, time_rounding
-from .vocabulary import Integral, Peak, Sample, Vocabulary
+from .vocabulary import Integral, MovingKnot, Peak, Sample, Vocabulary, When
 
 _DAE_KEYS = ("x", "u", "z", "t", "p", "ode", "alg", "quad")
 # Comparing two graphs takes up to 2^depth steps.
@@ -82,7 +82,7 @@ class Phase(Portable):
         )
         self._index = {key: k for k, key in enumerate(keys(self._variables))}
         self._names = names(self._variables)
-        self._samples: dict[float | str, ca.SX] = {}
+        self._samples: dict[When, ca.SX] = {}
         self._peaks: list[tuple[ca.SX, ca.SX]] = []
         self._constraints: list[Constraint] = []
         self._guesses: dict[int, Waypoints | ca.SX] = {}
@@ -190,15 +190,36 @@ class Phase(Portable):
                 self._rate(symbol)
         self._owner._changed()
 
-    def subject_to(self, relations: Any, *, soft: float | None = None) -> Constraint:
+    def moves(self, control: Any, previous: Any = None) -> Any:
+        """The changes of held controls from one interval to the next, as columns.
+
+        The first is from `previous`, if that is given. A linear hold changes from knot to knot.
+        """
+        places = self._indices(control, "moves")
+        holds = {self._holds.get(key) for key in keys(self._variables[places])}
+        if len(holds) != 1 or (hold := holds.pop()) is None:
+            raise ProblemError(
+                f"moves needs controls that are held on the same times, and {brief(control)} is "
+                "not. Call phase.hold first."
+            )
+        knots = [MovingKnot(t) if hold.relative else t for t in hold.knots]
+        values = [self._sample(when)[places] for when in ["t0", *knots, *["tf"] * hold.order]]
+        if previous is not None:
+            before = self._lower.column(previous, "The previous control")
+            if before.numel() not in (1, len(places)):
+                raise ProblemError(
+                    f"previous has {before.numel()} entries, but the control has {len(places)}."
+                )
+            values.insert(0, before + ca.SX.zeros(len(places)))
+        return self._raised(ca.hcat(values)[:, 1:] - ca.hcat(values)[:, :-1], "moves")
+
+    def subject_to(self, relations: Any, *, soft: Any = None) -> Constraint:
         """Make a relation, or a list of them, hold at all times in the phase.
 
-        With a weight `soft`, it may be exceeded by s, which costs the integral of soft s² / 2.
+        With `soft=(linear, quadratic)` it may be exceeded by s, which costs the integral of
+        linear s + quadratic s² / 2. One number is the quadratic weight.
         """
-        weight = 0.0 if soft is None else number(soft, "The weight of a soft constraint")
-        if soft is not None and (weight <= 0 or isinstance(soft, bool)):
-            raise ProblemError(f"soft is the weight of the excess, above 0, not {brief(soft)}.")
-        constraint = Constraint(relations, self._lower, weight)
+        constraint = Constraint(relations, self._lower, soft)
         self._constraints.append(constraint)
         self._owner._changed()
         return constraint
@@ -321,13 +342,14 @@ class Phase(Portable):
                 )
         return time
 
-    def _sample(self, when: float | str) -> ca.SX:
+    def _sample(self, when: When) -> ca.SX:
         if when not in self._samples:
-            place = (
-                f"{self._name}.{when}"
-                if isinstance(when, str)
-                else f"{when:.{6 if abs(when) < 1e5 else 15}g}"
-            )
+            if isinstance(when, MovingKnot):
+                place = f"{when.fraction:.6g} of {self._name}"
+            elif isinstance(when, str):
+                place = f"{self._name}.{when}"
+            else:
+                place = f"{when:.{6 if abs(when) < 1e5 else 15}g}"
             symbols = [ca.SX.sym(f"{name}({place})") for name in self._names]
             for index, symbol in enumerate(symbols):
                 self._owner._vocabulary.register(symbol, Sample(self._name, when, index))

@@ -11,7 +11,7 @@ import casadi as ca
 
 from .._errors import ProblemError
 from .._pickling import Portable
-from .expressions import Lowering, brief, in_order
+from .expressions import Lowering, brief, in_order, numbers
 
 _AT_MOST = (ca.OP_LE, ca.OP_LT)
 # The operations of MX that only pick, repeat or move entries.
@@ -62,11 +62,28 @@ def _bare(expression: ca.SX) -> str:
     return text[1:-1] if text.startswith("(") and text.endswith(")") else text
 
 
+class Weights(NamedTuple):
+    """Of a soft constraint's excess."""
+
+    linear: float
+    quadratic: float
+
+    @classmethod
+    def stated(cls, soft: Any) -> "Weights":
+        given = numbers(soft, "The weight of a soft constraint").ravel().tolist()
+        if isinstance(soft, bool) or len(given) not in (1, 2) or min(given) < 0 or not any(given):
+            raise ProblemError(
+                "soft is the quadratic weight of the excess, or (linear, quadratic), with none "
+                f"negative and one above 0, not {brief(soft)}."
+            )
+        return cls(*[0.0, *given][-2:])
+
+
 class Constraint(Portable):
     """The handle that `subject_to` and `link` return, for `sol.multiplier` and `sol.jumps`."""
 
-    def __init__(self, relations: Any, lower: Lowering, soft: float = 0.0) -> None:
-        self._soft = soft
+    def __init__(self, relations: Any, lower: Lowering, soft: Any = None) -> None:
+        self._soft = None if soft is None else Weights.stated(soft)
         found = list(_entries(relations, lower))
         self._size, self._token = len(found), uuid.uuid4().hex
         self._rows = [row._replace(entry=k) for k, rows in enumerate(found) for row in rows]

@@ -121,9 +121,13 @@ class Statement(Portable):
         """As `minimize`. Costates and multipliers keep the signs of the objective as stated."""
         self._set_objective(expression, -1.0)
 
-    def subject_to(self, relations: Any) -> Constraint:
-        """Constrain end values, samples, integrals, times and constants."""
-        constraint = Constraint(relations, self._lower)
+    def subject_to(self, relations: Any, *, soft: Any = None) -> Constraint:
+        """Constrain end values, samples, integrals, times and constants.
+
+        With `soft=(linear, quadratic)` each entry may be exceeded by s, which costs
+        linear s + quadratic s² / 2. One number is the quadratic weight.
+        """
+        constraint = Constraint(relations, self._lower, soft)
         self._constraints.append(constraint)
         self._changed()
         return constraint

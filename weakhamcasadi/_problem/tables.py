@@ -18,7 +18,7 @@ from .expressions import is_symbolic, numbers
 from .labels import in_order_of
 from .limits import MOST_KNOTS, MOST_SYMBOLIC_KNOTS, check_size
 
-_DEGREES = {"linear": 1, "cubic": 3}
+_DEGREES = {"previous": 0, "linear": 1, "cubic": 3}
 # Up to this many pieces, choosing by if_else is quicker than calling an interpolant.
 _FEW_PIECES = 16
 # Knots this near to even ones, against the grid's span, are even but for rounding.
@@ -30,11 +30,12 @@ def table(
 ) -> Callable[[Any], Any]:
     """A function through the points (grid, values), of SX, MX or numbers, entry by entry.
 
-    `kind` is "linear" or "cubic" (a not-a-knot spline). Beyond the grid the table holds its end
-    values or, if `periodic`, repeats the grid's span. `values` may be a parameter.
+    `kind` is "linear", "cubic" (a not-a-knot spline) or "previous" (each value holds until the
+    next knot). Beyond the grid the table holds its end values or, if `periodic`, repeats the
+    grid's span. `values` may be a parameter.
     """
     if kind not in _DEGREES:
-        raise ProblemError(f"A table's kind is 'linear' or 'cubic', not {kind!r}.")
+        raise ProblemError(f"A table's kind is 'linear', 'cubic' or 'previous', not {kind!r}.")
     knots = numbers(grid, "A table's grid").squeeze()
     if knots.ndim != 1 or knots.size < 2 or (np.diff(knots) <= 0).any():
         raise ProblemError("A table's grid must be one list of two or more increasing numbers.")
@@ -72,10 +73,15 @@ def table(
 
 
 def _coefficients(knots: Floats, values: Floats, degree: int, periodic: bool) -> Floats:
-    """Taylor coefficients at each piece's left knot, as (degree + 1, pieces, ...)."""
+    """Taylor coefficients at each piece's left knot, as (degree + 1, pieces, ...).
+
+    Steps have one more piece than the others, from the last knot on.
+    """
     degree = degree if periodic else min(degree, knots.size - 1)
     if periodic:
         values = np.concatenate([values[:-1], values[:1]])
+    if not degree:
+        return values[None]
     ends = "periodic" if periodic and degree > 1 else None
     spline = make_interp_spline(knots, values, k=degree, bc_type=ends)
     factorials = (1, 1, 2, 6)
@@ -88,7 +94,9 @@ def _spline(x: ca.SX, knots: Floats, pieces: Any, periodic: bool) -> ca.SX:
     span = knots[-1] - knots[0]
     if periodic:
         x = x - span * ca.floor((x - knots[0]) / span)
-    else:
+    if pieces.size2() == 1:
+        return piece_at(x, knots, pieces)
+    if not periodic:
         x = ca.fmin(ca.fmax(x, knots[0]), knots[-1])
     rows = ca.horzcat(ca.DM(knots[:-1]), pieces)
     is_long = isinstance(rows, ca.DM) and rows.size1() > _FEW_PIECES

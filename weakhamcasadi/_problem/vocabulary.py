@@ -10,12 +10,28 @@ from .aliases import Aliases
 from .expressions import Lowering
 
 
+class MovingKnot(NamedTuple):
+    """The time of a hold's knot that stays at this fraction of its phase."""
+
+    fraction: float
+
+
+# An absolute time, "t0" or "tf", or a knot.
+When = float | str | MovingKnot
+
+
 class Sample(NamedTuple):
-    """What a symbol from `at_t0`, `at_tf` or `at` stands for: one variable at one time."""
+    """What a symbol from `at_t0`, `at_tf`, `at` or `moves` stands for: a variable at one time."""
 
     phase: str
-    when: float | str
+    when: When
     variable: int
+
+    def time(self, start: float, end: float) -> float:
+        """In a phase with these ends."""
+        if isinstance(self.when, MovingKnot):
+            return start + self.when.fraction * (end - start)
+        return {"t0": start, "tf": end}[self.when] if isinstance(self.when, str) else self.when
 
 
 class Integral(NamedTuple):

@@ -31,7 +31,7 @@ class Compiled:
         self._controls = np.zeros(1 + max(flow.h.nx + flow.h.nu for flow in frame.origin.flows))
         self._controls_address = _POINTER(self._controls.ctypes.data)
         self._solve = self._function("solve", ctypes.c_double, ctypes.c_int)
-        self._control = self._function("control_at", ctypes.c_double, _POINTER)
+        self._control = self._function("control", ctypes.c_double, _POINTER)
         self._load = self._function("load", _POINTER, _POINTER, _POINTER)
         self.load(frame.start)
 

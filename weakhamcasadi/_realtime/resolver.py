@@ -20,6 +20,7 @@ from .._problem.snapshot import Snapshot
 from .._results.reading import Reading
 from .compiled import Compiled
 from .frame import Frame, control_columns, without_arcs
+from .limits import ControlLimits
 from .parameters import Parameters
 from .recovery import afresh, arcs_hold
 from .source import exported
@@ -82,6 +83,7 @@ class Resolver(Generic[Solution]):
         self._parameters = Parameters(iterate.conditions.model)
         self._values = iterate.constants[: self._parameters.count].copy()
         self._controls = [control_columns(phase) for phase in iterate.conditions.model.phases]
+        self._limits = ControlLimits(iterate.conditions.model)
         self._shape, self._iterations = self._values.shape, 0
         with np.errstate(all="ignore"):
             self._follow(without_arcs(iterate, scales) if jit else Frame(iterate, scales))
@@ -138,23 +140,23 @@ class Resolver(Generic[Solution]):
     def control(self, t: float | None = None) -> Floats:
         """All controls of the latest solution at one time, by default its start.
 
-        This is `value` of the phase's `u` as a vector, without the symbolic work.
+        This is `value` of the phase's `u` as a vector, without the symbolic work. It is within
+        the controls' hard bounds, even after a solve that did not converge.
         """
         tracker = self._tracker
         if t is None:
-            time = float(tracker.pool[tracker.frame.breaks[0][0]])
-        else:
-            time = t = t if isinstance(t, float) else number(t, "The time")
-            if self._clock.origin:
-                breaks = tracker.pool[np.concatenate(tracker.frame.breaks)]
-                time = self._clock.inner(np.array([t]), breaks).item()
-        if (found := tracker.control(time)) is not None:
+            t = self._clock.outer(float(tracker.pool[tracker.frame.breaks[0][0]]))
+        elif not isinstance(t, float):
+            t = number(t, "The time")
+        if (found := tracker.control(t)) is not None:
             return found
         reading = Reading(tracker.frame.iterate(tracker.pool), tracker.frame.scales)
-        times = np.array([number(time, "The time")])
-        k = int(reading.horizon.owners(self._clock.outer(times), None, "right", None)[0])
+        times = np.array([number(t, "The time")])
+        k = int(reading.horizon.owners(times, None, "right", None)[0])
+        times = reading.inner(k, times)
         with np.errstate(all="ignore"):
-            return reading.at(k, times)[0, self._controls[k]]
+            controls = reading.at(k, times)[0, self._controls[k]]
+        return self._limits(k, controls, times[0], tracker.pool[tracker.frame.known])
 
     def export(self, folder: str | os.PathLike[str], name: str = "guidance") -> list[Path]:
         """Write the solver as C that needs only libm, starting from the latest solution.

@@ -2,12 +2,14 @@
 
 import os
 import re
+from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 
 from .._errors import ProblemError
 from .._problem.expressions import brief
+from .._storage.atomic import replacing
 from .frame import Frame
 from .parameters import Parameters
 from .tables import Tables, array
@@ -60,8 +62,13 @@ def exported(
     }
     target = Path(folder).expanduser()
     target.mkdir(parents=True, exist_ok=True)
-    for file, text in texts.items():
-        (target / file).write_text(text, encoding="ascii")
+    # All are written out before any takes its place, so that old and new files never mix.
+    with ExitStack() as stack:
+        for file, text in texts.items():
+            partial = stack.enter_context(replacing(target / file))
+            partial.write(text.encode("ascii"))
+            partial.flush()
+            os.fsync(partial.fileno())
     return [target / file for file in texts]
 
 

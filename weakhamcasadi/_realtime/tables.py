@@ -12,9 +12,11 @@ from scipy import sparse
 from .._elements.assembly import Entries
 from .._errors import ProblemError
 from .._numerics import tracking
+from .._problem.clock import KNOT_SHARE, KNOT_SPACINGS
 from .control import LAST_CONTROL_STEP, MOST_CONTROL_STEPS, REACH, algebraic_block
 from .frame import Frame, control_columns, flattened
 from .fronts import LANES, Plan, by_slopes, padded, places_in
+from .limits import ControlLimits
 from .parameters import Parameters
 from .verdict import verdicts
 
@@ -22,6 +24,8 @@ from .verdict import verdicts
 _TUNING = [name for name in vars(tracking) if name.isupper()]
 # The one place where CasADi writes names that a user has chosen.
 _SIGNATURE = re.compile(r"^/\* \w+:\(.*?\*/\n(?=static int casadi_f\d+\()", re.M | re.S)
+# CasADi writes a call of this as if libm had it.
+_NOT_IN_LIBM = re.compile(r"\b(erfinv)\(")
 
 
 def array(kind: str, name: str, values: Iterable[Any]) -> str:
@@ -59,6 +63,8 @@ class Tables:
             "LAST_CONTROL_STEP": LAST_CONTROL_STEP,
             "MOST_CONTROL_STEPS": MOST_CONTROL_STEPS,
             "REACH": REACH,
+            "KNOT_SHARE": KNOT_SHARE,
+            "KNOT_SPACINGS": KNOT_SPACINGS,
             "TIME_ORIGIN": f"({frame.origin.conditions.model.clock.origin!r})",
             "LANES": LANES,
             "SIZE": frame.size,
@@ -84,7 +90,7 @@ class Tables:
             "phase_count": len(frame.form.parts),
             "parameter_count": parameters.count,
             "argument_count": max(f.nnz_in(0) for f in functions),
-            "result_count": max(f.nnz_out(0) for f in functions),
+            "result_count": max(max(f.nnz_in(0), f.nnz_out(0)) for f in functions),
             "work_size": 1 + max(f.sz_w() for f in functions),
             "integer_work_size": 1 + max(f.sz_iw() for f in functions),
         }
@@ -106,6 +112,11 @@ class Tables:
             raise ProblemError(
                 "The model holds something that has no C form, such as a Callback. A resolver "
                 f"without jit can run it. CasADi said: {refusal[1]}"
+            )
+        if missing := _NOT_IN_LIBM.search(code):
+            raise ProblemError(
+                f"The model uses {missing[1]}, which C's library lacks. A resolver without jit "
+                "can run it."
             )
         return code + "".join(f"#define {name} {prefix}_{name}\n" for name in self._functions)
 
@@ -205,6 +216,7 @@ class Tables:
 
     def _phases(self) -> None:
         structs, controls, widest = [], [], LANES
+        limits = ControlLimits(self._frame.origin.conditions.model).functions
         for k, (part, flow) in enumerate(
             zip(self._frame.form.parts, self._frame.origin.flows, strict=True)
         ):
@@ -212,10 +224,12 @@ class Tables:
             block, frozen = algebraic_block(h, part.block)
             controls.append(h.phase.declared.u.numel())
             widest = max(widest, padded(nw))
+            self._functions[f"kernel_limited_{k}"] = limits[k]
             lists = (
                 self._add("int", f"block_{k}", block.ravel()),
                 self._add("int", f"frozen_{k}", frozen),
                 self._add("int", f"control_places_{k}", control_columns(h.phase)),
+                f"kernel_limited_{k}",
             )
             structs.append(
                 _struct(ny, nw, h.nu, controls[-1], len(h.inequalities), len(block), *lists)

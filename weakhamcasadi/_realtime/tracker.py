@@ -8,6 +8,7 @@ from .._numerics.tracking import RootTracker, TrackingStatus
 from .control import PoolControls
 from .equations import PoolSystem
 from .frame import Frame
+from .limits import ControlLimits
 from .parameters import Parameters
 
 
@@ -19,6 +20,9 @@ class Tracker:
         self.pool, self._newton = self._system.pool, RootTracker(self._system, tol)
         phases = () if frame.has_arcs else range(len(frame.breaks))
         self._laws = [PoolControls(frame, phase) for phase in phases]
+        model = frame.origin.conditions.model
+        self._clock, self._limits = model.clock, ControlLimits(model)
+        self._breaks = np.concatenate(frame.breaks)
         self.load(frame.start)
 
     def load(self, pool: Floats) -> None:
@@ -57,10 +61,12 @@ class Tracker:
 
     def control(self, t: float) -> Floats | None:
         """None where it takes the solution's own reading."""
+        pool, barrier = self.pool, self._newton.barrier
         with np.errstate(all="ignore"):
-            tried = [law(self.pool, t, self._newton.barrier) for law in self._laws]
-        found = [controls for controls in tried if controls is not None]
-        return found[0] if len(found) == 1 else None
+            t = self._clock.inner(np.array([t]), pool[self._breaks]).item()
+            tried = [law(pool, t, barrier) for law in self._laws]
+        found = [(k, controls) for k, controls in enumerate(tried) if controls is not None]
+        return self._limits(*found[0], t, pool[self.frame.known]) if len(found) == 1 else None
 
     def _return_to_root(self) -> None:
         self.pool[:] = self._root

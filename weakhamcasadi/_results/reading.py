@@ -179,8 +179,7 @@ class Reading:
 
     def _samples(self, phase: str, samples: list[Sample]) -> Floats:
         k = self.phase_index(phase)
-        ends = dict(zip(("t0", "tf"), self.spans[k].tolist(), strict=True))
-        times = np.array([ends.get(str(s.when), s.when) for s in samples], dtype=float)
+        times = np.array([sample.time(*self.spans[k]) for sample in samples])
         self.horizon.covering(times, k)
         primal = self.iterate.flows[k].primal(self.at(k, self.inner(k, times)))
         columns = [self.model.phases[k].column_of(s.variable) for s in samples]

@@ -304,14 +304,10 @@ class Guess:
         model = self.conditions.model
         for place, key in enumerate(keys(model.constants)):
             if isinstance(sample := model.vocabulary.meaning(key), Sample):
-                name, when, variable = sample
+                name, _, variable = sample
                 k = [phase.name for phase in model.phases].index(name)
-                ends = self.breaks[k][[0, -1]]
-                fraction = (
-                    float(when == "tf")
-                    if isinstance(when, str)
-                    else np.interp(when, model.clock.outer(ends), _ENDS)
-                )
+                ends = model.clock.outer(self.breaks[k][[0, -1]])
+                fraction = np.interp(sample.time(*ends), ends, _ENDS)
                 self.constants[place] = np.interp(
                     fraction, *self.waypoints[k][model.phases[k].column_of(variable)]
                 )

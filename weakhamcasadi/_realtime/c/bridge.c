@@ -16,5 +16,3 @@ const size_t ${name}_layout[] = {
 void ${name}_load(Solver *s, const double *pool, const double *sizes, const double *units) {
   load(s, pool, sizes, units);
 }
-
-int ${name}_control_at(Solver *s, double t, double *controls) { return control_at(s, t, controls); }

@@ -124,6 +124,17 @@ static int is_near(const Solver *s, const Element *e, int point) {
   return 1;
 }
 
+/* The user's time as the pool's. One that is a knot or an end, but for rounding, is that one. */
+static double inner_time(const Solver *s, double t) {
+  double inner = t - TIME_ORIGIN, spacing = nextafter(fabs(t), INFINITY) - fabs(t);
+  double rounding = KNOT_SPACINGS * spacing + KNOT_SHARE * (s->final_time - s->start_time);
+  for (const Element *e = elements; e < elements + ELEMENTS; e++) {
+    if (fabs(inner - s->pool[e->start]) <= rounding) inner = s->pool[e->start];
+    if (fabs(inner - s->pool[e->end]) <= rounding) inner = s->pool[e->end];
+  }
+  return inner;
+}
+
 /* The pool's times, and so t here, are measured from TIME_ORIGIN. */
 static int control_at(Solver *s, double t, double *controls) {
   double local, margin = TIME_ROUNDING * (s->final_time - s->start_time);
@@ -137,16 +148,13 @@ static int control_at(Solver *s, double t, double *controls) {
   s->arguments[term->inputs - 1] = e->left + local * e->width;
   if (!(optimize_control(s, phase, term, s->sizes + e->point + phase->ny) && is_near(s, e, point)))
     interpolate(s->pool, e, local, width, s->arguments);
-  for (int j = 0; j < phase->controls; j++) controls[j] = s->arguments[phase->control_places[j]];
+  for (int j = 0; j < phase->controls; j++) s->results[j] = s->arguments[phase->control_places[j]];
+  s->results[phase->controls] = t;
+  memcpy(s->results + phase->controls + 1, s->pool + SIZE, KNOWN * sizeof(double));
+  call(s, phase->limited, s->results, controls, phase->controls);
   return phase->controls;
 }
 
 int ${name}_control(Solver *s, double t, double *controls) {
-  double inner = t - TIME_ORIGIN, rounding = nextafter(fabs(t), INFINITY) - fabs(t);
-  /* Far from 0, t can only be near the knot or the end that it means. */
-  for (const Element *e = elements; TIME_ORIGIN != 0 && e < elements + ELEMENTS; e++) {
-    if (fabs(inner - s->pool[e->start]) <= rounding) inner = s->pool[e->start];
-    if (fabs(inner - s->pool[e->end]) <= rounding) inner = s->pool[e->end];
-  }
-  return control_at(s, inner, controls);
+  return control_at(s, inner_time(s, t), controls);
 }

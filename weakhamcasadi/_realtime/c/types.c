@@ -18,6 +18,8 @@ typedef struct {
 typedef struct {
   int ny, nw, nu, controls, inequalities, block_size;
   const int *block, *frozen, *control_places;
+  /* From [controls, t, known constants] to the controls within their hard bounds. */
+  Function limited;
 } Phase;
 
 /* A time that stays at a fraction of the way between two others. */
