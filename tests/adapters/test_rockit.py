@@ -165,13 +165,11 @@ def test_failure_leaves_the_last_iterate():
 @pytest.mark.parametrize(
     ("use", "name"),
     [
-        (lambda ocp, x: ocp.add_objective(ocp.sum(x)), "ocp.sum"),
-        (lambda ocp, x: ocp.add_objective(ocp.integral(x, grid="control")), "ocp.integral"),
-        (lambda ocp, x: ocp.parameter(grid="control"), r"ocp.parameter\(grid='control'\)"),
+        (lambda ocp, x: ocp.add_objective(ocp.sum(ocp.u**2)), "hold=True"),
+        (lambda ocp, x: ocp.add_objective(ocp.integral(ocp.next(x))), "ocp.next"),
+        (lambda ocp, x: ocp.add_objective(ocp.sum(ocp.prev(x))), "beyond the grid"),
         (lambda ocp, x: ocp.variable(grid="bspline"), r"ocp.variable\(grid='bspline'\)"),
-        (lambda ocp, x: ocp.subject_to(ocp.next(x) <= x), "ocp.next"),
-        (lambda ocp, x: ocp.subject_to(x <= ocp.DT), "ocp.DT"),
-        (lambda ocp, x: ocp.subject_to(ocp.inf_der(x) <= 1), "ocp.inf_der"),
+        (lambda ocp, x: ocp.subject_to((ocp.T >= 2) <= x), "is broken"),
         (lambda ocp, x: ocp.set_next(ocp.state(), x), "ocp.set_next"),
         (lambda ocp, x: ocp.control(domain="integer"), "domain='integer'"),
         (lambda ocp, x: ocp.to_function("f", [], []), "ocp.to_function"),

@@ -7,6 +7,7 @@ import casadi as ca
 
 from ..._driver.request import positive, whole
 from ..._errors import ProblemError
+from ..._problem.limits import MOST_TIMES, check_size
 from ..._solution import Solution
 
 try:
@@ -50,7 +51,7 @@ class _Hooks(DirectMethod):
                 member._method = member._original._method = _Holder(member._method)
 
     def set_value(self, stage: Any, master: Any, parameter: ca.MX, value: Any) -> None:
-        if parameter not in stage.parameters[""]:
+        if not any(parameter in declared for declared in stage.parameters.values()):
             raise ProblemError(f"set_value was given {parameter}, which is not a parameter.")
         stage._original._param_vals[parameter] = value
 
@@ -99,13 +100,13 @@ class _Hooks(DirectMethod):
         return self._translation
 
     def _symbolic(self, *_: Any, **__: Any) -> None:
-        refuse("ocp.to_function, ocp.value and ocp.sample")
+        refuse("symbolic")
 
     eval = to_function = grid_control = eval_at_integrator = initial_value = _symbolic
 
     @property
     def gist(self) -> None:
-        refuse("ocp.sampler and the gist")
+        refuse("gist")
 
     poly_coeff = grid_gist = gist
 
@@ -128,7 +129,8 @@ class _Holder(_Hooks):
 class WeakHamiltonian(_Hooks):
     """Solves a rockit Ocp in continuous time, with every constraint held at all times.
 
-    N, M: the grids that `sol.sample` reads on: N control intervals of M steps each.
+    N, M: rockit's grid, of N control intervals with M steps each. `sol.sample` reads on it, and
+        sums, shifts and data with grid="control" refer to it.
     hold: keep the controls constant over each control interval, as rockit's own methods do.
     tol, max_time, verbose: as in `Problem.solve`.
     points: without `tol`, solve on the fixed mesh of N M elements with this many points in each.
@@ -147,6 +149,7 @@ class WeakHamiltonian(_Hooks):
     ) -> None:
         super().__init__()
         self.N, self.M, self.hold = whole(N, "N"), whole(M, "M"), hold
+        check_size(self.N * self.M, MOST_TIMES, "steps, N times M,")
         self.tol = None if tol is None else positive(tol, "tol", below=1)
         self.points = None if points is None else whole(points, "points")
         self.max_time = None if max_time is None else positive(max_time, "max_time")

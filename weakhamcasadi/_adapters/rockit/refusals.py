@@ -1,51 +1,39 @@
-"""The features of rockit that mean something only on its grid, or in its NLP."""
+"""The features of rockit that mean something only in its NLP, or in discrete time."""
 
 from typing import Any, NoReturn
 
 from ..._errors import ProblemError
+from .grid import on_grid
 
-_SUM = "Use ocp.integral"
-_SHIFT = "Use ocp.der, or a control of order 1"
-_ADVICE = {
-    "ocp.sum": _SUM,
-    "ocp.integral(grid='control')": "Leave out the grid",
-    "ocp.next, ocp.prev and ocp.offset": _SHIFT,
-    "ocp.DT and ocp.DT_control": _SHIFT,
-    "ocp.inf_der and ocp.inf_inert": "Use ocp.der; every constraint holds at all times",
-    "ocp.set_next": "Give the state a rate with ocp.set_der",
-    "ocp.parameter": "Make the data a function of time: weakhamcasadi.table(times, values)(ocp.t)",
-    "ocp.variable": "Use ocp.control",
-    "ocp.to_function, ocp.value and ocp.sample": "Call ocp.solve, then sol.value and sol.sample",
-    "ocp.sampler and the gist": "Use sol.sampler",
-}
-# By rockit's own word for each kind of placeholder.
-PLACEHOLDERS = {
-    "sum_control": "ocp.sum",
-    "sum_control_plus": "ocp.sum",
-    "integral_control": "ocp.integral(grid='control')",
-    "DT": "ocp.DT and ocp.DT_control",
-    "DT_control": "ocp.DT and ocp.DT_control",
+_REFUSALS = {
+    "a control on a node": "a control on a node, as in ocp.sum or ocp.next, unless it is held. "
+    "Give hold=True",
+    "a shifted signal": "ocp.next, ocp.prev and ocp.offset outside constraints and sums",
+    "ocp.set_next": "ocp.set_next. Give the state a rate with ocp.set_der",
+    "symbolic": "ocp.to_function, ocp.value and ocp.sample, since it builds no Opti. Call "
+    "ocp.solve, then sol.value and sol.sample",
+    "gist": "ocp.sampler and the gist. Use sol.sampler",
 }
 
 
-def refuse(feature: str, arguments: str = "") -> NoReturn:
-    raise ProblemError(
-        f"WeakHamiltonian does not take {feature}{arguments}: it has no fixed grid. "
-        f"{_ADVICE[feature]}."
-    )
+def refuse(feature: str) -> NoReturn:
+    raise ProblemError(f"WeakHamiltonian does not take {_REFUSALS[feature]}.")
 
 
 def check_stage(stage: Any) -> None:
-    """Refuses what shows in the stage's declarations. Placeholders are refused where used."""
+    """Refuses what shows in the stage's declarations. The rest is refused where it is used."""
     for kind, declared in (("ocp.parameter", stage.parameters), ("ocp.variable", stage.variables)):
-        for grid in (grid for grid, symbols in declared.items() if grid and len(symbols)):
-            refuse(kind, f"(grid={grid.rstrip('+')!r})")
+        for grid, symbols in declared.items():
+            if len(symbols) and grid not in ("", "control", "control+"):
+                raise ProblemError(
+                    f"WeakHamiltonian does not take {kind}(grid={grid.rstrip('+')!r}). Use "
+                    "grid='control', a control of higher order, or weakhamcasadi.table."
+                )
     if stage._state_next:
         refuse("ocp.set_next")
-    if stage._offsets:
-        refuse("ocp.next, ocp.prev and ocp.offset")
-    if stage._inf_der or stage._inf_inert:
-        refuse("ocp.inf_der and ocp.inf_inert")
-    for symbol in [*stage.controls, *stage.variables[""]]:
+    gridded = on_grid(stage.parameters) + on_grid(stage.variables)
+    if not stage.nx and (stage.nu or stage.nz or gridded):
+        raise ProblemError("A stage with anything that varies with time needs a state.")
+    for symbol in [*stage.controls, *stage.variables[""], *on_grid(stage.variables)]:
         if (domain := stage._catalog[symbol]["domain"]) != "real":
             raise ProblemError(f"WeakHamiltonian does not take domain={domain!r}, only 'real'.")

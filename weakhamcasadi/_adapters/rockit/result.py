@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..._arrays import Floats
 from ..._driver.request import whole
 from ..._elements.gauss import gauss
+from ..._problem.expressions import numbers
+from ..._problem.limits import MOST_NUMBERS, check_size
 from ..._solution import Solution
+from .grid import Timing
 from .refusals import refuse
 from .translation import Translation
 
@@ -31,7 +35,7 @@ class RockitSolution:
 
     @property
     def gist(self) -> Any:
-        refuse("ocp.sampler and the gist")
+        refuse("gist")
 
     def value(self, expression: Any) -> Any:
         found = np.squeeze(self.solution.value(self._translation(self._stage, expression)))
@@ -39,25 +43,49 @@ class RockitSolution:
 
     def sample(self, expression: Any, grid: str, refine: int | None = 1) -> tuple[Floats, Floats]:
         """The times, and the values with time as their first axis."""
-        times = self._times(grid, refine)
-        return times, self._read(self.solution.value, expression, times)
+        clock = self._clock(grid, refine)
+        return self._origin + self._scale * clock, self._values(expression, clock)
 
     def costate(self, state: Any, grid: str, refine: int | None = 1) -> tuple[Floats, Floats]:
         """As `sample`, for the costates of some states."""
-        times = self._times(grid, refine)
-        return times, self._read(self.solution.costate, state, times)
+        clock = self._clock(grid, refine)
+        return self._origin + self._scale * clock, self._read(self.solution.costate, state, clock)
 
     def sampler(self, expressions: Any) -> Callable[[Any], Any]:
         """A function of time, for an expression or a list of them."""
 
         def at(times: Any) -> Any:
+            clock = (numbers(times, "The time") - self._origin) / self._scale
             if isinstance(expressions, list):
-                return [
-                    self._read(self.solution.value, expression, times) for expression in expressions
-                ]
-            return self._read(self.solution.value, expressions, times)
+                return [self._values(expression, clock) for expression in expressions]
+            return self._values(expressions, clock)
 
         return at
+
+    @property
+    def _origin(self) -> float:
+        return self._number(self._timing.origin)
+
+    @property
+    def _scale(self) -> float:
+        return self._number(self._timing.scale)
+
+    @property
+    def _timing(self) -> Timing:
+        self._translation.phase(self._stage)
+        return self._translation.timings[self._stage]
+
+    def _number(self, value: Any) -> float:
+        return value if isinstance(value, float) else float(self.solution.value(value))
+
+    def _values(self, expression: Any, clock: Floats) -> Floats:
+        """The last node may have data of its own, which no interval has."""
+        found = self._read(self.solution.value, expression, clock)
+        stage, translation = self._stage, self._translation
+        if isinstance(expression, ca.MX) and translation.has_last_node(stage, expression):
+            last = self.solution.value(translation.at_nodes(stage, expression, [stage._method.N]))
+            found[clock >= self._timing.nodes(1)[-1]] = np.squeeze(last)
+        return found
 
     def _read(self, reader: Callable[..., Floats], expression: Any, times: Any) -> Floats:
         ours, phase = (
@@ -69,18 +97,20 @@ class RockitSolution:
             [*[len(found)] * bool(np.ndim(times)), *(n for n in ours.shape if n != 1)]
         )
 
-    def _times(self, grid: str, refine: int | None) -> Floats:
+    def _clock(self, grid: str, refine: int | None) -> Floats:
+        """The grid, in the phase's own time."""
         phase, method = self._translation.phase(self._stage), self._stage._method
-        kind, pieces = grid.rstrip("-"), 1 if refine is None else whole(refine, "refine")
+        kind, pieces = grid.strip("-"), 1 if refine is None else whole(refine, "refine")
         if kind not in ("control", "integrator", "integrator_roots"):
             raise ValueError(
                 f"grid is 'control', 'integrator' or 'integrator_roots', not {grid!r}."
             )
         count = method.N * pieces * (1 if kind == "control" else method.M)
+        check_size(count, MOST_NUMBERS, "samples")
         start, end = self.solution.value([phase.t0, phase.tf])
         times = np.linspace(start, end, count + 1)
         if kind == "integrator_roots":
             return (
                 times[:-1, None] + (end - start) / count * gauss(method.points or 4).points
             ).ravel()
-        return times[:-1] if grid.endswith("-") else times
+        return times[:-1] if "-" in grid else times

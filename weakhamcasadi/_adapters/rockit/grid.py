@@ -1,0 +1,81 @@
+"""rockit's grid of equal control intervals, and the data that lives on it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..._arrays import Floats
+from ..._problem.tables import piece_at
+
+# By rockit's word for each placeholder that sums over the nodes: whether it takes the last one.
+SUMS = {"sum_control": False, "sum_control_plus": True, "integral_control": False}
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """A stage's time is origin + scale · clock, where the clock is the phase's own time.
+
+    They are one and the same, unless nodes are used that move with a free or a parametric time.
+    Then the clock runs from 0 to 1, so that the nodes stay put.
+    """
+
+    clock: ca.MX
+    # Where the clock starts and ends, as numbers or expressions.
+    first: Any
+    length: Any
+    origin: Any = 0.0
+    scale: Any = 1.0
+
+    @classmethod
+    def of(cls, stage: Any, t0: Any, duration: Any) -> "Timing":
+        if uses_nodes(stage) and (isinstance(t0, ca.MX) or isinstance(duration, ca.MX)):
+            return cls(ca.MX.sym("fraction"), 0.0, 1.0, t0, duration)
+        return cls(stage.t, t0, duration)
+
+    @property
+    def time(self) -> ca.MX:
+        return self.origin + self.scale * self.clock
+
+    def nodes(self, intervals: int) -> Floats:
+        """On the clock."""
+        return np.linspace(self.first, self.first + self.length, intervals + 1)
+
+    def stepwise(self, columns: ca.MX, intervals: int) -> ca.MX:
+        """The column of the interval that the clock is in."""
+        clock, given = ca.SX.sym("clock"), ca.SX.sym("columns", *columns.shape)
+        column = piece_at(clock, self.nodes(intervals)[:-1], given[:, :intervals].T)
+        return ca.Function("stepwise", [clock, given], [column])(self.clock, columns)
+
+
+def on_grid(declared: Any) -> list[ca.MX]:
+    """Of a stage's parameters or variables, those with a value for each control interval."""
+    return [*declared["control"], *declared["control+"]]
+
+
+def skips_an_end(arguments: dict[str, Any]) -> bool:
+    """Of a constraint. rockit has no ends to skip on its other grids."""
+    on_nodes = arguments["grid"] in ("control", "integrator")
+    return on_nodes and not (arguments["include_first"] and arguments["include_last"])
+
+
+def uses_nodes(stage: Any) -> bool:
+    constraints = (entry for entries in stage._constraints.values() for entry in entries)
+    return bool(
+        on_grid(stage.parameters)
+        or on_grid(stage.variables)
+        or stage._offsets
+        or any(placeholder[0] in SUMS for placeholder in stage._placeholders.values())
+        or any(skips_an_end(arguments) for _, _, arguments in constraints)
+    )
+
+
+def shifts(stage: Any, expression: ca.MX) -> set[int]:
+    """By how many intervals `next`, `prev` and `offset` reach out from a node."""
+    found = set()
+    for symbol in ca.symvar(expression):
+        if symbol in stage._offsets:
+            inner, offset = stage._offsets[symbol]
+            found |= {offset + more for more in shifts(stage, ca.MX(inner)) | {0}}
+    return found
