@@ -174,15 +174,18 @@ class Examination:
         within = {name: own for name, own in self._errors.items() if own <= self._root_tol}
         if len(within) == len(self._errors) or self.change is None:
             return self._errors
-        is_flat = self.second_order.direction is None and bool(self.second_order.names)
         has_settled = 0 < self.change.gap <= _SETTLED * self.allowed
-        if is_flat or has_settled:
+        if self._is_flat or has_settled:
             return within
         # A state constraint that holds by itself leaves its multiplier, and so costates, open.
         has_masses = any(s.mu[..., ~s.functions.uses_control].any() for s in self._phases)
         if has_masses and 0 < self.change.gap <= self.allowed:
             return {k: e for k, e in self._errors.items() if k in within or k.startswith("'")}
         return self._errors
+
+    @property
+    def _is_flat(self) -> bool:
+        return self.second_order.direction is None and bool(self.second_order.names)
 
     @property
     def _noise(self) -> float:
@@ -229,6 +232,8 @@ class Examination:
                 misses = [stated.hamiltonian(samples, own.departure) for samples, own in drifts]
             case Condition.TRAJECTORIES:
                 times = {"a junction's time": change.junctions} if change else {}
+                if _largest(times).value > self._root_tol and self._is_flat:
+                    times = {}
                 misses = [_largest(self._determined | times) if change else unknown]
         return worst(misses), self._root_tol
 

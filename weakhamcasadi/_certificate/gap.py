@@ -50,7 +50,7 @@ def gap(curves: Curves, phases: list[Samples], ends: Ends, regrets: list[Floats]
     claimed = ends.end_term + sum(phase.costs.sum() for phase in curves.phases)
     rest = (
         abs(curves.objective - claimed)
-        + np.abs(curves.multipliers) @ np.abs(ends.rows)
+        + np.abs(curves.multipliers) @ (np.abs(ends.rows) + EPSILON * ends.row_sizes)
         + ends.wrong_sign @ ends.row_sizes
         + abs(curves.objective) * (ends.violation / ends.row_sizes).max(initial=0) ** 2
     )

@@ -82,6 +82,7 @@ class Moves:
         iterate = certified.iterate
         if not iterate.structure.slack or not certified.certificate.unique:
             return certified
+        self._budget.for_last_turn()
         named = self.name_the_arcs(certified)
         while named and not named.is_certified:
             named = self._refined_arcs(named)
@@ -219,6 +220,10 @@ class _Budget:
     def for_turn(self) -> float:
         self._left += self._share * self._since()
         return self._left
+
+    def for_last_turn(self) -> None:
+        """Debts are forgiven, as only exact junctions are left to gain."""
+        self._left = max(self._left, 0.0)
 
     def charge(self, *, in_vain: bool) -> None:
         spent = self._since()

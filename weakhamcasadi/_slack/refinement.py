@@ -22,6 +22,8 @@ from .jumps import vagueness
 # Elements are marked, largest first, until they hold this share of the gap, or the rest is within
 # this share of what is allowed.
 _BULK, _ENOUGH = 0.99, 0.3
+# Below this, IPOPT's steps are mostly rounding.
+_LEAST_BARRIER = 1e-14
 # A control rings where its variation exceeds its net change by this share of its range.
 _RINGING = 0.05
 # An element with more kinks of the model than this is not cut at each.
@@ -86,7 +88,10 @@ def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style
     unit = COST_WEIGHT / scales.cost / count
     whole = sum(float(rows[0].sum()) for rows in indicators.gaps)
     gap = min(whole, 0.01 * scales.cost)
-    target = max(unit * max(0.05 * indicators.allowed, 1e-3 * gap), 1e-16)
+    # Every point gets the same barrier, which would smear the junctions in the smallest elements.
+    finest = min(float(mesh.weights.min()) / mesh.segment_count for mesh in iterate.meshes)
+    target = unit * min(1, count * finest) * max(0.05 * indicators.allowed, 1e-3 * gap)
+    target = max(target, min(unit * 0.05 * indicators.allowed, _LEAST_BARRIER), 1e-16)
     tol = float(np.clip(10 * target, 1e-14, 1e-8))
     options = {
         "mu_init": max(unit * gap, target),
