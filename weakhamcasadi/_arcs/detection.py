@@ -199,12 +199,14 @@ class _Reader:
     def _trim(self, on: Mask, row: int, first: int, last: int) -> None:
         """Drops the points beside an arc that only the barrier holds, by their low density."""
         reach = _SWITCH_TIME * self.flow.path.duration
-        density = self.masses[:, row] / np.maximum(np.diff(self.borders), np.finfo(float).tiny)
+        widths = np.maximum(np.diff(self.borders), np.finfo(float).tiny)
+        density = self.masses[:, row] / widths
         for end, step in ((first, 1), (last, -1)):
             inwards = np.arange(first, last + 1)[::step]
             near = inwards[np.abs(self.times[inwards] - self.times[end]) < reach]
-            if 0 < end < len(on) - 1 and len(near) < len(inwards):
-                on[near[: np.argmax(density[near] > density[inwards[len(near)]] / 3)]] = False
+            level = density[inwards[len(near)]] if len(near) < len(inwards) else density[near].max()
+            if 0 < end < len(on) - 1 and len(inwards) > _SWITCH_POINTS and reach > widths[end]:
+                on[near[: np.argmax(density[near] > level / 3)]] = False
 
     def _at_masses(self, row: int, spans: list[Span]) -> list[Span]:
         """With the junctions moved to the point masses, which a fine mesh shows more sharply."""

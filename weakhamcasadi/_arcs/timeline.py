@@ -93,8 +93,13 @@ class Timeline:
         stops = flow.h.phase.stop_times(*flow.path.breaks[[0, -1]].tolist())
         return [*stops, *(crossing.time for crossing in self.crossings), *self.jumps]
 
-    def compiled(self, h: Hamiltonian, start: float, end: float) -> tuple[Sequence, Floats]:
-        """The arcs in order, and the times between them, for a phase from `start` to `end`."""
+    def compiled(
+        self, h: Hamiltonian, start: float, end: float, longest_gap: float = math.inf
+    ) -> tuple[Sequence, Floats]:
+        """The arcs in order, and the times between them, for a phase from `start` to `end`.
+
+        A stretch on which nothing determines a linear control is closed, up to `longest_gap`.
+        """
         stops = h.phase.stop_times(start, end)
         junctions = {time: Junction(fixed=True, stop=k) for k, time in enumerate(stops)}
         branches = {start: self.flags}
@@ -111,7 +116,7 @@ class Timeline:
             Span(*own[:2], *(_nearest(marks, t, end - start) for t in own[2:]))
             for own in self.spans
         ]
-        spans = _set_apart(tidied(spans, h, start, end), h, set(marks), end - start)
+        spans = _set_apart(tidied(spans, h, start, end, longest_gap), h, set(marks), end - start)
         grazing = set()
         for span in spans:
             if span.kind is not Kind.TOUCH:
@@ -152,7 +157,9 @@ def inserted(spans: Iterable[Span], new: Span, h: Hamiltonian) -> list[Span]:
     return kept
 
 
-def tidied(spans: Iterable[Span], h: Hamiltonian, start: float, end: float) -> list[Span]:
+def tidied(
+    spans: Iterable[Span], h: Hamiltonian, start: float, end: float, longest_gap: float = math.inf
+) -> list[Span]:
     """Inside the phase, of positive length, and with each control determined exactly once."""
     kept = []
     for span in spans:
@@ -165,7 +172,7 @@ def tidied(spans: Iterable[Span], h: Hamiltonian, start: float, end: float) -> l
             kept.append(span._replace(start=first, end=math.inf if span.end >= end else span.end))
     kept = _without_overlaps(_merged(kept), h, start, end)
     for group in _groups(kept, h):
-        kept = _balanced(kept, h, group)
+        kept = _balanced(kept, h, group, (start, end), longest_gap)
     return _merged(kept)
 
 
@@ -215,7 +222,13 @@ def _groups(spans: list[Span], h: Hamiltonian) -> list[frozenset[int]]:
     return [group for group in groups if h.affine[list(group)].any()]
 
 
-def _balanced(spans: list[Span], h: Hamiltonian, group: frozenset[int]) -> list[Span]:
+def _balanced(
+    spans: list[Span],
+    h: Hamiltonian,
+    group: frozenset[int],
+    phase: tuple[float, float],
+    longest_gap: float,
+) -> list[Span]:
     """Closes the gaps and overlaps that a switch between two points leaves.
 
     H has no minimum in a control that it is linear in, so there must always be an equation for
@@ -235,7 +248,11 @@ def _balanced(spans: list[Span], h: Hamiltonian, group: frozenset[int]) -> list[
             if sum(_determined(own[k], h) for k in now) < least:
                 ended = [k for k, span in enumerate(own) if span.end == time]
                 later = [k for k, span in enumerate(own) if span.start > time]
-                _meet(own, h, ended, sorted(later, key=lambda k: own[k].start), now)
+                later.sort(key=lambda k: own[k].start)
+                if (own[later[0]].start if later else phase[1]) - max(
+                    time, phase[0]
+                ) <= longest_gap:
+                    _meet(own, h, ended, later, now)
             elif len(now) > most:
                 starting = [k for k in now if own[k].start == time]
                 older = sorted(set(now) - set(starting), key=lambda k: own[k].end)

@@ -10,6 +10,9 @@ from .moves import Moves
 from .outcome import Outcome
 from .request import Choices
 
+# A candidate that fails its checks may lie some widths outside its bracket.
+_DISTRUST = 10.0
+
 
 class Loop:
     """`best` is there for whoever interrupts it."""
@@ -35,7 +38,7 @@ class Loop:
     def _improved(self, candidate: Candidate) -> Candidate | Reason:
         """The check that fails picks the move. Arcs go first, as far as their budget allows."""
         moves = self._moves
-        if candidate.iterate.structure.slack and (named := moves.name_the_arcs(candidate)):
+        if moves.are_arcs_due(candidate) and (named := moves.name_the_arcs(candidate)):
             return named
         match moves.diagnosis(candidate):
             case Condition.SECOND_ORDER:
@@ -51,10 +54,10 @@ class Loop:
         return bool(self._kept or self._moves.unfinished)
 
     def inaccurate(self, cause: str) -> Outcome:
-        """With the best candidate: the one whose bracket has the lowest top."""
+        """With the best candidate: the one whose bracket, widened, has the lowest top."""
         best = min(
             [*self._kept[::-1], *self._moves.unfinished],
-            key=lambda own: own.iterate.objective + own.half_width,
+            key=lambda kept: kept.iterate.objective + _DISTRUST * kept.half_width,
         )
         if best.is_certified:
             return self._optimal(best)

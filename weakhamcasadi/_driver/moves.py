@@ -29,6 +29,10 @@ _DIGITS = 6
 _MOST_SLACK_UNKNOWNS = 200_000
 # A refinement is given up after this many passes that do not halve what fails.
 _ARCS_PATIENCE, _SLACK_PATIENCE = 2, 6
+# A value that a finer mesh changes by less than this share is not the mesh's fault.
+_UNCHANGED = 0.02
+# A gap above the cost's size holds back the arcs for this many passes at most.
+_ROUGH_PASSES = 3
 # The objective diverges if this many steps in a row have each grown by half.
 _GROWING_STEPS = 4
 
@@ -64,6 +68,15 @@ class Moves:
             if not second_order.holds and self._solver.name != "newton":
                 return Condition.SECOND_ORDER
         return candidate.failed
+
+    def are_arcs_due(self, candidate: Candidate) -> bool:
+        """Not before the mesh has found the optimum's basin, nor just before their last turn."""
+        if not candidate.iterate.structure.slack or not self._choices.arcs:
+            return False
+        if candidate.change is not None and candidate.failed is not Condition.GAP:
+            return candidate.failed in (Condition.MINIMUM_PRINCIPLE, Condition.SECOND_ORDER)
+        is_rough = candidate.half_width > candidate.found.scales.cost
+        return not is_rough or len(self._slack) >= _ROUGH_PASSES
 
     def name_the_arcs(self, slack: Candidate) -> Candidate | None:
         """Reads them off a candidate in slack form. Their reason for none is kept for the end."""
@@ -146,7 +159,7 @@ class Moves:
         examination = candidate.examination
         check = examination.check(candidate.failed)
         self.record(candidate, f"refine: {check.name}")
-        if not self._arcs_progress.goes_on(candidate):
+        if not self._arcs_progress.goes_on(candidate) or self._arcs_progress.is_stuck:
             self._arcs_reason = f"the arcs fail the check {check.name!r}"
             return None
         parts = [rows.max(axis=0) for rows in examination.indicators()]
@@ -240,13 +253,14 @@ class _Progress:
     """Tells when a refinement has stopped gaining on the check that fails."""
 
     def __init__(self, patience: int) -> None:
-        self._patience, self._idle = patience, 0
+        self._patience, self._idle, self.is_stuck = patience, 0, False
         self._least: dict[Condition, float] = {}
 
     def goes_on(self, candidate: Candidate) -> bool:
         assert candidate.failed is not None
         value = candidate.examination.check(candidate.failed).value
         least = self._least.get(candidate.failed, np.inf)
+        self.is_stuck = abs(value / least - 1) < _UNCHANGED
         if value < least / 2:
             self._least[candidate.failed], self._idle = value, 0
         else:

@@ -16,6 +16,8 @@ from .._problem.relations import Constraint
 
 # Switches closer than this, as a share of their phase, are one junction.
 _TOGETHER = 1e-8
+# On a mesh that was refined to a tolerance, a switch takes at most this share of its phase.
+_LONGEST_SWITCH = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,15 @@ def time_text(t: float) -> str:
     return f"{t:.{9 if abs(t) < 1e6 else 16}g}"
 
 
-def arcs_of(iterate: Iterate, scales: Scales) -> list[SolutionArc]:
+def arcs_of(iterate: Iterate, scales: Scales, *, is_refined: bool) -> list[SolutionArc]:
     """In slack form the arcs are read off the points, so their times are no finer than those."""
     arcs: list[SolutionArc] = []
     for k, flow in enumerate(iterate.flows):
         sequence, breaks = iterate.structure.sequences[k], flow.path.breaks
         if iterate.structure.slack:
             timeline = detected(iterate, scales, k, Timeline())
-            sequence, breaks = timeline.compiled(flow.h, *breaks[[0, -1]].tolist())
+            longest = _LONGEST_SWITCH * flow.path.duration if is_refined else np.inf
+            sequence, breaks = timeline.compiled(flow.h, breaks[0], breaks[-1], longest)
         found: list[SolutionArc] = []
         for j, (start, end) in enumerate(pairwise(breaks.tolist())):
             if j and (row := sequence.junctions[j - 1].touch) is not None:

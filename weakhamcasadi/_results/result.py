@@ -58,7 +58,7 @@ class Result:
     @cached_property
     def arcs(self) -> list[SolutionArc]:
         with np.errstate(all="ignore"):
-            return arcs_of(self.iterate, self.scales)
+            return arcs_of(self.iterate, self.scales, is_refined=bool(self.outcome.candidate))
 
     @cached_property
     def multipliers(self) -> Multipliers:

@@ -15,7 +15,7 @@ from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh
-from .._solvers.minimization import COST_WEIGHT, Style
+from .._solvers.minimization import COST_WEIGHT, WARM_START, Style
 from .._solvers.solver import COARSE_DEGREE
 from .jumps import vagueness
 
@@ -30,6 +30,8 @@ _RINGING = 0.05
 _MOST_KINKS = 8
 # With a gap of this share of the cost, a solution's multipliers have no digit right.
 _FAR = 0.1
+# So far off, the gap says little of where the error is, and fewer elements than this are halved.
+_FEW = 32
 # An even cut this close to a kink, as a share of a piece, gives way to it.
 _SLIVER = 0.4
 # Of a constraint's largest value.
@@ -51,6 +53,10 @@ class Indicators(NamedTuple):
     tol: float
     wells: list[LowerWells | None]
 
+    @property
+    def total(self) -> float:
+        return sum(float(rows[0].sum()) for rows in self.gaps)
+
 
 def refined(
     iterate: Iterate,
@@ -60,11 +66,13 @@ def refined(
     schemes: list[Scheme],
 ) -> Iterate:
     """A start on the next mesh. `kinks` has the times at which each phase's model has one."""
-    paths = []
+    paths, is_far = [], indicators.total > _FAR * scales.cost
     for k, (flow, pieces) in enumerate(zip(iterate.flows, _pieces(indicators), strict=True)):
         # Aiming at a quarter of what the certificate asks saves a pass.
         is_vague = vagueness(iterate, scales, k, indicators.tol) > np.sqrt(indicators.tol) / 4
         pieces = np.where(is_vague, 4, pieces)
+        if is_far and len(pieces) < _FEW:
+            pieces[:] = 2
         mesh = _cut(flow.path, pieces, kinks[k]).with_degree(COARSE_DEGREE).with_scheme(schemes[k])
         path = flow.path.on(mesh, smooth=not (flow.h.inequalities.size or indicators.wells[k]))
         tied = _ringing(flow) & (pieces > 1)[:, None]
@@ -86,7 +94,7 @@ def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style
     count = 1 + int(iterate.boundary.inequality.sum())
     count += sum(flow.path.mesh.point_count * len(flow.h.inequalities) for flow in iterate.flows)
     unit = COST_WEIGHT / scales.cost / count
-    whole = sum(float(rows[0].sum()) for rows in indicators.gaps)
+    whole = indicators.total
     gap = min(whole, 0.01 * scales.cost)
     # Every point gets the same barrier, which would smear the junctions in the smallest elements.
     finest = min(float(mesh.weights.min()) / mesh.segment_count for mesh in iterate.meshes)
@@ -103,7 +111,7 @@ def style_for(iterate: Iterate, scales: Scales, indicators: Indicators) -> Style
         "max_iter": 200,
     }
     # A warm start creeps from one active set to the next, so it must have nearly the right one.
-    return Style(options, is_warm=whole < _FAR * scales.cost)
+    return Style(options, is_warm=True) if whole < _FAR * scales.cost else WARM_START
 
 
 def _pieces(indicators: Indicators) -> list[Indices]:
