@@ -53,6 +53,7 @@ def marching() -> None:
 DRAWN_BY = {
     "car": lambda: run_page("index"),
     "jacobian": lambda: run_page("equations"),
+    "overlay": lambda: run_page("reading"),
     "mesh": mesh,
     "beam": beam,
     "marching": marching,

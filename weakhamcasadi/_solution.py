@@ -1,6 +1,6 @@
 """The result of a solve."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
@@ -197,11 +197,30 @@ class Solution(Portable):
         """As `Problem.equations`, but those that hold on each of these arcs and junctions."""
         return solution_equations(self._result, simplify)
 
-    def plot(self) -> "Figure":
-        """States, costates, controls and the Hamiltonian, with the constrained arcs shaded."""
-        from ._results.plots import trajectories
+    def plot(
+        self,
+        *variables: Any,
+        switching: bool = False,
+        against: "Mapping[str, Solution] | None" = None,
+    ) -> "Figure":
+        """States, costates, controls and the Hamiltonian, with the constrained arcs shaded.
 
-        return trajectories(self._result)
+        variables: the states and controls to draw, as symbols or names. By default all are.
+        switching: whether to add the controls' switching functions.
+        against: solutions to overlay, by their labels. This one may be among them, to label it.
+        """
+        from ._results.plots import names_of, trajectories
+
+        picked = [name for variable in variables for name in names_of(self._result, variable)]
+        return trajectories(self._overlaid(against), picked, switching)
+
+    def plot_portrait(
+        self, across: Any, up: Any, *, against: "Mapping[str, Solution] | None" = None
+    ) -> "Figure":
+        """One scalar expression or name against another, with the start and junctions marked."""
+        from ._results.plots import portrait
+
+        return portrait(self._overlaid(against), across, up)
 
     def plot_mesh(self) -> "Figure":
         """Each element's width, number of points and share of the objective's error."""
@@ -262,6 +281,15 @@ class Solution(Portable):
             raise SolveError(
                 f"The mesh is too coarse to estimate errors on: {failure}.", self
             ) from None
+
+    def _overlaid(self, against: "Mapping[str, Solution] | None") -> dict[str, Result]:
+        others = {} if against is None else against
+        if not isinstance(others, Mapping) or not all(
+            isinstance(other, Solution) for other in others.values()
+        ):
+            raise ValueError("against= takes a dict from labels to results of Problem.solve.")
+        first = {} if any(other is self for other in others.values()) else {"this one": self}
+        return {str(label): result_of(sol) for label, sol in {**first, **others}.items()}
 
     def _name(self, phase: Phase | str | None) -> str | None:
         """Below this class, phases go by their names."""

@@ -75,7 +75,68 @@ def test_many_states_share_a_panel_and_names_stay_text():
     shown = panels(ocp.solve(elements=4).plot())
     assert {"12 states", "12 costates", "H"} < set(shown)
     assert any("bad{" in label for label in shown)
-    assert len(shown["12 states"].lines) == 12
+    states = shown["12 states"]
+    colours = [tuple(line.get_color()) for line in states.lines]
+    assert len(set(colours)) == 12
+    assert colours == [tuple(line.get_color()) for line in states.get_legend().get_lines()]
+    assert states.get_legend().get_texts()[11].get_text() == "$x_{11}$"
+    assert set(panels(ocp.last.plot("x_3", x[5]))) == {
+        "x_{3}",
+        "x_{5}",
+        "λ(x_{3})",
+        "λ(x_{5})",
+        "H",
+    }
+    assert len(ocp.last.plot("x").axes[0].lines) == 12
+
+
+def test_variables_are_picked_in_a_loaded_solution_too(tmp_path):
+    m = bryson_denham(kind=ca.MX)
+    sol = m.ocp.solve()
+    assert set(panels(sol.plot(m.u))) == {"u", "H"}
+    sol.save(tmp_path / "wall.npz")
+    assert set(panels(wh.load(tmp_path / "wall.npz").plot("v"))) == {"v", "λ(v)", "H"}
+
+
+def test_switching_function_of_the_fastest_stop_is_a_line_through_the_switch():
+    m = fastest_stop()
+    t, values = curve(panels(m.ocp.solve().plot(switching=True))[r"\varphi_{u}"])
+    # H = -1 at the start, where v = 0 and u = 1.
+    assert_allclose(values, t / m.switch - 1, atol=1e-6)
+
+
+def test_overlaid_solutions_keep_their_labels_and_curves():
+    models = {f"T = {horizon}": regulator(horizon) for horizon in (1, 3)}
+    sols = {label: m.ocp.solve() for label, m in models.items()}
+    figure = sols["T = 3"].plot(against=sols)
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == list(sols)
+    for line, m in zip(panels(figure)["x"].lines, models.values(), strict=True):
+        t, values = line.get_data()
+        assert np.nanmax(t) == m.horizon
+        assert_allclose(values, m.exact(t)[0], atol=1e-4)
+    # Each model has symbols of its own, which are matched by name.
+    assert len(panels(sols["T = 3"].plot(models["T = 3"].x, against=sols))["x"].lines) == 2
+
+
+def test_portrait_of_the_fastest_stop_is_two_parabolas_that_meet_at_the_ring():
+    m = fastest_stop()
+    line = m.ocp.solve().plot_portrait(m.x, "v").axes[0].lines[0]
+    x, v = line.get_data()
+    assert_allclose(v**2, np.minimum(2 * x, 4 * (1 - x)), atol=1e-7)
+    assert_allclose(x[line.get_markevery()], [2 / 3])
+
+
+def test_bad_picks_are_named():
+    m = fastest_stop()
+    sol = m.ocp.solve(elements=4)
+    for call, message in (
+        (lambda: sol.plot("y"), "named 'y'"),
+        (lambda: sol.plot(2 * m.x), "variables or their names"),
+        (lambda: sol.plot(against=[sol]), "dict from labels"),
+        (lambda: sol.plot_portrait(m.states, m.v), "one scalar"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
 
 
 def test_failed_solve_can_be_plotted():

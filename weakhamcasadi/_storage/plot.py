@@ -3,13 +3,13 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._results.plots import Curves, Marks, drawn
+from .._results.plots import Curves, Drawing, Marks, drawn
 from .record import Record
 
 _DRAWN_AS = {"quadrature": "state", "algebraic": "control"}
 
 
-def plotted(record: Record) -> Figure:
+def plotted(record: Record, picked: tuple[str, ...]) -> Figure:
     curves: dict[str, Curves] = {
         kind: {} for kind in ("state", "costate", "control", "hamiltonian")
     }
@@ -24,4 +24,4 @@ def plotted(record: Record) -> Figure:
                 curves[kind].setdefault(name, []).append((times, curve))
                 sizes[kind, name] = size if np.isfinite(size) else 0.0
     spans = np.array([phase.span for phase in record.phases])
-    return drawn(curves, sizes, Marks(record.arcs, spans))
+    return drawn({"": Drawing(curves, sizes, Marks(record.arcs, spans))}, picked)

@@ -102,10 +102,11 @@ class SavedSolution:
     ) -> Floats:
         return self._read("H", ("hamiltonian",), t, phase, side)
 
-    def plot(self) -> "Figure":
+    def plot(self, *names: str) -> "Figure":
+        """As `Solution.plot`, of all variables or of those named."""
         from .plot import plotted
 
-        return plotted(self._record)
+        return plotted(self._record, names)
 
     def save(self, path: FilePath) -> None:
         if Path(path).suffix.lower() in WRITERS:
