@@ -71,18 +71,26 @@ class Beam:
         return moment - self.hub_inertia * self.frequency(x) ** 2 * hub, hub, tip
 
     def dynamic_stiffness(self, s: np.ndarray) -> np.ndarray:
-        """For the root's slope and the tip's deflection and slope; the root is on the pivot.
+        """For the root's slope and the tip's deflection and slope; the root is on the pivot."""
+        return bending_element(s, self.stiffness, DENSITY, LENGTH)[:, 1:, 1:]
 
-        The shape is a sum of four waves exp(k x), with k⁴ = -m s² / EI. Each is measured from the
-        end at which it is largest, so that none overflows.
-        """
-        turns = np.exp(0.25j * np.pi * np.array([1, 3, 5, 7]))
-        k = np.sqrt(s[:, None] * np.sqrt(DENSITY / self.stiffness)) * turns
-        origin = LENGTH * (k.real > 0)
-        root, tip = np.exp(-k * origin), np.exp(k * (LENGTH - origin))
-        displacements = np.stack([root, k * root, tip, k * tip], axis=1)
-        forces = np.stack([k**3 * root, -(k**2) * root, -(k**3) * tip, k**2 * tip], axis=1)
-        return (self.stiffness * forces @ np.linalg.inv(displacements))[:, 1:, 1:]
+
+def bending_element(s, stiffness=1.0, density=1.0, length=1.0, gains=(0.0, 0.0)) -> np.ndarray:
+    """A beam's force and moment at each end, from the deflection and slope at each, as (s, 4, 4).
+
+    With the gains of curvature feedback it obeys EI (1 + k₁) v_xxxx + k₂ √(m EI) v_xxt + m v_tt = 0
+    (eq. 7.4). The shape is a sum of four waves exp(k x). Each is measured from the end at which it
+    is largest, so that none overflows.
+    """
+    bending, damping = stiffness * (1 + gains[0]), gains[1] * np.sqrt(density * stiffness)
+    k = np.sqrt(np.outer(s, np.roots([bending, damping, density])) + 0j)
+    k = np.hstack([k, -k])
+    origin = length * (k.real > 0)
+    root, tip = np.exp(-k * origin), np.exp(k * (length - origin))
+    moment, shear = bending * k**2, bending * k**3 + damping * s[:, None] * k
+    displacements = np.stack([root, k * root, tip, k * tip], axis=1)
+    forces = np.stack([shear * root, -moment * root, -shear * tip, moment * tip], axis=1)
+    return forces @ np.linalg.inv(displacements)
 
 
 def modes(structure: Rod | Beam, count: int) -> Modes:
