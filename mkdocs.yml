@@ -76,11 +76,14 @@ nav:
       - papers.md
   - Course:
       - course.md
+      - course/0_minimum_principle.md
       - course/1_weak_form.md
       - course/2_costates.md
       - course/3_constraints.md
       - course/4_error.md
       - course/5_collocation.md
+      - course/6_certificate.md
+      - course/solutions.md
   - Reference:
       - api.md
       - limits.md

@@ -86,20 +86,29 @@ def _notebook_files(stem: str, file: File) -> Iterator[tuple[str, str | bytes]]:
                     f"```output\n{output.get('text', data.get('text/plain')).rstrip()}\n```"
                 )
         text = "\n\n".join(shown)
-        if "solution" in cell.metadata.get("tags", ()):
-            text = '??? success "Solution"\n\n' + re.sub(r"(?m)^(?=.)", "    ", text)
+        if "check" in cell.metadata.get("tags", ()):
+            text = '??? question "The check"\n\n' + re.sub(r"(?m)^(?=.)", "    ", text)
         parts.append(text)
     parts.append(f"[Download this notebook]({name}.ipynb){{ download }}")
     yield f"{stem}.md", "\n\n".join(parts)
 
 
 def _run(file: File) -> Any:
-    text = file.content_string
-    if text not in _executed:
+    """The last cell checks the exercise. It is run again after the solution, and must accept it."""
+    solutions = (ROOT / "docs/course/solutions.md").read_text(encoding="utf-8")
+    found = re.search(rf"\({file.name}\.ipynb\)\n\n```python\n(.*?)```", solutions, re.DOTALL)
+    if found is None:
+        raise PluginError(f"{file.src_uri} has no solution in solutions.md")
+    if (text := file.content_string + found[1]) not in _executed:
+        notebook = nbformat.reads(file.content_string, 4)
+        notebook.cells.append(nbformat.v4.new_code_cell(found[1] + notebook.cells[-1].source))
         try:
             # An empty MPLBACKEND lets the kernel draw inline.
-            client = NotebookClient(nbformat.reads(text, 4), timeout=300, coalesce_streams=True)
-            _executed[text] = client.execute(env=os.environ | {"MPLBACKEND": ""})
+            client = NotebookClient(notebook, timeout=300, coalesce_streams=True)
+            client.execute(env=os.environ | {"MPLBACKEND": ""})
         except CellExecutionError as error:
             raise PluginError(f"{file.src_uri} failed: {error}") from None
+        if [output.get("text") for output in notebook.cells.pop().outputs] != ["Right.\n"]:
+            raise PluginError(f"The check of {file.src_uri} does not accept its solution")
+        _executed[text] = notebook
     return _executed[text]
