@@ -151,7 +151,8 @@ class Problem(Statement):
         )
         solution = self._as_stated(settings)
         if solution.status == "unconverged":
-            raise SolveError(f"The solve failed: {solution.message}.", solution)
+            ending = result_of(solution).outcome.ending
+            raise SolveError(f"The solve failed: {solution.message}.", solution, ending)
         if solution.status == "inaccurate":
             warn_of_accuracy(f"The solution is inaccurate: {solution.message}.", stacklevel=2)
         return solution
@@ -230,7 +231,9 @@ class Problem(Statement):
                 conditions = self._conditions(monitor=monitor)
         except LimitError as limit:
             self._last = None
-            raise SolveError(f"The solve failed: {limit} while the problem was built.") from None
+            raise SolveError(
+                f"The solve failed: {limit} while the problem was built.", ending=limit.ending
+            ) from None
         grid = (
             None
             if elements is None and points is None

@@ -5,7 +5,18 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import Enum, auto
 from typing import Any
+
+
+class Ending(Enum):
+    """Why a solve failed, for front ends that must report it in their own terms."""
+
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    ITERATION_LIMIT = auto()
+    TIME_LIMIT = auto()
+    OTHER = auto()
 
 
 class ProblemError(ValueError):
@@ -18,9 +29,9 @@ class SolveError(RuntimeError):
     It is None if `max_time` ran out while the problem was still being built.
     """
 
-    def __init__(self, message: str, last: Any = None) -> None:
+    def __init__(self, message: str, last: Any = None, ending: Ending = Ending.OTHER) -> None:
         super().__init__(message)
-        self.last = last
+        self.last, self.ending = last, ending
 
 
 class AccuracyWarning(UserWarning):

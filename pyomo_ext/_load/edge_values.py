@@ -56,6 +56,20 @@ def set_edge_values(
             problem.solve(0.0, 1.0, doubtful)
 
 
+def solve_locally(rows: list[ModelRow], unknown: dict[int, tuple[float, float]]) -> None:
+    """Minimizes the first row over a few variables, given by id with their starts and sizes."""
+    program = RowProgram(rows, lambda v: id(v) in unknown)
+    program.violated.clear()
+    if any(id(free) not in unknown for free in program.variables):
+        raise UnsolvedError("a row at an edge holds an Integral")
+    start, sizes = np.array([unknown[id(free)] for free in program.variables]).reshape(-1, 2).T
+    lower, upper = np.array([v.bounds for v in program.variables], dtype=float).reshape(-1, 2).T
+    box = Box(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+    point = minimize(program, start, sizes, box, Request(options=_OPTIONS))
+    for variable, found in zip(program.variables, point.x.tolist(), strict=True):
+        variable.set_value(found, skip_validation=True)
+
+
 def unresolved(edges: Edges) -> str | None:
     """A state whose rate at an edge is far from the polynomial on either side of it."""
     grid = edges.grid
@@ -94,7 +108,7 @@ def _hamiltonian(
         ]
     for integral, weight in integrals:
         if weight and integral.parent_component().get_continuousset() is grid.time:
-            terms += [weight * integrand(integral, when) for when in grid.edges]
+            terms += [weight * integrand(integral, when) for when in grid.ends]
     return terms
 
 
@@ -130,20 +144,8 @@ class _EdgeProblem:
             weight = _PULL if self.edges.layout.family(variable) in self.rates else pull
             terms.append(weight / size**2 * (variable - target) ** 2)
         rows = [ModelRow(None, SumExpression(terms), None, _SOURCE)]
-        program = RowProgram(
-            rows + [row for row, k in self.rows if k in at], lambda v: id(v) in unknown
-        )
-        program.violated.clear()
-        if any(id(free) not in unknown for free in program.variables):
-            raise UnsolvedError("a row at an edge holds an Integral")
-        start, sizes = (
-            np.array([unknown[id(free)][2:] for free in program.variables]).reshape(-1, 2).T
-        )
-        lower, upper = np.array([v.bounds for v in program.variables], dtype=float).reshape(-1, 2).T
-        box = Box(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
-        point = minimize(program, start, sizes, box, Request(options=_OPTIONS))
-        for variable, found in zip(program.variables, point.x.tolist(), strict=True):
-            variable.set_value(found, skip_validation=True)
+        rows += [row for row, k in self.rows if k in at]
+        solve_locally(rows, {key: entry[2:] for key, entry in unknown.items()})
 
     def implausible(self) -> set[int]:
         """The edges at which a control has left the range of its neighbours."""
@@ -171,7 +173,7 @@ class _EdgeProblem:
         for family in edges.layout.rows.values():
             if family in ours or family in edges.reaching:
                 continue
-            for k, edge in enumerate(grid.edges):
+            for edge, k in grid.ends.items():
                 if edge in family.at and id(family.at[edge]) not in particular:
                     continue
                 last = k == len(grid.points)

@@ -1,5 +1,6 @@
 """Puts a continuous solution into the user's model, on the mesh that it was found on."""
 
+import math
 from bisect import bisect_left
 from typing import Any
 
@@ -11,14 +12,16 @@ from weakhamcasadi._elements.gauss import interpolation
 
 from .._model.components import sign_of
 from .._model.guesses import assign
+from .._request import in_pyomo_terms
 from .._transform.edges import Edges
 from .._transform.grid import TimeGrid
-from .._transform.spacing import rounded, spread
+from .._transform.spacing import distinct, rounded, spread
 from .._transform.transformation import transform
 from .._translate.elimination import column
 from .._translate.lift import Lift
 from .._translate.phase import LiftedPhase
 from .answer import Answer
+from .consistency import make_consistent
 
 # An element end this near another, as a share of the horizon, is the same one.
 _TOGETHER = 1e-9
@@ -26,9 +29,9 @@ _TOGETHER = 1e-9
 _LEAST_ELEMENTS, _LEAST_POINTS = 10, 3
 
 
-def load(model: Any, lift: Lift, solution: wh.Solution) -> Answer:
+def load(model: Any, lift: Lift, solution: wh.Solution, tol: float) -> Answer:
     """Raises NoLiftError if the rules, called on the final mesh, say what the lift did not."""
-    doubt = None if solution.status == "optimal" else solution.message
+    doubt = None if solution.status == "optimal" else in_pyomo_terms(solution.message)
     answer = Answer(solution.message, doubt, solution=solution)
     all_edges = [transform(model, _grid(phase, solution)) for phase in lift.phases]
     for phase, edges in zip(lift.phases, all_edges, strict=True):
@@ -39,6 +42,9 @@ def load(model: Any, lift: Lift, solution: wh.Solution) -> Answer:
         values = np.atleast_1d(solution.value(column(expression for _, expression in singles)))
         for (variable, _), value in zip(singles, values.tolist(), strict=True):
             assign(variable, value)
+    for edges in all_edges:
+        if broken := make_consistent(edges, math.sqrt(tol)):
+            answer.doubt = answer.doubt or f"{broken.name} does not hold for the loaded values"
     for member, handle in lift.handles:
         if sign := sign_of(member):
             answer.multipliers[id(member)] = member, sign * float(solution.multiplier(handle))
@@ -47,7 +53,7 @@ def load(model: Any, lift: Lift, solution: wh.Solution) -> Answer:
 
 def _grid(phase: LiftedPhase, solution: wh.Solution) -> TimeGrid:
     found, points = solution.mesh(phase.phase)
-    edges, horizon = list(phase.given), phase.given[-1] - phase.given[0]
+    edges, horizon = distinct(phase.given), phase.given[-1] - phase.given[0]
     for edge in (rounded(when, horizon) for when in found.tolist()):
         k = bisect_left(edges, edge)
         if 0 < k < len(edges) and min(edge - edges[k - 1], edges[k] - edge) > _TOGETHER * horizon:
@@ -76,6 +82,10 @@ def _load_phase(phase: LiftedPhase, edges: Edges, solution: wh.Solution, answer:
         if np.isfinite(values).all():
             for when, value in zip(times, _slopes(values, grid).tolist(), strict=True):
                 assign(rate.at[when], value)
+    for twin, edge in grid.twins.items():
+        for family in layout.variables.values():
+            if twin in family.at and edge in family.at and family.at[edge].value is not None:
+                assign(family.at[twin], family.at[edge].value)
 
     costates = solution.costate(column(phase.states.values()), read, phase=phase.phase)
     for name, costate in zip(phase.states, np.atleast_2d(costates).tolist(), strict=True):

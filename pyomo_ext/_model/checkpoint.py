@@ -5,10 +5,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Constraint, Suffix
+from pyomo.core import Block, Constraint, ConstraintList, Suffix
 from pyomo.dae import ContinuousSet, Integral
+from pyomo.gdp import Disjunct
 
-from .layout import VARIABLES
+from .layout import VARIABLES, Bookkeeping
+from .listed import trim
 
 
 class Checkpoint:
@@ -23,10 +25,10 @@ class Checkpoint:
                     for component in block.component_map().values()
                 ],
             )
-            for block in model.block_data_objects()
+            for block in model.block_data_objects(descend_into=(Block, Disjunct))
         ]
         self._sets, self._data, self._values, self._rows = [], [], [], []
-        self._integrals, self._suffixes = [], []
+        self._integrals, self._suffixes, self._states = [], [], []
         for _, components in self._blocks:
             for _, component, ctype in components:
                 if ctype is ContinuousSet:
@@ -39,8 +41,10 @@ class Checkpoint:
                 elif type(getattr(component, "_data", None)) is dict:
                     self._data.append((component, dict(component._data)))
                     members = component._data.values()
+                    if isinstance(component, Bookkeeping):
+                        self._states.append((component, dict(vars(component.state))))
                     if ctype in VARIABLES:
-                        self._values += [(v, v._value, v._stale) for v in members]
+                        self._values += [(v, v._value, v.stale) for v in members]
                     elif ctype is Constraint:
                         self._rows += [(row, row._active) for row in (component, *members)]
                     elif isinstance(component, Integral):
@@ -63,15 +67,19 @@ class Checkpoint:
                     block.reclassify_component_type(component, ctype)
         for component, data in self._data:
             component._data = dict(data)
+            if isinstance(component, ConstraintList):
+                trim(component)
         for member, expression in self._integrals:
             member.set_value(expression)
+        for component, state in self._states:
+            vars(component.state).update(state)
         for row, active in self._rows:
             row._active = active
         self.restore_values()
 
     def restore_values(self) -> None:
         for variable, value, stale in self._values:
-            variable._value, variable._stale = value, stale
+            variable._value, variable.stale = value, stale
         for suffix, items in self._suffixes:
             suffix.clear()
             suffix.update(items)

@@ -11,13 +11,19 @@ from pyomo.dae import Integral
 
 from weakhamcasadi import ProblemError
 
-from .layout import VARIABLES, as_tuple, joined, owned, position, split
+from .inheritance import Inheritance
+from .layout import VARIABLES, Bookkeeping, as_tuple, joined, owned, position, split
 
 
-def expand(model: Any, time: Any, points: Sequence[float]) -> None:
+def expand(model: Any, time: Any, points: Sequence[float], inherited: Inheritance) -> None:
     """Adds the points to the set, and every variable, Block, Expression and row at them."""
     time.update(points)
-    components = [(component, position(component, time)) for component in owned(model)]
+    inherited.give_params(points)
+    components = [
+        (component, position(component, time))
+        for component in owned(model)
+        if not isinstance(component, Bookkeeping)
+    ]
     indexed = [(component, place) for component, place in components if place is not None]
     # Pyomo logs some errors as well as raising them.
     with LoggingIntercept(None, "pyomo.core", logging.ERROR):
@@ -28,6 +34,7 @@ def expand(model: Any, time: Any, points: Sequence[float]) -> None:
                     _fill(component, time, place, points)
                     if not active:  # new members are born active
                         component.deactivate()
+    inherited.give_the_rest(points)
 
 
 def other_indices(component: Any, time: Any) -> list[tuple[Any, ...]]:
@@ -86,7 +93,7 @@ def _failure(component: Any, time: Any, point: float, error: Exception) -> Probl
     cause = " ".join(str(error).split())
     advice = ""
     if "Param value is undefined" in cause:
-        advice = " Give the Param a rule or a default that holds at every time."
+        advice = " Give the Param a rule, a default, or a value at every point."
     elif isinstance(error, KeyError):
         advice = (
             " A rule must hold at every time, and use its own first argument: one that names the"

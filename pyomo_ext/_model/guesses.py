@@ -11,6 +11,8 @@ from .layout import Family, owned
 
 # A constant without a value is most often a duration or a rate, for which 0 is degenerate.
 CONSTANT_GUESS = 1.0
+# IPOPT's default, as a share of the bound or of the range.
+_BOUND_PUSH = 0.01
 
 # Values at increasing times.
 Waypoints = tuple[Floats, Floats]
@@ -29,6 +31,20 @@ def within_bounds(variable: Any, value: float) -> float:
     lower, upper = variable.bounds
     value = value if lower is None else max(value, lower)
     return float(value if upper is None else min(value, upper))
+
+
+def constant_guess(variable: Any) -> float:
+    """Strictly within the bounds, as IPOPT starts: a rate or a duration often divides."""
+    lower = -np.inf if variable.lb is None else variable.lb
+    upper = np.inf if variable.ub is None else variable.ub
+    guess = variable.value
+    if guess is None or (guess == 0 and 0 in (lower, upper)):
+        guess = -CONSTANT_GUESS if upper == 0 else CONSTANT_GUESS
+    if lower < guess < upper:
+        return float(guess)
+    bound = lower if guess <= lower else upper
+    push = _BOUND_PUSH * min(abs(bound) or 1.0, upper - lower)
+    return float(bound + push if guess <= lower else bound - push)
 
 
 def assign(variable: Any, value: float) -> None:

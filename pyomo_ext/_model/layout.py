@@ -6,10 +6,19 @@ from typing import Any
 
 from pyomo.core import Block, Constraint, Var
 from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.gdp import Disjunct
 
 from weakhamcasadi import ProblemError
 
 VARIABLES = (Var, DerivativeVar)
+# The key of our grid in a set's discretization info. Kept there, it follows the model's clones.
+GRID_KEY = "weak_form"
+
+
+def has_other_scheme(time: Any) -> bool:
+    """Whether one of Pyomo's own transformations has discretized the set."""
+    info = time.get_discretization_info()
+    return "scheme" in info and GRID_KEY not in info
 
 
 def time_sets(component: Any) -> list[Any]:
@@ -55,10 +64,16 @@ def as_tuple(index: Any) -> tuple[Any, ...]:
 
 
 def owned(model: Any, ctype: Any = None) -> Iterator[Any]:
-    """The components of a model and its Blocks, without References to others' data."""
-    for component in model.component_objects(ctype, descend_into=True):
+    """The components of a model, its Blocks and Disjuncts, without References to others' data."""
+    for component in model.component_objects(ctype, descend_into=(Block, Disjunct)):
         if not component.is_reference():
             yield component
+
+
+class Bookkeeping:
+    """A component of ours that no layout shows. Its `state`'s attributes are replaced whole."""
+
+    state: Any
 
 
 @dataclass(eq=False)
@@ -80,6 +95,8 @@ class TimeLayout:
         self.place: dict[int, tuple[Family, float]] = {}
         # The active rows that this time does not index.
         self.others: list[Any] = []
+        # The Constraints that this time does not index, by name.
+        self.timeless: dict[str, Any] = {}
         self._visit(model, "", None, True)
 
     def family(self, data: Any) -> Family:
@@ -88,7 +105,7 @@ class TimeLayout:
     def _visit(self, block: Any, prefix: str, now: float | None, active: bool) -> None:
         kinds = (*VARIABLES, Constraint, Block) if active else (*VARIABLES, Block)
         for component in block.component_objects(kinds, descend_into=False):
-            if component.is_reference():
+            if component.is_reference() or isinstance(component, Bookkeeping):
                 continue
             place = position(component, self.time) if now is None else None
             stem = prefix + component.local_name
@@ -99,6 +116,7 @@ class TimeLayout:
             elif place is not None or now is not None:
                 self._add(component, stem, place, now)
             elif component.ctype is Constraint:
+                self.timeless[stem] = component
                 self.others += [row for row in component.values() if row.active]
 
     def _add(self, component: Any, stem: str, place: int | None, now: Any) -> None:

@@ -17,7 +17,7 @@ from pyomo.dae import Integral
 
 from weakhamcasadi import ProblemError
 
-SCHEME = "WEAK-HAMILTONIAN"
+from .layout import has_other_scheme
 
 Operation = tuple[Any, ...]
 _LEAF: Operation = ("leaf",)
@@ -34,6 +34,7 @@ class NodeKind(Enum):
     DIVISION = auto()
     NEGATION = auto()
     POWER = auto()
+    BRANCH = auto()
     OTHER = auto()
 
 
@@ -57,9 +58,13 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *terms: ca.mmin(ca.vertcat(*terms)),
     "Expr_if": ca.if_else,
     "==": operator.eq,
+    "!=": operator.ne,
     "<": operator.lt,
     "<=": operator.le,
-    "between": lambda low, middle, high: ca.logic_and(low <= middle, middle <= high),
+    "<= <=": lambda low, middle, high: ca.logic_and(low <= middle, middle <= high),
+    "<= <": lambda low, middle, high: ca.logic_and(low <= middle, middle < high),
+    "< <=": lambda low, middle, high: ca.logic_and(low < middle, middle <= high),
+    "< <": lambda low, middle, high: ca.logic_and(low < middle, middle < high),
 } | {name: getattr(ca, name) for name in [*_SAME_NAME.split(), "floor", "ceil"]}
 
 
@@ -72,6 +77,8 @@ def kind_of(node: Any) -> NodeKind:
             kind = NodeKind.VARIABLE
         elif node.is_named_expression_type():
             kind = NodeKind.NAMED
+        elif isinstance(node, nodes.Expr_ifExpression):
+            kind = NodeKind.BRANCH
         elif not node.is_expression_type() or isinstance(node, nodes.numeric_expr.NPV_Mixin):
             kind = NodeKind.DATA
         else:
@@ -86,11 +93,7 @@ def kind_of(node: Any) -> NodeKind:
 def is_ours(node: Any) -> bool:
     """Whether a named expression is an Integral that no other scheme has claimed."""
     component = node.parent_component() if node.is_component_type() else None
-    if not isinstance(component, Integral):
-        return False
-    return bool(
-        component.get_continuousset().get_discretization_info().get("scheme", SCHEME) == SCHEME
-    )
+    return isinstance(component, Integral) and not has_other_scheme(component.get_continuousset())
 
 
 def is_free(variable: Any) -> bool:
@@ -117,7 +120,9 @@ class Tape(NamedTuple):
     numbers: list[float]
 
 
-def record(expression: Any, unknown: Callable[[Any], bool] = is_free) -> Tape:
+def record(
+    expression: Any, unknown: Callable[[Any], bool] = is_free, *, data_as_leaves: bool = False
+) -> Tape:
     operations: list[Operation] = []
     leaves, numbers, stack = [], [], [expression]
     # The place of each subexpression's last operation, so that a shared one is recorded once.
@@ -129,8 +134,10 @@ def record(expression: Any, unknown: Callable[[Any], bool] = is_free) -> Tape:
             operations.append(node[1:])
             continue
         kind = kind_of(node)
-        if (kind is NodeKind.VARIABLE and unknown(node)) or (
-            kind is NodeKind.NAMED and is_ours(node)
+        if (
+            (kind is NodeKind.VARIABLE and unknown(node))
+            or (kind is NodeKind.NAMED and is_ours(node))
+            or (data_as_leaves and kind in (NodeKind.DATA, NodeKind.NAMED))
         ):
             operations.append(_LEAF)
             leaves.append(node)
@@ -141,14 +148,25 @@ def record(expression: Any, unknown: Callable[[Any], bool] = is_free) -> Tape:
             stack.append(body_of(node))
         elif id(node) in done:
             operations.append(("recall", done[id(node)]))
-        elif kind is NodeKind.POWER and kind_of(node.args[1]) in (NodeKind.NUMBER, NodeKind.DATA):
+        elif kind is NodeKind.POWER and (exponent := _known(node.args[1], unknown)) is not None:
             # As data, an exponent would give x**1 a second derivative of 0 * inf at 0.
-            stack += [(id(node), "raised", number(node.args[1])), node.args[0]]
+            stack += [(id(node), "raised", exponent), node.args[0]]
+        elif kind is NodeKind.BRANCH and (holds := _known(node.args[0], unknown)) is not None:
+            # The other branch may have no value.
+            stack.append(node.args[1 if holds else 2])
         else:
             arguments = node.args
             stack.append((id(node), _operation(node, kind), len(arguments)))
             stack += reversed(arguments)
     return Tape(tuple(operations), leaves, numbers)
+
+
+def _known(expression: Any, unknown: Callable[[Any], bool]) -> float | None:
+    """The value, unless it depends on an unknown."""
+    if kind_of(expression) in (NodeKind.NUMBER, NodeKind.DATA):
+        return number(expression)
+    tape = record(expression, unknown)
+    return None if tape.leaves else float(replay(tape.operations, [], tape.numbers))
 
 
 def body_of(named: Any) -> Any:
@@ -158,12 +176,16 @@ def body_of(named: Any) -> Any:
 
 
 def _operation(node: Any, kind: NodeKind) -> str:
+    if kind is NodeKind.BRANCH:
+        return "Expr_if"
     if kind is not NodeKind.OTHER:
         return kind.name.lower()
     if isinstance(node, nodes.ExternalFunctionExpression):
         raise ProblemError(f"the external function {node.getname()} has no symbolic derivatives")
     if isinstance(node, nodes.RangedExpression):
-        return "between"
+        return " ".join("<" if strict else "<=" for strict in node.strict)
+    if isinstance(node, nodes.NotEqualExpression):
+        return "!="
     if isinstance(node, nodes.InequalityExpression):
         return "<" if node.strict else "<="
     name = "==" if isinstance(node, nodes.EqualityExpression) else str(node.getname())
@@ -172,8 +194,17 @@ def _operation(node: Any, kind: NodeKind) -> str:
     return name
 
 
-def replay(operations: Sequence[Operation], leaves: Sequence[Any], numbers: Sequence[Any]) -> ca.SX:
-    """The tape's expression, with these in place of its leaves and numbers."""
+def replay(
+    operations: Sequence[Operation],
+    leaves: Sequence[Any],
+    numbers: Sequence[Any],
+    *,
+    guarded: bool = False,
+) -> ca.SX:
+    """The tape's expression, with these in place of its leaves and numbers.
+
+    `guarded` keeps a branch that is not taken out of the derivatives too. The leaves are symbols.
+    """
     stack: list[ca.SX] = []
     results: list[ca.SX] = []
     sources = {"leaf": iter(leaves), "number": iter(numbers)}
@@ -184,6 +215,8 @@ def replay(operations: Sequence[Operation], leaves: Sequence[Any], numbers: Sequ
             stack.append(results[detail[0]])
         elif name == "raised":
             stack[-1] = stack[-1] ** detail[0]
+        elif name == "Expr_if" and guarded:
+            stack[-3:] = [_guarded(ca.vcat(leaves), *stack[-3:])]
         else:
             start = len(stack) - detail[0]
             stack[start:] = [_FUNCTIONS[name](*stack[start:]) if detail[0] else ca.SX(0)]
@@ -191,8 +224,25 @@ def replay(operations: Sequence[Operation], leaves: Sequence[Any], numbers: Sequ
     return stack[0]
 
 
-def variables_in(expression: Any) -> dict[int, Any]:
-    """The variables by their ids, fixed ones too, but not those inside our Integrals."""
+def evaluated(expression: Any) -> float:
+    """As `value`, which however fails on a branch that is not taken. Solvers' writers do not."""
+    try:
+        return float(value(expression))
+    except (ArithmeticError, ValueError):
+        tape = record(expression, lambda _: False)
+        leaves = [evaluated(integral.expr) for integral in tape.leaves]
+        return float(replay(tape.operations, leaves, tape.numbers))
+
+
+def _guarded(symbols: ca.SX, condition: ca.SX, then: ca.SX, otherwise: ca.SX) -> ca.SX:
+    """Differentiation would multiply the idle branch's NaN by zero. Here it meets a gate."""
+    then = ca.substitute(then, symbols, ca.if_else(condition, symbols, 0))
+    otherwise = ca.substitute(otherwise, symbols, ca.if_else(condition, 0, symbols))
+    return ca.if_else(condition, then, otherwise)
+
+
+def variables_in(expression: Any, *, into_integrals: bool = False) -> dict[int, Any]:
+    """The variables by their ids, fixed ones too. By default, not those inside our Integrals."""
     found, stack = {}, [expression]
     seen: set[int] = set()
     while stack:
@@ -201,7 +251,7 @@ def variables_in(expression: Any) -> dict[int, Any]:
         if kind is NodeKind.VARIABLE:
             found[id(node)] = node
         elif kind is NodeKind.NAMED:
-            if id(node) not in seen and not is_ours(node):
+            if id(node) not in seen and (into_integrals or not is_ours(node)):
                 seen.add(id(node))
                 stack.append(node.expr)
         elif kind is not NodeKind.NUMBER and kind is not NodeKind.DATA:

@@ -14,8 +14,8 @@ from .._model.components import check_same_model, objective_of, sign_of
 from .._model.guesses import CONSTANT_GUESS, Factors, assign, waypoints
 from .._model.layout import Family
 from .._model.tape import NodeKind, kind_of
-from .._request import Request, UnsolvedError
-from .._transform.checks import warn
+from .._request import Request, UnsolvedError, warn
+from .._transform.damping import ADVICE, higher_index
 from .._transform.edges import Edges
 from .._transform.grid import grids
 from .._transform.ties import Ties, tie
@@ -39,13 +39,18 @@ class Discrete:
         objective, self.sense = objective_of(model)
         scale = self.factors.of(objective) if hasattr(objective, "sense") else None
         rows = [ModelRow(None, self.sense * objective.expr, None, objective, scale or 1.0)]
-        tied = {key for edges in self.all_edges for key in edges.needed}
+        places = (self.place[key] for edges in self.all_edges for key in edges.needed)
+        tied = {(family.name, when) for family, when in places}
+        # On Radau elements these are still active, as other solvers expect.
+        loose = {id(row) for edges in self.all_edges for row, _ in edges.loose_rows}
         for component in model.component_objects(Constraint, active=True):
             if component.is_reference():
                 continue
             for member in component._data.values():
-                if member.active and (
-                    not isinstance(component, Ties) or id(member.expr.args[0]) in tied
+                if (
+                    member.active
+                    and id(member) not in loose
+                    and (not isinstance(component, Ties) or member.index() in tied)
                 ):
                     rows.append(ModelRow.of(member, self._factor(member) or 1.0))
         self.program = RowProgram(rows)
@@ -153,14 +158,12 @@ class Discrete:
     def _costates(self, edges: Edges, answer: Answer) -> dict[Family, Floats]:
         """Keeps them all, and returns those at the edges, for the minimized objective."""
         grid, found = edges.grid, {}
-        times = [
-            t for inner, end in zip(grid.points, grid.edges[1:], strict=True) for t in (*inner, end)
-        ]
+        times = [when for stages in grid.stages for when in stages]
         for state, (_, rows) in (edges.states | edges.idle).items():
             duals = [answer.duals.get(id(rows.at[when]), (None, 0.0))[1] for when in times]
-            at_edges, inside = costates(grid, -np.reshape(duals, (-1, grid.ncp + 1)))
-            values = np.append(at_edges, inside).tolist()
-            for when, value in zip(grid.edges + grid.inner, values, strict=True):
+            at_edges, inside = costates(grid, -np.reshape(duals, (len(grid.stages), -1)))
+            values = np.append(inside, at_edges).tolist()
+            for when, value in zip(grid.inner + grid.edges, values, strict=True):
                 answer.costates[id(state.at[when])] = state.at[when], value
             found[state] = self.sense * at_edges
         return found
@@ -178,7 +181,7 @@ class Discrete:
                 sign = next((sign_of(instance) for instance in inner if id(instance) in weights), 0)
                 if family in ours or not sign:
                     continue
-                ends = [family.at.get(when) for when in grid.edges]
+                ends = [family.at.get(when) if when in grid.ends else None for when in grid.edges]
                 ends = [None if id(instance) in particular else instance for instance in ends]
                 inside, at_ends = (
                     np.array(
@@ -208,16 +211,13 @@ def _densities(inner: Floats, ends: Floats, weights: Floats) -> tuple[Floats, Fl
 
 
 def _warn_of_accuracy(edges: Edges) -> None:
-    advice = "Drop the transformation and solve with tol="
+    if edges.grid.is_radau:
+        return
     if edges.higher_index:
-        warn(
-            f"{', '.join(edges.higher_index)} ties states together, so the model's index is above "
-            f"1 and a fixed mesh converges at second order only. {advice}.",
-            wh.AccuracyWarning,
-        )
+        warn(higher_index(edges), wh.AccuracyWarning)
     elif name := unresolved(edges):
         warn(
             f"{name} changes too fast for this mesh, and Gauss points do not damp a stiff mode: "
-            f"the solution may be far off. {advice}, or use more elements.",
+            f"the solution may be far off. {ADVICE}.",
             wh.AccuracyWarning,
         )

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import value
 
 from weakhamcasadi import ProblemError
 from weakhamcasadi._elements.gauss import interpolation
@@ -16,6 +15,7 @@ from .._model.checkpoint import Checkpoint, undone
 from .._model.components import objective_of
 from .._model.guesses import Waypoints, assign
 from .._model.layout import TimeLayout
+from .._model.tape import evaluated
 from .._request import Request, UnsolvedError
 from .._transform.grid import TimeGrid, grids
 from .._transform.spacing import spread
@@ -35,6 +35,18 @@ _MOST_ELEMENTS, _MOST_VARIABLES = 1024, 200_000
 Profiles = dict[tuple[str, str], Waypoints]
 
 
+class Start(NamedTuple):
+    """Values for a model on any mesh."""
+
+    profiles: Profiles
+    constants: list[tuple[Any, float]]
+
+    def apply(self, model: Any) -> None:
+        _apply(model, self.profiles)
+        for variable, found in self.constants:
+            assign(variable, found)
+
+
 def on_fixed_mesh(model: Any, request: Request) -> Answer:
     """From the model's values. A cold start on a fine mesh goes by way of a coarse one."""
     before, meshes = kept(model), grids(model)
@@ -44,12 +56,15 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
         fine = max(len(grid.points) for grid in meshes) > _FINE
         cold = before is None and _is_cold(program)
         starts = ["coarse", "values"] if fine and cold else ["values", "coarse"]
+    if before is not None and before.warm is not None:
+        # The last solve's multipliers mislead if the model has changed much.
+        starts.insert(0, "warm")
     original, failure = Checkpoint(model), None
     for start in starts:
         try:
             if start == "coarse":
                 _start_coarse(model, meshes, request)
-            warm = before.warm if before and start == "values" else None
+            warm = before.warm if before and start == "warm" else None
             return program.load(program.solve(request, warm, checked=True))
         except UnsolvedError as error:
             original.restore_values()
@@ -57,6 +72,14 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
                 raise
             failure = error if start == "values" or failure is None else failure
     raise failure or UnsolvedError("no start was found")
+
+
+def start_on(model: Any, meshes: list[TimeGrid], request: Request) -> Start:
+    """The answer of an undiscretized model on these meshes, as a start for others."""
+    with undone(model):
+        for grid in meshes:
+            transform(model, grid)
+        return _rough_answer(model, request)
 
 
 def by_refinement(model: Any, meshes: list[TimeGrid], tol: float, request: Request) -> Answer:
@@ -114,7 +137,10 @@ class _Halving:
         _apply(model, profiles)
         program = Discrete(model)
         answer = program.load(program.solve(self._request, checked=True), quiet=True)
-        objectives = [*(coarser.objectives if coarser else ()), value(objective_of(model)[0].expr)]
+        objectives = [
+            *(coarser.objectives if coarser else ()),
+            evaluated(objective_of(model)[0].expr),
+        ]
         moved = _movement(program, profiles)
         level = _Level(meshes, answer, objectives, moved, len(program.program.variables))
         self._request.log(
@@ -133,7 +159,7 @@ class _Halving:
         is_large = 2 * level.elements > _MOST_ELEMENTS or 2 * level.unknowns > _MOST_VARIABLES
         if is_large and len(level.objectives) > 1:
             return None
-        return [TimeGrid(g.time, g.given, _halved(g.edges), g.ncp) for g in level.meshes]
+        return [TimeGrid(g.time, g.given, _halved(g.edges), g.ncp, g.scheme) for g in level.meshes]
 
 
 def strip(model: Any, grid: TimeGrid) -> None:
@@ -158,26 +184,27 @@ def _is_cold(program: Discrete) -> bool:
 def _start_coarse(model: Any, meshes: list[TimeGrid], request: Request) -> None:
     """Gives every variable its value from a coarse mesh."""
     request.log(f"Starting on {COARSE_ELEMENTS} elements")
-    profiles, constants = _profiles(model), None
+    profiles, found = _profiles(model), None
     with undone(model), suppress(ProblemError):
         if any(grid.stale or _is_fixed_inside(model, grid) for grid in meshes):
             raise UnsolvedError("the model exists on its own mesh only")
         for grid in meshes:
             strip(model, grid)
             edges = spread(grid.given, COARSE_ELEMENTS)
-            transform(model, TimeGrid(grid.time, grid.given, edges, _COARSE_POINTS))
+            transform(model, TimeGrid(grid.time, grid.given, edges, _COARSE_POINTS, grid.scheme))
         _apply(model, profiles)
-        program = Discrete(model)
-        rough = replace(request, options=request.options | {"tol": 1e-7})
-        program.load(program.solve(rough), quiet=True)
-        profiles = _profiles(model)
-        variables = (v for v in program.program.variables if id(v) not in program.place)
-        constants = [(v, v.value) for v in variables if v.is_variable_type()]
-    if constants is None:
+        found = _rough_answer(model, request)
+    if found is None:
         raise UnsolvedError("the model exists on its own mesh only")
-    _apply(model, profiles)
-    for variable, found in constants:
-        assign(variable, found)
+    found.apply(model)
+
+
+def _rough_answer(model: Any, request: Request) -> Start:
+    program = Discrete(model)
+    rough = replace(request, options=request.options | {"tol": 1e-7})
+    program.load(program.solve(rough), quiet=True)
+    variables = (v for v in program.program.variables if id(v) not in program.place)
+    return Start(_profiles(model), [(v, v.value) for v in variables if v.is_variable_type()])
 
 
 def _is_fixed_inside(model: Any, grid: TimeGrid) -> bool:

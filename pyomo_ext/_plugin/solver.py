@@ -5,36 +5,40 @@ from importlib import metadata
 from typing import Any, Self
 
 from pyomo.common.collections import Bunch
-from pyomo.core import Constraint, Suffix, value
-from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import (
-    Solution,
-    SolutionStatus,
-    SolverFactory,
-    SolverResults,
-    SolverStatus,
-    TerminationCondition,
-)
+from pyomo.core import Constraint, Suffix
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 import weakhamcasadi as wh
 from weakhamcasadi._driver.request import positive
+from weakhamcasadi._errors import Ending
 
 from .._load.answer import Answer, keep
+from .._load.results import describe, publish
 from .._model.checkpoint import Checkpoint, undone_on_error
 from .._model.components import objective_of
-from .._model.layout import VARIABLES
-from .._request import Request, UnsolvedError
-from .._transform.checks import check_model, check_solvable, warn
+from .._model.tape import evaluated
+from .._request import Request, UnsolvedError, warn
+from .._transform.checks import check_model, check_solvable, warn_of_missing_starts
 from .._transform.grid import grids, in_use, undiscretized
+from .._transform.ties import ties_held
 from .fixed import Discrete
 from .meshes import on_fixed_mesh
+from .options import ipopt_options, parsed
 from .tolerance import to_tolerance
 
 _NAME = "weak_hamiltonian"
 _DEFAULT_TOL = 1e-8
 # These concern the files of an executable, of which there are none.
 _IGNORED = {"executable", "keepfiles", "logfile", "solnfile", "solver_io", "symbolic_solver_labels"}
-_IGNORED |= {"report_timing", "validate", "warmstart"}
+_IGNORED |= {"report_timing", "validate", "warmstart", "suffixes", "export_defined_variables"}
+_CONDITIONS = {
+    Ending.INFEASIBLE: TerminationCondition.infeasible,
+    Ending.UNBOUNDED: TerminationCondition.unbounded,
+    Ending.ITERATION_LIMIT: TerminationCondition.maxIterations,
+    Ending.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Ending.OTHER: TerminationCondition.solverFailure,
+}
 
 
 @SolverFactory.register(_NAME, doc="Weak Hamiltonian finite elements, with no executable needed")
@@ -59,6 +63,9 @@ class WeakHamiltonianSolver:
     def license_is_valid(self) -> bool:
         return True
 
+    def set_options(self, options: str | Mapping[str, Any]) -> None:
+        self.options.update(parsed(options) if isinstance(options, str) else options)
+
     def version(self) -> tuple[int, ...]:
         try:
             parts = metadata.version("weakhamcasadi").split(".")
@@ -66,6 +73,7 @@ class WeakHamiltonianSolver:
             return (0, 0, 0)
         return tuple(int(part) for part in parts if part.isdigit())
 
+    @ties_held()
     def solve(
         self,
         model: Any,
@@ -73,6 +81,7 @@ class WeakHamiltonianSolver:
         tol: float | None = None,
         solver: str = "auto",
         options: Mapping[str, Any] | None = None,
+        options_string: str = "",
         timelimit: float | None = None,
         tee: bool = False,
         load_solutions: bool = True,
@@ -83,6 +92,7 @@ class WeakHamiltonianSolver:
         tol: bounds the objective's relative error, for a model that was not transformed.
         solver: "auto", "ipopt" or "newton".
         options: IPOPT's options, on top of `self.options`.
+        options_string: more of them, as "max_iter=100 tol=1e-6".
         timelimit: in seconds.
         """
         _check_ignored(ignored)
@@ -90,31 +100,31 @@ class WeakHamiltonianSolver:
         check_solvable(model)
         if not isinstance(options, Mapping | None):
             raise wh.ProblemError(f"options must be a dict of IPOPT's options, not {options!r}.")
-        given = dict(self.options) | dict(options or {})
+        given = ipopt_options(dict(self.options) | dict(options or {}) | parsed(options_string))
         request = Request(solver, given, given.pop("max_iter", None), timelimit, tee)
         tol = _tolerance(model, tol)
         results = SolverResults()
         results.problem.name, results.solver.name = model.name, _NAME
         try:
             with undone_on_error(model) as before:
+                StaleFlagManager.mark_all_as_stale()
                 if tol is None:
                     answer = on_fixed_mesh(model, request)
                 else:
                     answer = to_tolerance(model, tol, request)
+                warn_of_missing_starts(model)
                 suffixes = _suffix_values(model, answer, request)
         except UnsolvedError as failure:
-            broken = failure.condition is TerminationCondition.solverFailure
+            broken = failure.ending is Ending.OTHER
             status = SolverStatus.error if broken else SolverStatus.warning
             warn(f"The solve failed, and the model is unchanged: {failure}.")
-            return _reported(results, status, failure.condition, str(failure), request)
-        request.log(f"{answer.message}; objective {value(objective_of(model)[0].expr):.12g}")
+            return _reported(results, status, _CONDITIONS[failure.ending], str(failure), request)
+        request.log(f"{answer.message}; objective {evaluated(objective_of(model)[0].expr):.12g}")
         keep(model, answer)
-        if load_solutions:
-            for name, values in suffixes.items():
-                model.component(name).clear()
-                model.component(name).update(values)
-        else:
-            _store(model, results, suffixes, before, is_optimal=answer.doubt is None)
+        describe(model, results)
+        publish(model, results, suffixes, is_optimal=answer.doubt is None, load=load_solutions)
+        if not load_solutions:
+            before.restore_values()
         if answer.doubt is None:
             condition = TerminationCondition.optimal
             return _reported(results, SolverStatus.ok, condition, answer.message, request)
@@ -151,6 +161,18 @@ def _tolerance(model: Any, tol: Any) -> float | None:
     return positive(tol, "tol", below=1)
 
 
+@ties_held()
+def complete_duals(model: Any, answer: Answer, request: Request) -> None:
+    """After a solve to a tolerance, by a solve of the rows on its final mesh, whose they are."""
+    if answer.solution is not None:
+        solved, program = Checkpoint(model), Discrete(model)
+        try:
+            answer.duals, answer.reduced_costs = program.duals(program.solve(request))
+        except UnsolvedError as failure:
+            warn(f"The duals are left empty: on the final mesh, {failure}.")
+        solved.restore_values()
+
+
 def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, list[Any]]:
     """What the ipopt executable would put into each Suffix that the model imports."""
     suffixes = (model.component(name) for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"))
@@ -159,14 +181,8 @@ def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, li
         for suffix in suffixes
         if isinstance(suffix, Suffix) and suffix.import_enabled()
     ]
-    if wanted and answer.solution is not None:
-        # These belong to the rows on the final mesh, so they come from a solve of those.
-        solved, program = Checkpoint(model), Discrete(model)
-        try:
-            answer.duals, answer.reduced_costs = program.duals(program.solve(request))
-        except UnsolvedError as failure:
-            warn(f"The dual Suffixes are left empty: on the final mesh, {failure}.")
-        solved.restore_values()
+    if wanted:
+        complete_duals(model, answer, request)
     sense = objective_of(model)[1]
     bounds = [pair for pair in answer.reduced_costs.values() if pair[0].is_variable_type()]
     found = (
@@ -181,34 +197,8 @@ def _suffix_values(model: Any, answer: Answer, request: Request) -> dict[str, li
     return {name: found[name] for name in wanted}
 
 
-def _store(
-    model: Any,
-    results: Any,
-    suffixes: dict[str, list[Any]],
-    before: Checkpoint,
-    *,
-    is_optimal: bool,
-) -> None:
-    """Moves the values from the model into the results, for `model.solutions.load_from`."""
-    solution, symbols = Solution(), SymbolMap()
-    solution.status = SolutionStatus.optimal if is_optimal else SolutionStatus.feasible
-
-    def entry(member: Any) -> dict[str, float]:
-        table = solution.constraint if member.ctype is Constraint else solution.variable
-        return table.setdefault(symbols.getSymbol(member, lambda named: named.name), {})
-
-    for variable in model.component_data_objects(VARIABLES):
-        if not variable.fixed and variable.value is not None:
-            entry(variable)["Value"] = variable.value
-    for name, values in suffixes.items():
-        for member, found in values:
-            entry(member)["Dual" if name == "dual" else name] = found
-    results.solution.insert(solution)
-    results._smap = symbols
-    before.restore_values()
-
-
 def _reported(results: Any, status: Any, condition: Any, message: str, request: Request) -> Any:
     results.solver.status, results.solver.termination_condition = status, condition
     results.solver.message, results.solver.time = message, request.seconds
+    results.solver.error_rc = 0
     return results

@@ -1,20 +1,24 @@
 """Solves an undiscretized model to a tolerance, and leaves it on the final mesh."""
 
+from bisect import bisect_left
 from typing import Any
 
-from pyomo.core import Param
+from pyomo.core import ConstraintList, Param
 
 import weakhamcasadi as wh
-from weakhamcasadi._errors import accuracy_warnings_muted
+from weakhamcasadi._elements.gauss import Scheme
+from weakhamcasadi._errors import Ending, accuracy_warnings_muted
 
 from .._load.answer import Answer, kept
 from .._load.loading import load
 from .._model.checkpoint import undone, undone_on_error
 from .._model.components import objective_of
-from .._model.layout import TimeLayout, owned, position, split
+from .._model.layout import owned, position, split
+from .._model.listed import full_layout
 from .._model.tape import variables_in
-from .._request import Request, UnsolvedError
-from .._transform.checks import check_expandable, staleness, warn_of_unreached_points
+from .._request import InfeasibleError, Request, UnsolvedError, in_pyomo_terms
+from .._transform.checks import check_expandable, staleness, warn_of_reading
+from .._transform.damping import undamped_state
 from .._transform.edges import classify
 from .._transform.grid import TimeGrid, grids, in_use, undiscretized
 from .._transform.spacing import spread
@@ -23,12 +27,13 @@ from .._transform.ties import untie
 from .._transform.transformation import transform
 from .._translate.formulas import NoLiftError
 from .._translate.lift import Lift
-from .meshes import COARSE_ELEMENTS, by_refinement, on_fixed_mesh, strip
+from .meshes import COARSE_ELEMENTS, Start, by_refinement, on_fixed_mesh, start_on, strip
 
 # For a model whose meaning depends on its points, and so cannot be refined.
 _FIXED_ELEMENTS, _FIXED_POINTS = 20, 4
 # The mesh on which the rows are classified, and the guesses read.
 _TRIAL_ELEMENTS, _TRIAL_POINTS = 8, 2
+_LIMITS = (Ending.ITERATION_LIMIT, Ending.TIME_LIMIT)
 
 
 def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
@@ -49,30 +54,59 @@ def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
 def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answer:
     marks = [with_thresholds(model, time) for time in times]
 
-    def meshes(elements: int, points: int) -> list[TimeGrid]:
-        pairs = zip(times, marks, strict=True)
+    def meshes(elements: int, points: int, scheme: Scheme = Scheme.GAUSS) -> list[TimeGrid]:
         return [
-            TimeGrid(time, list(time), spread(mark, elements), points, mark) for time, mark in pairs
+            TimeGrid(time, list(time), spread(mark, elements), points, scheme, mark)
+            for time, mark in zip(times, marks, strict=True)
         ]
 
+    def lifted_from(start: Start) -> Lift:
+        with undone(model):
+            all_edges = [transform(model, grid) for grid in meshes(_FIXED_ELEMENTS, _TRIAL_POINTS)]
+            start.apply(model)
+            return Lift(model, all_edges)
+
+    def solution_of(lift: Lift) -> tuple[Lift, wh.Solution]:
+        """If the guess leads nowhere, from the start that collocation would have found."""
+        try:
+            return lift, _continuous(lift, kept(model), tol, request)
+        except (UnsolvedError, wh.ProblemError) as failure:
+            if isinstance(failure, InfeasibleError) or getattr(failure, "at_limit", False):
+                raise
+            request.log(f"Starting from a fixed mesh, since: {failure}")
+            try:
+                start = start_on(
+                    model, meshes(_FIXED_ELEMENTS, _FIXED_POINTS, Scheme.RADAU), request
+                )
+            except UnsolvedError as second:
+                raise (second if second.at_limit else failure) from None
+        lift = lifted_from(start)
+        return lift, _continuous(lift, None, tol, request)
+
+    scheme = Scheme.GAUSS
     try:
         with undone(model):
             trials = meshes(_TRIAL_ELEMENTS, _TRIAL_POINTS)
             all_edges = [transform(model, grid) for grid in trials]
             for edges in all_edges:
-                warn_of_unreached_points(model, edges)
+                warn_of_reading(edges)
             stale = next((grid.stale for grid in trials if grid.stale), None)
-            lift = None if stale else Lift(model, all_edges)
+            lift = None
+            try:
+                lift = None if stale else Lift(model, all_edges)
+            finally:
+                if lift is None and any(e.higher_index or undamped_state(e) for e in all_edges):
+                    scheme = Scheme.RADAU
         if lift is not None:
-            solution = _continuous(lift, kept(model), tol, request)
+            lift, solution = solution_of(lift)
             with undone_on_error(model):
-                return load(model, lift, solution)
+                return load(model, lift, solution, tol)
     except NoLiftError as error:
         request.log(f"Refining uniformly, since the model has no continuous form: {error}")
-        answer = by_refinement(model, meshes(COARSE_ELEMENTS, _FIXED_POINTS), tol, request)
+        answer = by_refinement(model, meshes(COARSE_ELEMENTS, _FIXED_POINTS, scheme), tol, request)
         answer.message += f", since {error}"
         return answer
-    for grid in meshes(_FIXED_ELEMENTS, _FIXED_POINTS):
+    for grid in meshes(_FIXED_ELEMENTS, _FIXED_POINTS, scheme):
         transform(model, grid)
     return _kept_fixed(model, f"{stale}, and was not rebuilt for the new points", request)
 
@@ -91,7 +125,10 @@ def _continuous(lift: Lift, before: Answer | None, tol: float, request: Request)
                 verbose=request.verbose,
             )
         except wh.SolveError as error:
-            raise UnsolvedError(str(error).removeprefix("The solve failed: ").rstrip(".")) from None
+            cause = str(error).removeprefix("The solve failed: ").rstrip(".")
+            raise UnsolvedError(cause, error.ending, at_limit=error.ending in _LIMITS) from None
+        except wh.ProblemError as error:
+            raise wh.ProblemError(in_pyomo_terms(str(error))) from None
 
 
 def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:
@@ -99,28 +136,46 @@ def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:
     try:
         answer = on_fixed_mesh(model, request)
     except UnsolvedError as failure:
-        raise UnsolvedError(f"{failure}; {doubt}") from None
+        raise UnsolvedError(f"{failure}; {doubt}", failure.ending) from None
     answer.doubt = f"{answer.doubt}; {doubt}" if answer.doubt else doubt
     return answer
 
 
-def _data(model: Any, grid: TimeGrid) -> dict[Any, Any]:
-    """What a user can set at the points that a solve added, and a new mesh would lose."""
-    new, layout = set(grid.new), TimeLayout(model, grid.time)
-    found: dict[Any, Any] = {}
+def _data(model: Any, grid: TimeGrid) -> dict[str, Any]:
+    """What a user can set at the points that a solve added, and a new mesh would lose.
+
+    What a new mesh inherits from the user's own points is None.
+    """
+    layout, found = full_layout(model, grid.time), dict[str, Any]()
+    following = {when: grid.given[bisect_left(grid.given, when)] for when in grid.new}
+
+    def lost(settings: dict[float, Any], *, inherits: bool = True) -> Any:
+        new = {when: setting for when, setting in settings.items() if when in following}
+        is_kept = inherits and all(new[when] == settings.get(following[when]) for when in new)
+        return None if is_kept else new
+
     for name, family in layout.variables.items():
-        members = [v for when, v in family.at.items() if when in new]
-        found[name] = [(v.fixed and (v.value,), _stated(v._lb), _stated(v._ub)) for v in members]
+        members = family.at.items()
+        given = {
+            (v.fixed, _stated(v._lb), _stated(v._ub)) for t, v in members if t not in following
+        }
+        found[name] = lost(
+            {t: (v.fixed and (v.value,), _stated(v._lb), _stated(v._ub)) for t, v in members},
+            inherits=len(given) == 1,
+        )
     for name, family in layout.rows.items():
         rows = [family.at[when] for when in grid.inner if when in family.at]
         if rows and rows[0].parent_component().active:
-            found[name] = [row.active for row in rows]
+            is_listed = isinstance(rows[0].parent_component(), ConstraintList)
+            if is_listed or not all(row.active for row in rows):
+                found[name] = [row.active for row in rows]
     for param in owned(model, Param):
         if param.mutable and (place := position(param, grid.time)) is not None:
-            data = param._data.items()
-            found[param.name] = {
-                k: v(exception=False) for k, v in data if split(k, place)[0] in new
-            }
+            series: dict[Any, dict[float, Any]] = {}
+            for index, member in param._data.items():
+                when, rest = split(index, place)
+                series.setdefault(rest, {})[when] = member(exception=False)
+            found |= {f"{param.name}{list(rest) or ''}": lost(at) for rest, at in series.items()}
     return found
 
 
@@ -134,7 +189,9 @@ def _pinned(model: Any, grid: TimeGrid) -> str | None:
     if grid.stale or grid.reduced:
         return grid.stale or f"{grid.reduced[0].name} is held on its elements"
     for name, now in _data(model, grid).items():
-        if grid.data.get(name, now) != now:
+        # Of a component that is new since then, only listed rows are not rebuilt by a rule.
+        before = grid.data.get(name, None if isinstance(now, list) else now)
+        if now is not None and now != before:
             return f"{name} was changed at points that the last solve added to {grid.time.name}"
     untie(grid)
     edges = classify(model, grid)

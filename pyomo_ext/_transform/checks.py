@@ -1,11 +1,7 @@
 """Refuses what cannot be handled, and warns of what a finer mesh would silently change."""
 
-import inspect
-import os
-import warnings
 from typing import Any
 
-import pyomo
 from pyomo.core import (
     Block,
     Constraint,
@@ -22,26 +18,29 @@ from pyomo.core.base.action import BuildAction
 from pyomo.core.base.check import BuildCheck
 from pyomo.core.base.external import ExternalFunction
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.gdp import Disjunct
 from pyomo.network import Port
 
 from weakhamcasadi import ProblemError
 
-from .._model.layout import VARIABLES, TimeLayout, owned, position, split, time_sets
-from .._model.tape import SCHEME, variables_in
-from .edges import Edges
-from .grid import TimeGrid
+from .._model.components import objective_of
+from .._model.layout import (
+    VARIABLES,
+    TimeLayout,
+    has_other_scheme,
+    owned,
+    position,
+    split,
+    time_sets,
+)
+from .._model.matching import undetermined
+from .._model.tape import variables_in
+from .._request import warn
+from .edges import Edges, classify
+from .grid import grids
 
 _EXPANDABLE = (*VARIABLES, Block, Constraint, Expression, Integral, Param)
 _PASSIVE = (Set, RangeSet, SetOf, Suffix, ContinuousSet, BuildAction, BuildCheck, ExternalFunction)
-_INSIDE = (os.path.dirname(os.path.dirname(__file__)), os.path.dirname(pyomo.__file__))
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def check_model(model: Any) -> None:
@@ -89,10 +88,7 @@ def _check_indexed(component: Any, time: Any, sets: list[Any]) -> None:
 
 def _check_alone(component: Any, time: Any, sets: list[Any]) -> None:
     for index_set in sets:
-        if (
-            index_set is not time
-            and index_set.get_discretization_info().get("scheme", SCHEME) == SCHEME
-        ):
+        if index_set is not time and not has_other_scheme(index_set):
             raise ProblemError(
                 f"{component.name} varies over both {time.name} and {index_set.name}. Discretize "
                 "space first, by dae.finite_difference or dae.collocation with wrt=, and leave "
@@ -101,12 +97,9 @@ def _check_alone(component: Any, time: Any, sets: list[Any]) -> None:
 
 
 def check_solvable(model: Any) -> None:
+    _check_continuous(model)
     for component in model.component_objects(active=True, descend_into=True):
-        if component.ctype in VARIABLES:
-            for variable in component.values():
-                if not (variable.fixed or variable.is_continuous()):
-                    raise ProblemError(f"{variable.name} is discrete. Fix it or relax its domain.")
-        elif component.ctype not in (*_EXPANDABLE, *_PASSIVE, Objective, Port):
+        if component.ctype not in (*_EXPANDABLE, *_PASSIVE, Objective, Port):
             raise ProblemError(
                 f"{component.name} is a {component.ctype.__name__}, which this solver does "
                 "not take. Transform it into continuous Constraints first."
@@ -118,62 +111,55 @@ def check_solvable(model: Any) -> None:
         raise ProblemError(f"More than one objective is active: {', '.join(objectives)}.")
 
 
-def warn_of_unreached_points(model: Any, edges: Edges) -> None:
-    """Of what the user did at every original point, which the new points have missed."""
-    grid, missed, dropped = edges.grid, {}, set(map(id, edges.dropped))
-    for family in edges.layout.variables.values():
-        if not family.at.keys() >= {*grid.given, grid.inner[0]}:
-            continue
-        at_given, new = [family.at[t] for t in grid.given], family.at[grid.inner[0]]
-        name = new.parent_component().name
-        bounds = {variable.bounds for variable in at_given}
-        if family not in edges.states and not new.fixed and all(v.fixed for v in at_given):
-            missed[name] = "fixed"
-        elif len(bounds) == 1 and new.bounds not in bounds and _has_plain_bounds(new):
-            missed[name] = "bounded"
-    for family in edges.layout.rows.values():
-        new = family.at.get(grid.inner[0])
-        if new is not None and new.active and family.at.keys() >= set(grid.given):
-            off = (family.at[t] for t in grid.given if not family.at[t].active)
-            if sum(id(row) not in dropped for row in off) == len(grid.given):
-                missed[new.parent_component().name] = "deactivated"
-    missed |= {param.name: "set" for param in owned(model, Param) if _was_set(param, grid)}
-    for component in owned(model, (Constraint, Block)):
-        rule = getattr(component, "_rule", None)
-        by_hand = rule is None and not any(component is added for added in grid.added)
-        if by_hand and position(component, grid.time) is not None and _is_full(component, edges):
-            missed[component.name] = "filled in"
-    for name, how in missed.items():
+def _check_continuous(model: Any) -> None:
+    """A variable belongs to the rows that use it, whichever Block holds it."""
+    variables = model.model().component_data_objects(VARIABLES, descend_into=(Block, Disjunct))
+    discrete = {id(v): v for v in variables if not (v.fixed or v.is_continuous())}
+    if discrete:
+        for stated in model.component_data_objects((Constraint, Objective), active=True):
+            for key in discrete.keys() & variables_in(stated.expr, into_integrals=True).keys():
+                raise ProblemError(f"{discrete[key].name} is discrete. Fix it or relax its domain.")
+
+
+def warn_of_missing_starts(model: Any) -> None:
+    """In a simulation, of the states whose first values the equations leave open."""
+    if variables_in(objective_of(model)[0].expr, into_integrals=True):
+        return
+    starts = [
+        state[index]
+        for grid in grids(model)
+        for state, rate, _ in grid.links
+        if (place := position(state, grid.time)) is not None
+        for index in state
+        if split(index, place)[0] == grid.given[0] and not state[index].fixed
+    ]
+    if not starts:
+        return
+    rows = model.component_data_objects(Constraint, active=True)
+    held = [
+        [key for key, variable in variables_in(row.expr).items() if not variable.fixed]
+        for row in rows
+        if row.equality
+    ]
+    states = {id(s.at[g.given[0]]) for g in grids(model) for s in classify(model, g).states}
+    open_ends = undetermined(held, {key for row in held for key in row}) & states
+    if names := [start.name for start in starts if id(start) in open_ends]:
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
         warn(
-            f"{name} was {how} at each of the {len(grid.given)} original points of "
-            f"{grid.time.name}, but is not at the new ones. Say it in a rule or a Constraint, or "
-            "after the transformation."
+            f"There is no objective, and no initial condition for {', '.join(names[:3])}{more}: "
+            "the solution is one of many. Assigning a value only gives a guess; use fix()."
         )
+
+
+def warn_of_reading(edges: Edges) -> None:
+    """Of what the script did at its own points, where that could be read in two ways."""
+    grid = edges.grid
+    for note in grid.inherited.notes:
+        warn(note)
     for state in edges.idle:
         rate = edges.idle[state][0]
         if any(_mentions(row, rate.at[grid.given[-1]]) for row in edges.particular):
             warn(f"{rate.name} has an equation only at the original points of {grid.time.name}.")
-
-
-def _was_set(param: Any, grid: TimeGrid) -> bool:
-    """Whether a mutable Param has left its constant default at every original point."""
-    default, place = param.default(), position(param, grid.time)
-    if place is None or not param.mutable or not isinstance(default, int | float):
-        return False
-    changed = (k for k, member in param._data.items() if member(exception=False) != default)
-    return {split(index, place)[0] for index in changed} >= set(grid.given)
-
-
-def _has_plain_bounds(variable: Any) -> bool:
-    rule = variable.parent_component()._rule_bounds
-    return rule is None or bool(rule.constant())
-
-
-def _is_full(component: Any, edges: Edges) -> bool:
-    if component.ctype is Block:
-        return any(len(block.component_map()) for block in component.values())
-    families = {edges.layout.place.get(id(row), (None,))[0] for row in component.values()}
-    return any(family and len(family.at) == len(edges.grid.given) for family in families)
 
 
 def _mentions(row: Any, variable: Any) -> bool:

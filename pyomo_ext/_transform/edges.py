@@ -4,19 +4,18 @@ The weak form has no control at an element's end. A variable there is *loose* if
 not determine it, as a control and all that depends on it. Rows with a loose variable leave the
 problem, since they would constrain a value that does nothing. Matching rows to variables tells
 which they are: the underdetermined part of the Dulmage-Mendelsohn decomposition.
+
+Radau elements end on a collocation point, so only the start of the horizon is such an end.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from pyomo.core import Objective
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from .._model.expansion import integrand
 from .._model.layout import Family, TimeLayout
+from .._model.listed import full_layout
+from .._model.matching import matched, undetermined
 from .._model.tape import variables_in
 from .grid import TimeGrid
 from .weak_form import integrals
@@ -59,42 +58,12 @@ def classify(model: Any, grid: TimeGrid) -> Edges:
     return _Classifier(model, grid).edges
 
 
-def matched(rows: list[list[int]]) -> list[int | None]:
-    """A largest set of pairs: for each row, one of its variables that no other row has."""
-    columns = {key: k for k, key in enumerate(dict.fromkeys(key for row in rows for key in row))}
-    if not columns:
-        return [None] * len(rows)
-    indices = [columns[key] for row in rows for key in row]
-    starts = np.cumsum([0, *map(len, rows)])
-    graph = csr_matrix((np.ones(len(indices)), indices, starts), (len(rows), len(columns)))
-    keys = list(columns)
-    partners = maximum_bipartite_matching(graph, perm_type="column").tolist()
-    return [None if k < 0 else keys[k] for k in partners]
-
-
-def undetermined(rows: list[list[int]], unknowns: Iterable[int]) -> set[int]:
-    """The unknowns that some largest matching leaves without a row."""
-    partners = matched(rows)
-    users: dict[int, list[int | None]] = {}
-    for row, partner in zip(rows, partners, strict=True):
-        for key in row:
-            users.setdefault(key, []).append(partner)
-    found = set(unknowns).difference(partners)
-    stack = list(found)
-    while stack:
-        for partner in users.get(stack.pop(), ()):
-            if partner is not None and partner not in found:
-                found.add(partner)
-                stack.append(partner)
-    return found
-
-
 class _Classifier:
     def __init__(self, model: Any, grid: TimeGrid) -> None:
         self.model, self.grid = model, grid
-        self.layout = layout = TimeLayout(model, grid.time)
+        self.layout = layout = full_layout(model, grid.time)
         self.edges = Edges(grid, layout)
-        self.number = {edge: k for k, edge in enumerate(grid.edges)}
+        self.number = grid.ends
         self.links = {}
         for link in grid.links:
             for index, row in link.rows._data.items():
@@ -111,6 +80,8 @@ class _Classifier:
             self._sort(family)
         self._find_states()
         self._find_loose()
+        if grid.is_radau:
+            self._keep_the_start()
 
     def _sort(self, family: Family) -> None:
         grid, place = self.grid, self.layout.place
@@ -165,11 +136,10 @@ class _Classifier:
 
     def _find_states(self) -> None:
         grid, edges = self.grid, self.edges
-        members = [
-            integral for found in integrals(self.model, grid.time) for integral in found.values()
-        ]
-        for integral in members:
-            self.used |= self._families(variables_in(integrand(integral, grid.inner[0])))
+        # The quadratures, and not their rules, which later transformations may have outdated.
+        for found in integrals(self.model, grid.time):
+            for integral in found.values():
+                self.used |= self._families(variables_in(integral.expr))
         unsure = {rate for rate, _ in self.links.values()} - self.used
         if unsure:
             expressions = [
@@ -177,9 +147,6 @@ class _Classifier:
                 for family in self.families
                 for when, row in family.at.items()
                 if row.active and when not in self.number
-            ]
-            expressions += [
-                integrand(integral, when) for integral in members for when in grid.inner
             ]
             for expression in expressions + [row.expr for row in self.layout.others] + self._costs:
                 self.used |= self._families(variables_in(expression))
@@ -196,7 +163,7 @@ class _Classifier:
         for family, link in self.links.items():
             (edges.states if is_state(family) else edges.idle)[family] = link
         for _, rows in edges.idle.values():
-            edges.repeated += [rows.at[edge] for edge in grid.edges[1:]]
+            edges.repeated += [rows.at[end] for end in grid.ends if end in rows.at]
 
     @property
     def _costs(self) -> list[Any]:
@@ -204,6 +171,14 @@ class _Classifier:
             objective.expr
             for objective in self.model.component_data_objects(Objective, active=True)
         ]
+
+    def _keep_the_start(self) -> None:
+        """Radau elements have no ties, so their start is left to its rows if anything reads it."""
+        edges, first = self.edges, self.grid.inner[0]
+        is_whole = all(rows.at[first].active for _, rows in self.links.values())
+        edges.repeated, edges.higher_index = [], {}
+        if edges.needed or not is_whole:
+            edges.loose, edges.loose_rows, edges.needed = {}, [], set()
 
     def _find_loose(self) -> None:
         grid, edges = self.grid, self.edges
@@ -214,7 +189,7 @@ class _Classifier:
         for family in self.layout.variables.values():
             if family in edges.states:
                 continue
-            for k, edge in enumerate(grid.edges):
+            for edge, k in grid.ends.items():
                 if (variable := family.at.get(edge)) is None:
                     continue
                 if not variable.fixed:
@@ -247,5 +222,8 @@ class _Classifier:
                     edges.limited |= self._families(variables)
         for variables in [held for _, held in self.others] + list(map(variables_in, self._costs)):
             edges.needed |= loose.intersection(variables)
+        for row, variables in self.others:
+            if not row.equality and not loose.isdisjoint(variables):
+                edges.limited |= self._families(variables)
         for family in edges.idle:
             edges.needed |= loose.intersection(id(family.at[edge]) for edge in grid.edges)

@@ -9,12 +9,10 @@ import numpy as np
 from pyomo.dae import ContinuousSet, Integral
 
 from weakhamcasadi._arrays import Floats
-from weakhamcasadi._elements.gauss import Rule, gauss
+from weakhamcasadi._elements.gauss import Rule, Scheme
 
-from .._model.layout import owned, time_sets
-
-# The key in the set's discretization info. Kept there, a grid follows the model through clone().
-KEY = "weak_form"
+from .._model.inheritance import Inheritance
+from .._model.layout import GRID_KEY, owned, time_sets
 
 
 class Link(NamedTuple):
@@ -32,9 +30,14 @@ class TimeGrid:
     given: list[float]
     edges: list[float]
     ncp: int
+    scheme: Scheme = Scheme.GAUSS
     # The user's points, and the times at which their rules are known to branch.
     marks: list[float] = field(default_factory=list)
+    # What the new points take from the user's own.
+    inherited: Inheritance = field(init=False)
     links: list[Link] = field(default_factory=list)
+    # The Constraint that gives values at the ends of Gauss elements.
+    ties: Any = None
     # Components added to the model, and others with the type that they had before.
     added: list[Any] = field(default_factory=list)
     retyped: list[tuple[Any, Any]] = field(default_factory=list)
@@ -42,13 +45,19 @@ class TimeGrid:
     reduced: list[Any] = field(default_factory=list)
     # Why the model's rules depend on the points, if they do.
     stale: str | None = None
+    # What has been warned of already.
+    warned: set[str] = field(default_factory=set)
     # If a solve made this mesh: its tolerance, and the model's data at the new points then.
     tol: float | None = None
     data: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def rule(self) -> Rule:
-        return gauss(self.ncp)
+        return self.scheme.rule(self.ncp)
+
+    @property
+    def is_radau(self) -> bool:
+        return self.scheme is Scheme.RADAU
 
     @cached_property
     def widths(self) -> Floats:
@@ -56,9 +65,32 @@ class TimeGrid:
 
     @cached_property
     def points(self) -> list[list[float]]:
-        """The Gauss points of each element."""
+        """The collocation points of each element. The last Radau point is exactly its end."""
         shares = self.rule.points.tolist()
-        return [[a + (b - a) * share for share in shares] for a, b in pairwise(self.edges)]
+        return [
+            [a + (b - a) * share if share < 1 else b for share in shares]
+            for a, b in pairwise(self.edges)
+        ]
+
+    @cached_property
+    def stages(self) -> list[list[float]]:
+        """The times of each element at which a state has a row: its points and its end."""
+        pairs = zip(self.points, self.edges[1:], strict=True)
+        return self.points if self.is_radau else [[*points, end] for points, end in pairs]
+
+    @cached_property
+    def twins(self) -> dict[float, float]:
+        """The user's points that are a rounding error from an edge, each with that edge."""
+        edges = np.array(self.edges)
+        spare = set(self.given).difference(self.edges)
+        return {when: self.edges[np.abs(edges - when).argmin()] for when in sorted(spare)}
+
+    @cached_property
+    def ends(self) -> dict[float, int]:
+        """The times that are no collocation points, each with the number of its edge."""
+        number = {edge: k for k, edge in enumerate(self.edges)}
+        twins = {when: number[edge] for when, edge in self.twins.items()}
+        return ({self.edges[0]: 0} if self.is_radau else number) | twins
 
     @cached_property
     def inner(self) -> list[float]:
@@ -66,7 +98,7 @@ class TimeGrid:
 
     @cached_property
     def weights(self) -> Floats:
-        """The quadrature weight of each Gauss point."""
+        """The quadrature weight of each point."""
         return np.outer(self.widths, self.rule.weights).ravel()
 
     @cached_property
@@ -74,14 +106,14 @@ class TimeGrid:
         return sorted({*self.edges, *self.inner} - set(self.given))
 
     def beside(self, k: int) -> list[float]:
-        """The Gauss points next to edge k, the earlier first."""
+        """The collocation points next to edge k, the earlier first."""
         return [element[-1] for element in self.points[max(k - 1, 0) : k]] + [
             element[0] for element in self.points[k : k + 1]
         ]
 
 
 def grid_of(time: Any) -> TimeGrid | None:
-    grid: TimeGrid | None = time.get_discretization_info().get(KEY)
+    grid: TimeGrid | None = time.get_discretization_info().get(GRID_KEY)
     return grid
 
 

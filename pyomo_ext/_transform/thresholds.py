@@ -12,8 +12,10 @@ from pyomo.core import value
 
 from .._model.checkpoint import undone
 from .._model.expansion import expand, integrand
+from .._model.inheritance import Inheritance
 from .._model.tape import NodeKind, kind_of
-from .weak_form import integrals
+from .spacing import distinct
+from .weak_form import integrals, late_points
 
 # A chain of `elif` gives up one more threshold in each round.
 _MOST_ROUNDS = 50
@@ -44,26 +46,27 @@ RegisterNumericType(_ComparedTime)
 
 def with_thresholds(model: Any, time: Any) -> list[float]:
     """The points of an undiscretized set, and the thresholds between them."""
-    points, tried = list(time), set[float]()
+    points, tried = distinct(list(time)), set[float]()
+    inherited = Inheritance(model, time)
     gap = _APART * (points[-1] - points[0])
     for _ in range(_MOST_ROUNDS):
         probes = {a + 0.47 * (b - a) for a, b in pairwise(points)} - tried
         if not probes:
             break
         tried |= probes
-        for found in sorted(_compared(model, time, probes).difference(points)):
+        for found in sorted(_compared(model, time, probes, inherited).difference(points)):
             if points[0] < found < points[-1] and all(abs(found - point) > gap for point in points):
                 points = sorted([*points, found])
     return points
 
 
-def _compared(model: Any, time: Any, probes: set[float]) -> set[float]:
+def _compared(model: Any, time: Any, probes: set[float], inherited: Inheritance) -> set[float]:
     compared: list[Any] = []
     times = [_ComparedTime(when) for when in sorted(probes)]
     for probe in times:
         probe.compared = compared
     with undone(model):
-        expand(model, time, times)
+        expand(model, time, [*late_points(time), *times], inherited)
         for member in (integral for found in integrals(model, time) for integral in found.values()):
             for when in times:
                 integrand(member, when)

@@ -7,20 +7,25 @@ from pyomo.core import ConstraintList, Transformation, TransformationFactory, Va
 from pyomo.dae import ContinuousSet
 
 from weakhamcasadi import ProblemError
-from weakhamcasadi._elements.gauss import interpolation
+from weakhamcasadi._elements.gauss import Scheme, interpolation
 
 from .._model.checkpoint import undone_on_error
 from .._model.expansion import other_indices
 from .._model.layout import joined, position
-from .checks import check_expandable, check_model, staleness, warn, warn_of_unreached_points
+from .._request import warn
+from .checks import check_expandable, check_model, staleness, warn_of_reading
+from .damping import warn_of_undamped
 from .edges import Edges
 from .grid import TimeGrid, grid_of, grids, in_use, undiscretized
 from .spacing import spread
-from .ties import tie
+from .ties import tie, ties_held
 from .weak_form import add, discretize, tell_simulator, weighted
 
 # Far above real use. Beyond it the interpolation matrices lose their digits.
 _MOST_POINTS = 40
+_SCHEMES = {None: Scheme.GAUSS, "LAGRANGE-LEGENDRE": Scheme.GAUSS, "LAGRANGE-RADAU": Scheme.RADAU}
+# That of dae.finite_difference which is one Radau point, and like it damps fast modes.
+_SCHEMES["BACKWARD"] = Scheme.RADAU
 
 
 @TransformationFactory.register(
@@ -31,9 +36,9 @@ class WeakHamiltonianTransformation(Transformation):
 
     CONFIG = ConfigDict("dae.weak_hamiltonian")
     CONFIG.declare("nfe", ConfigValue(10, PositiveInt, "The number of finite elements"))
-    CONFIG.declare("ncp", ConfigValue(3, PositiveInt, "The number of Gauss points in each"))
+    CONFIG.declare("ncp", ConfigValue(3, PositiveInt, "The number of points in each"))
     CONFIG.declare("wrt", ConfigValue(None, description="The ContinuousSet; by default all"))
-    CONFIG.declare("scheme", ConfigValue(None, description="Ignored, with a warning"))
+    CONFIG.declare("scheme", ConfigValue(None, description="LAGRANGE-LEGENDRE or LAGRANGE-RADAU"))
 
     def _apply_to(self, model: Any, **keywords: Any) -> None:
         config = self.CONFIG(keywords)
@@ -43,19 +48,21 @@ class WeakHamiltonianTransformation(Transformation):
         times = _chosen(model, config.wrt)
         for time in times:
             check_expandable(model, time)
-        if config.scheme not in (None, "LAGRANGE-LEGENDRE"):
-            warn(f"scheme={config.scheme!r} is ignored: the weak form has Gauss points only.")
-        with undone_on_error(model):
+        if config.scheme not in _SCHEMES:
+            warn(f"scheme={config.scheme!r} is ignored: there are Gauss and Radau elements only.")
+        scheme = _SCHEMES.get(config.scheme, Scheme.GAUSS)
+        with ties_held(), undone_on_error(model):
             made = []
             for time in times:
                 given = list(time)
                 if len(given) - 1 > config.nfe and "nfe" in keywords:
                     warn(f"{time.name} has {len(given) - 1} elements already; it keeps them all.")
                 edges = transform(
-                    model, TimeGrid(time, given, spread(given, config.nfe), config.ncp)
+                    model, TimeGrid(time, given, spread(given, config.nfe), config.ncp, scheme)
                 )
                 if in_use(model, [time]):
-                    warn_of_unreached_points(model, edges)
+                    warn_of_reading(edges)
+                    warn_of_undamped(edges)
                 if edges.grid.stale:
                     warn(f"{edges.grid.stale}, and was not rebuilt for the new points.")
                 made.append(edges.grid)
@@ -67,7 +74,7 @@ class WeakHamiltonianTransformation(Transformation):
     ) -> Any:
         """Make `var` a polynomial with `ncp` coefficients on each element; 1 holds it constant.
 
-        As with Radau points, the value at an element's end belongs to that element.
+        The value at an element's end belongs to that element.
         """
         if getattr(contset, "ctype", None) is not ContinuousSet:
             raise TypeError("contset= must be a ContinuousSet.")
@@ -84,14 +91,14 @@ class WeakHamiltonianTransformation(Transformation):
             raise ProblemError(f"{var.name} has been reduced over {contset.name} already.")
         if ncp == grid.ncp:
             return instance
-        tied = grid.ncp - int(ncp or 0) + 1
-        shares = grid.rule.points.tolist()
-        weights = interpolation([*shares[tied:], 1], shares[:tied]).tolist()
+        shares = [*grid.rule.points.tolist(), 1][: len(grid.stages[0])]
+        tied = len(shares) - int(ncp or 0)
+        weights = interpolation(shares[tied:], shares[:tied]).tolist()
         name = f"{var.local_name}_interpolation_constraints"
         rows = add(instance, name, ConstraintList(), grid.added)
         for rest in other_indices(var, contset):
-            for points, end in zip(grid.points, grid.edges[1:], strict=True):
-                values = [var[joined(when, rest, place)] for when in (*points, end)]
+            for stages in grid.stages:
+                values = [var[joined(when, rest, place)] for when in stages]
                 for target, row in zip(values, weights, strict=False):
                     rows.add(weighted(target, row, values[tied:]))
         grid.reduced.append(var)
@@ -99,10 +106,7 @@ class WeakHamiltonianTransformation(Transformation):
         return instance
 
     def update(self, model: Any) -> None:
-        """Decide anew which rows hold at element ends, after rows were added or variables fixed.
-
-        Only other solvers need this: SolverFactory("weak_hamiltonian") does it at each solve.
-        """
+        """Decide anew which rows hold at element ends. A model does so itself when it is read."""
         for grid in grids(model):
             tie(model, grid)
 

@@ -1,19 +1,19 @@
 """Writes the state half of the weak form into a model, and takes it out again.
 
-Integrated with the element's Gauss points τ_l, the weak state equation says, for each point
+Integrated with the element's points τ_l, the weak state equation says, for each point
 and for the element's end,
 
     x(τ_j) = x(t_k) + h Σ_l a_jl x'(τ_l),        x(t_k+1) = x(t_k) + h Σ_l w_l x'(τ_l).
 
-The coefficients are the core's `Rule`. The optimality conditions of these rows are the weak costate
-equation.
+The last Radau point is the end, so there the two are one row. The coefficients are the core's
+`Rule`. The optimality conditions of these rows are the weak costate equation.
 """
 
 from typing import Any
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Constraint, Expression, Param, Suffix, Var
+from pyomo.core import Constraint, ConstraintList, Expression, Param, Suffix, Var
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import (
     EqualityExpression,
@@ -27,9 +27,10 @@ from weakhamcasadi._arrays import Floats
 
 from .._model.checkpoint import set_points
 from .._model.expansion import expand, integrand, other_indices
-from .._model.layout import joined, owned, position, split
-from .._model.tape import SCHEME
-from .grid import KEY, Link, TimeGrid, undiscretized
+from .._model.inheritance import Inheritance
+from .._model.layout import GRID_KEY, has_other_scheme, joined, owned, position, split
+from .._model.listed import full_layout, trim
+from .grid import Link, TimeGrid, undiscretized
 
 # The Simulator passes over constraints with this in their name, and knows rates by this list.
 ROWS_SUFFIX = "_disc_eq"
@@ -38,12 +39,15 @@ _SIMULATOR_LIST = "_pyomo_dae_reclassified_derivativevars"
 
 def discretize(model: Any, grid: TimeGrid) -> None:
     time = grid.time
+    grid.inherited = Inheritance(model, time)
     links = first_order(model, time, grid.added)
-    expand(model, time, grid.new)
+    expand(model, time, late_points(time) + grid.new, grid.inherited)
     time._fe = list(grid.edges)
     time.set_changed(True)
+    # Tools that know the schemes by name can treat Radau elements as Pyomo's own.
+    name = "LAGRANGE-RADAU" if grid.is_radau else "WEAK-HAMILTONIAN"
     time.get_discretization_info().update(
-        {"scheme": SCHEME, "nfe": len(grid.points), "ncp": grid.ncp, KEY: grid},
+        {"scheme": name, "nfe": len(grid.points), "ncp": grid.ncp, GRID_KEY: grid},
         tau_points=[0.0, *grid.rule.points.tolist()],
     )
     grid.links = [link._replace(rows=_rows(link, grid)) for link in links]
@@ -59,6 +63,11 @@ def discretize(model: Any, grid: TimeGrid) -> None:
             _retype(component, Expression, grid)
 
 
+def late_points(time: Any) -> list[float]:
+    """Those added to an undiscretized set after it was built, which its components still lack."""
+    return sorted(set(time).difference(time.get_finite_elements()))
+
+
 def tell_simulator(model: Any, grid: TimeGrid) -> None:
     known = getattr(model, _SIMULATOR_LIST, [])
     rates = [rate for rate, ctype in grid.retyped if ctype is DerivativeVar]
@@ -68,6 +77,13 @@ def tell_simulator(model: Any, grid: TimeGrid) -> None:
 def undiscretize(model: Any, grid: TimeGrid) -> None:
     """Back to the user's own points. Components added since then stay."""
     new, gone = set(grid.new), set[int]()
+    layout = full_layout(model, grid.time)
+    for component in layout.timeless.values():
+        if isinstance(component, ConstraintList):
+            for index, row in list(component._data.items()):
+                if id(row) in layout.place and layout.place[id(row)][1] in new:
+                    gone.add(id(component._data.pop(index)))
+            trim(component)
     for component in grid.added:
         gone.update(map(id, component.values()))
         if component.parent_block() is not None:
@@ -86,7 +102,7 @@ def undiscretize(model: Any, grid: TimeGrid) -> None:
     for component, ctype in grid.retyped:
         if component.parent_block() is not None:
             component.parent_block().reclassify_component_type(component, ctype)
-    set_points(grid.time, grid.given, grid.given)
+    set_points(grid.time, [when for when in grid.time if when not in new], grid.given)
     grid.time._discretization_info = {}
 
 
@@ -123,7 +139,7 @@ def refresh_other_integrals(model: Any) -> list[Any]:
     """Pyomo's own schemes leave their Integrals to the last transformation. Returns those."""
     found = []
     for component in list(owned(model, Integral)):
-        if component.get_continuousset().get_discretization_info().get("scheme", SCHEME) != SCHEME:
+        if has_other_scheme(component.get_continuousset()):
             for index in component.index_set():
                 component[index].set_value(component._rule(component.parent_block(), index))
             found.append(component)
@@ -137,16 +153,17 @@ def weighted(target: Any, weights: list[float], variables: list[Any], *rest: Any
 
 
 def costates(grid: TimeGrid, multipliers: Floats) -> tuple[Floats, Floats]:
-    """λ at the edges and at the Gauss points, from the multipliers of one state's rows.
+    """λ at the edges and at the points, from the multipliers of one state's rows.
 
-    `multipliers` is (elements, points + 1). At an edge but the last, λ is the right limit.
+    `multipliers` is (elements, stages). At an edge but the last, λ is the right limit.
     With m these multipliers, stationarity by x(t_k) and by each x'(τ_l) gives
 
         λ(t_k) = -Σ_j m_j,        w_l λ(τ_l) = -Σ_j m_j a_jl,  where the last row of a is w.
     """
     rule = grid.rule
-    at_edges = -np.append(multipliers.sum(axis=1), multipliers[-1, -1])
-    return at_edges, -(multipliers @ rule.butcher / rule.weights).ravel()
+    inside = -multipliers @ rule.butcher[: multipliers.shape[1]] / rule.weights
+    last = inside[-1, -1] if grid.is_radau else -multipliers[-1, -1]
+    return np.append(-multipliers.sum(axis=1), last), inside.ravel()
 
 
 def _rates(model: Any, time: Any) -> list[Any]:
@@ -169,12 +186,18 @@ def _rows(link: Link, grid: TimeGrid) -> Any:
         return rows
     steps = (grid.widths[:, None, None] * grid.rule.butcher).tolist()
     for rest in other_indices(rate, grid.time):
-        for k, points in enumerate(grid.points):
+        relations = []
+        for k, stages in enumerate(grid.stages):
             start = state[joined(grid.edges[k], rest, place)]
-            indices = [joined(t, rest, place) for t in (*points, grid.edges[k + 1])]
-            slopes = [rate[index] for index in indices[:-1]]
-            for index, weights in zip(indices, steps[k], strict=True):
-                # Going round Constraint.__setitem__ saves validating indices known to be good.
-                row = ConstraintData(weighted(state[index], weights, slopes, start), rows)
-                row._index, rows._data[index] = index, row
+            indices = [joined(t, rest, place) for t in stages]
+            slopes = [rate[index] for index in indices[: grid.ncp]]
+            for index, weights in zip(indices, steps[k], strict=False):
+                relations.append((index, weighted(state[index], weights, slopes, start)))
+        for twin, edge in grid.twins.items():
+            index = joined(twin, rest, place)
+            relations.append((index, state[index] == state[joined(edge, rest, place)]))
+        for index, relation in relations:
+            # Going round Constraint.__setitem__ saves validating indices known to be good.
+            row = ConstraintData(relation, rows)
+            row._index, rows._data[index] = index, row
     return rows

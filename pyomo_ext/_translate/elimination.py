@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 
 import casadi as ca
 
-from .._transform.edges import matched
+from .._model.matching import matched
 
 # A pivot this small, against another in its row, is what cancellation left of zero.
 _CANCELLED = 1e-12

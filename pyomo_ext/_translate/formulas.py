@@ -20,6 +20,7 @@ from weakhamcasadi._arrays import Floats
 from .._model.checkpoint import undone
 from .._model.expansion import expand, integrand
 from .._model.layout import TimeLayout
+from .._model.listed import full_layout
 from .._model.tape import Operation, is_free, number, record, replay
 from .._transform.grid import TimeGrid
 from .._transform.spacing import rounded
@@ -86,6 +87,7 @@ class Formulas:
         """`ours` names the families of rows that the transformation wrote."""
         time, given = grid.time, grid.given
         self._model, self._time, self._given, self._ours = model, time, given, ours
+        self._inherited = grid.inherited
         self._horizon = given[-1] - given[0]
         self.constants: dict[int, Any] = {}
         self._samples: dict[float, dict[Key, Formula]] = {}
@@ -212,8 +214,10 @@ class Formulas:
                 f"its rules change form at too many times that are not points of {self._time.name}"
             )
         with undone(self._model):
-            expand(self._model, self._time, new)
-            found = self._read(TimeLayout(self._model, self._time), new)
+            expand(
+                self._model, self._time, [t for t in new if t not in self._time], self._inherited
+            )
+            found = self._read(full_layout(self._model, self._time), new)
         self._samples |= found
         for sample in found.values():
             for key, (shape, numbers) in sample.items():

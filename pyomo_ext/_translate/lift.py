@@ -1,6 +1,6 @@
 """An undiscretized model, as a `weakhamcasadi.Problem`.
 
-What holds at all times is in `_phase`. Here is the rest: the objective, and the rows, bounds and
+What holds at all times is in `phase`. Here is the rest: the objective, and the rows, bounds and
 fixed values at single times.
 """
 
@@ -13,7 +13,7 @@ from pyomo.core import Constraint
 import weakhamcasadi as wh
 
 from .._model.components import check_same_model, objective_of
-from .._model.guesses import CONSTANT_GUESS
+from .._model.guesses import constant_guess
 from .._model.tape import number, record, replay, variables_in
 from .._transform.edges import Edges
 from .._transform.ties import Ties
@@ -74,12 +74,7 @@ class Lift:
         return self.known[id(variable)][1]
 
     def _declare(self, variable: Any, symbol: ca.SX) -> None:
-        lower, upper = variable.bounds
-        guess = CONSTANT_GUESS if variable.value is None else variable.value
-        guess = min(
-            max(guess, -ca.inf if lower is None else lower), ca.inf if upper is None else upper
-        )
-        self.ocp.variable(symbol, guess=guess)
+        self.ocp.variable(symbol, guess=constant_guess(variable))
 
     def _leaf(self, leaf: Any) -> ca.SX:
         if id(leaf) in self.known:

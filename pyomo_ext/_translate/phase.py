@@ -10,7 +10,7 @@ import weakhamcasadi as wh
 
 from .._model.guesses import Factors
 from .._model.layout import Family
-from .._request import UnsolvedError
+from .._request import InfeasibleError
 from .._transform.edges import Edges
 from .elimination import Elimination, column, keys_in
 from .formulas import Formulas, Key, NoLiftError, Shape
@@ -24,7 +24,7 @@ def limited(lower: Any, body: ca.SX, upper: Any) -> Any:
 def check_constant(lower: Any, body: ca.SX, upper: Any, name: str) -> None:
     limits = [None if limit is None else float(limit) for limit in (lower, upper)]
     if not holds(limits[0], float(body), limits[1]):
-        raise UnsolvedError(f"the model is infeasible: {name} does not hold for the fixed values")
+        raise InfeasibleError(f"{name} does not hold for the fixed values")
 
 
 class LiftedPhase:
@@ -77,6 +77,7 @@ class LiftedPhase:
         self._guess(Factors(model))
 
     def state_at(self, name: str, when: float) -> ca.SX:
+        when = self.edges.grid.twins.get(when, when)
         if when not in self._samples:
             there = self.phase.at([when], column(self.states.values())).nonzeros()
             self._samples[when] = dict(zip(self.states, there, strict=True))

@@ -247,7 +247,7 @@ def _term_entries(
     count, width = columns.shape
     weights = np.array(terms.weights) * scales[rows]
     leaves, numbers = ca.SX.sym("leaf", width), ca.SX.sym("number", len(terms.numbers[0]))
-    term = replay(operations, leaves.nonzeros(), numbers.nonzeros())
+    term = replay(operations, leaves.nonzeros(), numbers.nonzeros(), guarded=True)
     second, first = ca.hessian(term, leaves)
     arguments = [
         ca.reshape(x[columns.ravel().tolist()], width, count),

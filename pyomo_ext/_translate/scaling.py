@@ -7,13 +7,14 @@ import casadi as ca
 import numpy as np
 
 from weakhamcasadi._arrays import Floats
+from weakhamcasadi._errors import Ending
 from weakhamcasadi._numerics.interior_point import by_newton, is_saddle
 from weakhamcasadi._numerics.ipopt import IpoptStatus, by_casadi
-from weakhamcasadi._numerics.monitor import LimitError
+from weakhamcasadi._numerics.monitor import LimitError, Monitor
 from weakhamcasadi._numerics.newton import DivergenceError
 from weakhamcasadi._numerics.program import DualValues, Program
 
-from .._request import Request, UnsolvedError
+from .._request import InfeasibleError, Request, UnsolvedError
 from .program import RowProgram
 
 _IPOPT = {
@@ -31,6 +32,13 @@ _WARM = {"mu_init": 1e-6}
 # Steps that have become too small count as converged within this error of the KKT conditions.
 _STALLED_AT_SOLUTION = 1e-7
 _STALLED = (IpoptStatus.Search_Direction_Becomes_Too_Small, IpoptStatus.Restoration_Failed)
+_ENDINGS = {
+    IpoptStatus.Infeasible_Problem_Detected: Ending.INFEASIBLE,
+    IpoptStatus.Diverging_Iterates: Ending.UNBOUNDED,
+    IpoptStatus.Maximum_Iterations_Exceeded: Ending.ITERATION_LIMIT,
+    IpoptStatus.Maximum_CpuTime_Exceeded: Ending.TIME_LIMIT,
+    IpoptStatus.Maximum_WallTime_Exceeded: Ending.TIME_LIMIT,
+}
 
 
 class Point(NamedTuple):
@@ -59,10 +67,10 @@ def minimize(
     """`warm` gives the multipliers to start from. `checked` asks whether the point is a saddle."""
     if rows.violated:
         name = rows.violated[0].source.name
-        raise UnsolvedError(f"the model is infeasible: {name} does not hold for the fixed values")
+        raise InfeasibleError(f"{name} does not hold for the fixed values")
     if (crossed := np.flatnonzero(box.lower > box.upper)).size:
         name = rows.variables[crossed[0]].name
-        raise UnsolvedError(f"the model is infeasible: the bounds of {name} cross")
+        raise InfeasibleError(f"the bounds of {name} cross")
     if not len(start):
         return Point(start, np.zeros(0), start)
     rows.scale_linear_rows(sizes)
@@ -74,10 +82,14 @@ def minimize(
     if warm is not None and (warm.on_rows.any() or warm.on_bounds.any()):
         multipliers = DualValues(warm.on_rows / row_units, warm.on_bounds / bound_units)
     optimizer = _by_newton if request.solver == "newton" else _by_ipopt
+    monitor = request.monitor()
     try:
-        z, duals = optimizer(program, start / sizes, request, multipliers)
-    except (DivergenceError, LimitError) as error:
+        with monitor.interruptible():
+            z, duals = optimizer(program, start / sizes, request, monitor, multipliers)
+    except DivergenceError as error:
         raise UnsolvedError(str(error)) from None
+    except LimitError as error:
+        raise UnsolvedError(str(error), error.ending, at_limit=True) from None
     # IPOPT stops at any stationary point that it starts on. Newton's method has checked its own.
     saddle = False
     if checked and optimizer is _by_ipopt:
@@ -109,27 +121,34 @@ def _weighted(program: Program, weight: float) -> Program:
 
 
 def _by_newton(
-    program: Program, start: Floats, request: Request, multipliers: DualValues | None
+    program: Program,
+    start: Floats,
+    request: Request,
+    monitor: Monitor,
+    multipliers: DualValues | None,
 ) -> tuple[Floats, DualValues]:
-    return by_newton(program, start, request.monitor(), multipliers)
+    return by_newton(program, start, monitor, multipliers)
 
 
 def _by_ipopt(
-    program: Program, start: Floats, request: Request, multipliers: DualValues | None
+    program: Program,
+    start: Floats,
+    request: Request,
+    monitor: Monitor,
+    multipliers: DualValues | None,
 ) -> tuple[Floats, DualValues]:
     defaults: dict[str, Any] = _IPOPT | {"print_level": 5 if request.verbose else 0}
     if multipliers is not None:
         defaults |= _WARM
     if request.max_iter is not None:
         defaults["max_iter"] = request.max_iter
-    found = by_casadi(program, start, defaults, request.options, request.monitor(), multipliers)
+    found = by_casadi(program, start, defaults, request.options, monitor, multipliers)
     small_steps = found.status is IpoptStatus.Search_Direction_Becomes_Too_Small
     if found.converged or (small_steps and found.kkt_error < _STALLED_AT_SOLUTION):
         return found.z, DualValues(found.multipliers, found.on_bounds)
-    limited = found.status is IpoptStatus.Maximum_Iterations_Exceeded and request.max_iter
-    failure = UnsolvedError(
-        f"IPOPT ended with {found.status.name}{' (max_iter)' if limited else ''}"
-    )
+    ending = _ENDINGS.get(found.status, Ending.OTHER)
+    limited = ending is Ending.ITERATION_LIMIT and request.max_iter is not None
+    failure = UnsolvedError(f"IPOPT ended with {found.status.name}", ending, at_limit=limited)
     if found.status in _STALLED:
         failure.last = found.z
     raise failure

@@ -9,6 +9,20 @@ pyo = pytest.importorskip("pyomo.environ")
 dae = pytest.importorskip("pyomo.dae")
 pyomo_ext = pytest.importorskip("pyomo_ext")
 
+RADAU, GAUSS = "LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"
+both_schemes = pytest.mark.parametrize("scheme", [GAUSS, RADAU])
+needs_ipopt = pytest.mark.skipif(
+    not pyo.SolverFactory("ipopt").available(exception_flag=False), reason="no ipopt executable"
+)
+both_solvers = pytest.mark.parametrize(
+    "solver", ["weak_hamiltonian", pytest.param("ipopt", marks=needs_ipopt)]
+)
+
+
+def solve_by(solver, m):
+    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(m))
+    return m
+
 
 def transform(m, **settings):
     pyo.TransformationFactory("dae.weak_hamiltonian").apply_to(m, **settings)
@@ -71,6 +85,22 @@ def regulator(points=(0, 2), **control):
 
 
 REGULATOR = math.tanh(2)
+
+
+def lag(points=(0, 2), **control):
+    """x' = u - x from 0, with no objective."""
+    m = scalar(points, **control)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.x[t])
+    m.x[0].fix(0)
+    return m
+
+
+# Its x(2) for u = 1.
+STEP = 1 - math.exp(-2)
+
+
+def largest_miss(rows):
+    return max(-min(row.lslack(), row.uslack()) for row in rows.values())
 
 
 def mass(end=1, **control):

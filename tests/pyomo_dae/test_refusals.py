@@ -24,8 +24,8 @@ def key_error_in_a_rule(m):
 
 
 def param_from_a_dict(m):
-    m.top = pyo.Param(m.t, initialize={0: 5, 2: 5})
-    m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= m.top[t])
+    m.top = pyo.Param(m.t, initialize={0: 5})
+    m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= (m.top[t] if t < 2 else 5))
     return r"(?s)fails at t = 0\.\d+.*top"
 
 
@@ -42,7 +42,16 @@ def indexed_by_time_twice(m):
 
 def integer(m):
     m.gear = pyo.Var(within=pyo.Binary)
+    m.obj.expr += m.gear
     return "gear is discrete"
+
+
+def integer_on_an_inactive_block(m):
+    m.spare = pyo.Block()
+    m.spare.count = pyo.Var(within=pyo.Integers)
+    m.spare.deactivate()
+    m.limit = pyo.Constraint(expr=m.x[2] <= m.spare.count)
+    return "spare.count is discrete"
 
 
 def disjunct(m):
@@ -62,7 +71,7 @@ def second_objective(m):
 
 
 def mutable_param_without_a_value(m):
-    m.top = pyo.Param(m.t, initialize={0: 5, 2: 5}, mutable=True)
+    m.top = pyo.Param(m.t, initialize={0: 5}, mutable=True)
     m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= m.top[t])
     return r"top\[0\.\d+\]"
 
@@ -73,7 +82,14 @@ BY_TRANSFORMATION = [
     space_left_continuous,
     indexed_by_time_twice,
 ]
-BY_SOLVER = [integer, disjunct, external_function, second_objective, mutable_param_without_a_value]
+BY_SOLVER = [
+    integer,
+    integer_on_an_inactive_block,
+    disjunct,
+    external_function,
+    second_objective,
+    mutable_param_without_a_value,
+]
 
 
 @pytest.mark.parametrize(
@@ -155,27 +171,27 @@ def test_a_failed_second_solve_keeps_the_first_answer():
     assert to_tolerance(m).obj() == pytest.approx(REGULATOR, rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        (lambda m: m.u.fix(0), "u was fixed"),
-        (lambda m: m.u.setub(1), "u was bounded"),
-        (lambda m: m.ode[:].deactivate(), "ode was deactivated"),
-        (lambda m: m.gain.store_values(3), "gain was set"),
-    ],
-)
-def test_what_misses_the_new_points_is_warned_of(change, words):
-    m = regulator()
-    m.gain = pyo.Param(m.t, default=1, mutable=True)
-    change(m)
-    with pytest.warns(UserWarning, match=words):
-        transform(m)
-
-
-def test_a_scheme_is_ignored_with_a_warning():
-    with pytest.warns(UserWarning, match="LAGRANGE-RADAU.* is ignored"):
-        m = transform(regulator(), scheme="LAGRANGE-RADAU", ncp=4)
+def test_a_scheme_that_is_not_offered_is_ignored_with_a_warning():
+    with pytest.warns(UserWarning, match="CENTRAL.* is ignored"):
+        m = transform(regulator(), scheme="CENTRAL", ncp=4)
     assert solve(m).obj() == pytest.approx(REGULATOR, rel=1e-9)
+
+
+@pytest.mark.parametrize("prepare", [transform, lambda m: m], ids=["on_mesh", "to_tolerance"])
+def test_names_do_not_decide_the_condition(prepare):
+    m = regulator()
+    m.max_iter_unbounded = pyo.Var(bounds=(0, 1))
+    m.max_time = pyo.Constraint(expr=m.max_iter_unbounded >= 3 + m.x[2] ** 2)
+    with pytest.warns(UserWarning, match="the model is unchanged"):
+        results = attempt(prepare(m))
+    assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+
+
+def test_errors_advise_what_a_pyomo_user_can_do():
+    m = regulator()
+    m.obj.expr += pyo.log(-1 - m.x[2] ** 2)
+    with pytest.raises(wh.ProblemError, match="Give the Vars other starting values"):
+        attempt(m)
 
 
 def summed_objective(m):

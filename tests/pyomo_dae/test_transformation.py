@@ -11,6 +11,7 @@ from .models import (
     REGULATOR,
     both_ways,
     dae,
+    needs_ipopt,
     pyo,
     regulator,
     scalar,
@@ -19,10 +20,6 @@ from .models import (
     transform,
     values,
     wall,
-)
-
-needs_ipopt = pytest.mark.skipif(
-    not pyo.SolverFactory("ipopt").available(exception_flag=False), reason="no ipopt executable"
 )
 
 
@@ -128,8 +125,10 @@ def test_a_stiff_model_is_flagged_on_a_mesh_and_resolved_under_tol():
         m.x[0].fix(1)
         return m
 
-    with pytest.warns(wh.AccuracyWarning, match="x changes too fast"):
-        solve(transform(stiff()))
+    with pytest.warns(wh.AccuracyWarning, match="stiff.*x changes too fast.*LAGRANGE-RADAU"):
+        m = transform(stiff())
+    with pytest.warns(wh.AccuracyWarning, match="x changes too fast.*LAGRANGE-RADAU"):
+        solve(m)
     assert solve(stiff(), tol=1e-8).x[2].value == pytest.approx(0, abs=1e-4)
 
 

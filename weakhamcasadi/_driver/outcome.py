@@ -11,6 +11,7 @@ from .._certificate.report import Certificate
 from .._conditions.iterate import Iterate
 from .._conditions.regular import regularized
 from .._conditions.scales import Scales
+from .._errors import Ending
 from .._solvers.history import Pass
 from .._solvers.solver import FailureError, root
 from .candidate import Candidate
@@ -28,6 +29,8 @@ class Outcome:
     nominal: Scales | None = None
     # What a solve to a tolerance has examined. Anything else is examined when that is asked for.
     candidate: Candidate | None = None
+    # Why it is "unconverged".
+    ending: Ending = Ending.OTHER
 
     @property
     def better(self) -> Iterate | None:

@@ -9,7 +9,7 @@ from .._arrays import Floats
 from .._conditions.iterate import Iterate
 from .._conditions.pontryagin import Conditions
 from .._conditions.scales import Scales
-from .._errors import ProblemError
+from .._errors import Ending, ProblemError
 from .._numerics.monitor import LimitError, Monitor
 from .._solvers.passes import Passes
 from .._solvers.solver import FailureError
@@ -56,8 +56,10 @@ class Run:
         passes = Passes(solver, self.tol or 1.0, _quantities(self.accurate, start))
         loop = Loop(start, passes, self.choices)
 
-        def unfinished(iterate: Iterate, cause: str) -> Outcome:
-            return Outcome(iterate, solver.nominal, "unconverged", cause, tuple(passes.history))
+        def unfinished(iterate: Iterate, cause: str, ending: Ending = Ending.OTHER) -> Outcome:
+            return Outcome(
+                iterate, solver.nominal, "unconverged", cause, tuple(passes.history), ending=ending
+            )
 
         try:
             start.check_ends()
@@ -66,7 +68,7 @@ class Run:
                     return on_fixed_mesh(start, grid, warm)
                 return loop.run(warm)
         except (FailureError, LimitError) as error:
-            return unfinished(getattr(error, "last", solver.latest), str(error))
+            return unfinished(getattr(error, "last", solver.latest), str(error), error.ending)
         except KeyboardInterrupt:
             cause = "the solve was interrupted"
             self.keep(

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from .._errors import Ending
+
 # Solves shorter than this show no progress line.
 _QUIET_SECONDS = 2.0
 # Items between checks, in a loop that builds. A shorter loop takes too little time to cut short.
@@ -21,6 +23,10 @@ _OVERHEAD = 400
 
 class LimitError(Exception):
     """A limit of the solve is reached. The message says which."""
+
+    def __init__(self, cause: str, ending: Ending = Ending.OTHER) -> None:
+        super().__init__(cause)
+        self.ending = ending
 
 
 class Monitor:
@@ -84,13 +90,18 @@ class Monitor:
         if self._interrupted:
             raise KeyboardInterrupt
         if self.iterations_left <= 0:
-            raise LimitError(f"the limit of {self._max_iter} iterations (max_iter) was reached")
+            raise LimitError(
+                f"the limit of {self._max_iter} iterations (max_iter) was reached",
+                Ending.ITERATION_LIMIT,
+            )
         self.check_time()
 
     def check_time(self) -> None:
         """Raises if no further step may start, of those that take time but no iteration."""
         if self.seconds_left <= 0:
-            raise LimitError(f"the limit of {self._max_time:g} seconds (max_time) was reached")
+            raise LimitError(
+                f"the limit of {self._max_time:g} seconds (max_time) was reached", Ending.TIME_LIMIT
+            )
 
     def watched(self, items: Iterable[_Item]) -> Iterator[_Item]:
         """The items of a loop that may be very long, with a check of the limits now and then."""

@@ -7,6 +7,7 @@ import numpy as np
 from .._conditions.canonical import Canonical
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
+from .._errors import Ending
 from .._numerics.barrier import LAST_BARRIER, Finder
 from .._numerics.factors import SingularError
 from .._numerics.monitor import Monitor
@@ -23,9 +24,9 @@ GUESS_BARRIER, TRANSFER_BARRIER, SOLUTION_BARRIER = 1e-1, 1e-4, 1e-9
 class FailureError(Exception):
     """A step of the solve failed, at the iterate `last`."""
 
-    def __init__(self, cause: str, last: Iterate) -> None:
+    def __init__(self, cause: str, last: Iterate, ending: Ending = Ending.OTHER) -> None:
         super().__init__(cause)
-        self.last = last
+        self.last, self.ending = last, ending
 
 
 def root(iterate: Iterate, scales: Scales, tol: float) -> Iterate:

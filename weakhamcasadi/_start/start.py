@@ -16,7 +16,7 @@ import numpy as np
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
-from .._errors import ProblemError
+from .._errors import Ending, ProblemError
 from .._numerics.monitor import Monitor
 from .._problem.constants import constant_sizes
 from .._solvers.minimization import COLD_START, Style
@@ -68,7 +68,7 @@ class Start:
     def check_ends(self) -> None:
         """Raises if the end conditions break a state constraint, whatever the dynamics."""
         if conflict := broken_at_an_end(self.first, self.solver.nominal):
-            raise FailureError(conflict, self.first)
+            raise FailureError(conflict, self.first, Ending.INFEASIBLE)
 
     def coarse(self) -> Iterate:
         """A slack-form solution on a coarse mesh, from the guess alone."""
@@ -87,11 +87,12 @@ class Start:
         if found := self._without_states():
             return found
         if cause := runaway(failures[-1].last, nominal):
-            raise FailureError(cause, failures[-1].last)
+            raise FailureError(cause, failures[-1].last, Ending.UNBOUNDED)
         if found := self._from_a_feasible_point():
             return found
         first = failures[0]
-        raise FailureError(explained(str(first), first.last, nominal), first.last)
+        ending = Ending.UNBOUNDED if runaway(first.last, nominal) else Ending.OTHER
+        raise FailureError(explained(str(first), first.last, nominal), first.last, ending)
 
     def _from_the_guess(self) -> Iterate:
         start, nominal = self.first, self.solver.nominal
@@ -137,7 +138,7 @@ class Start:
         for start, share in self._elsewhere():
             closest, conflict = least_infeasible(start, solver.nominal, solver.monitor, share)
             if conflict is not None:
-                conflicts.append(FailureError(conflict, closest))
+                conflicts.append(FailureError(conflict, closest, Ending.INFEASIBLE))
             elif closest is not start:
                 with contextlib.suppress(FailureError):
                     return solver.minimize(closest, solver.nominal, _DAMPED)
