@@ -99,7 +99,7 @@ class Formulas:
         scattered = given[0] + self._horizon * (np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1)
         self._sample(scattered.tolist())
         self.pieces = self._cover(stated, 1e-15)
-        if breaks := self._breaks():
+        if breaks := self._breaks() + self._broken_cuts():
             self.pieces = self._cover(sorted({*stated, *breaks}), _CLEARANCE)
         if self._breaks():
             raise NoLiftError(f"its rules vary too roughly with {time.name}")
@@ -239,7 +239,7 @@ class Formulas:
                     pieces.append(Piece(a, b, {}))
                 else:
                     inside = favoured[bisect_right(favoured, a) : bisect_left(favoured, b)]
-                    cut = inside[len(inside) // 2] if inside else (a + b) / 2
+                    cut = inside[len(inside) // 2] if inside else _roundest(a, b)
                     unresolved += [(a, cut), (cut, b)]
             windows = unresolved
         return sorted(pieces, key=lambda piece: piece.start)
@@ -313,6 +313,24 @@ class Formulas:
                 options = (*self._stated, *short)
                 found.append(next(option for option in options if abs(option - middle) <= reach))
         return found
+
+    def _broken_cuts(self) -> list[float]:
+        """The cuts between wide pieces that have hit a jump or a kink: no fit passes over them."""
+        windows = {}
+        for left, right in pairwise(self.pieces):
+            reach = min(left.end - left.start, right.end - right.start) / 2
+            if reach > _NARROW * self._horizon and left.end not in self._stated:
+                windows[left.end] = left.end - reach, left.end + reach
+        if windows:
+            self._sample(t for window in windows.values() for t in _nodes(*window))
+        return [cut for cut, window in windows.items() if self._fitted(*window, []) is None]
+
+
+def _roundest(start: float, end: float) -> float:
+    """The number of fewest digits near the middle. Data change at such times more than others."""
+    middle = (start + end) / 2
+    options = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
+    return next(option for option in options if abs(option - middle) <= (end - start) / 4)
 
 
 def _nodes(start: float, end: float) -> list[float]:

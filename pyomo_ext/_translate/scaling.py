@@ -22,6 +22,9 @@ _IPOPT = {
     "tol": 1e-11,
     "acceptable_tol": 1e-8,
     "acceptable_constr_viol_tol": 1e-7,
+    # The others are scaled by the multipliers, which are huge where the rows leave no interior.
+    "compl_inf_tol": 1e-9,
+    "acceptable_compl_inf_tol": 1e-7,
     "acceptable_iter": 8,
     "max_iter": 1000,
     # With its own choice of ordering, MUMPS is slower on a long horizon and miscounts the inertia.

@@ -75,7 +75,7 @@ def test_a_random_expression_translates_to_its_value(seed):
 def test_a_branch_that_is_not_taken_needs_no_value(way):
     m = regulator()
     m.volume = pyo.Param(initialize=0, mutable=True)
-    m.obj.expr += pyo.Expr_if(m.volume > 0, m.x[2] * (1 / m.volume), 5)
+    m.obj.expr = m.cost + pyo.Expr_if(m.volume > 0, m.x[2] * (1 / m.volume), 5)
     way(m)
     assert m.cost() == pytest.approx(REGULATOR)
 
@@ -83,7 +83,7 @@ def test_a_branch_that_is_not_taken_needs_no_value(way):
 def test_a_branch_that_is_not_taken_needs_no_derivative():
     m = regulator()
     m.y = pyo.Var(initialize=-1)
-    m.obj.expr += pyo.Expr_if(m.y > 0, 4 + pyo.sqrt(m.y), (m.y + 2) ** 2)
+    m.obj.expr = m.cost + pyo.Expr_if(m.y > 0, 4 + pyo.sqrt(m.y), (m.y + 2) ** 2)
     assert on_mesh(m).y.value == pytest.approx(-2)
 
 

@@ -42,7 +42,7 @@ def indexed_by_time_twice(m):
 
 def integer(m):
     m.gear = pyo.Var(within=pyo.Binary)
-    m.obj.expr += m.gear
+    m.obj.expr = m.cost + m.gear
     return "gear is discrete"
 
 
@@ -189,7 +189,7 @@ def test_names_do_not_decide_the_condition(prepare):
 
 def test_errors_advise_what_a_pyomo_user_can_do():
     m = regulator()
-    m.obj.expr += pyo.log(-1 - m.x[2] ** 2)
+    m.obj.expr = m.cost + pyo.log(-1 - m.x[2] ** 2)
     with pytest.raises(wh.ProblemError, match="Give the Vars other starting values"):
         attempt(m)
 

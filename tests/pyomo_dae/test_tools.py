@@ -138,6 +138,7 @@ def test_the_sensitivity_toolbox_predicts_a_linear_change(scheme, monkeypatch, t
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model is stiff")  # in the hydroxide, which stays at zero
 @both_schemes
 @both_solvers
 def test_a_dynamic_idaes_reactor(scheme, solver):
@@ -159,6 +160,7 @@ def test_a_dynamic_idaes_reactor(scheme, solver):
         fs.time, rule=lambda b, t: b.outlet.flow_vol[t] == b.inlet.flow_vol[t]
     )
     transform(m, nfe=4, ncp=3, scheme=scheme)
+    inside.properties_out[:].conc_water_eqn.deactivate()
     feed = {"H2O": 55388, "EthylAcetate": 100, "NaOH": 0, "SodiumAcetate": 0, "Ethanol": 0}
     for name, amount in feed.items():
         tank.inlet.conc_mol_comp[:, name].fix(amount)
