@@ -144,8 +144,8 @@ if __name__ == "__main__":
     # Eq. 3.12d alone takes rate² from each frequency's square.
     still, turn = spinning_frequency(0), np.linspace(0, np.pi / 2)
     spun.plot(still * np.sin(turn), still * np.cos(turn), label="without")
-    spun.set(xlabel="spin, rad/s", ylabel="lowest frequency, rad/s", ylim=(0, None))
-    spun.legend(frameon=False, loc="lower left")
+    spun.set(xlabel="spin, rad/s", ylabel="lowest frequency, rad/s", ylim=(0, 5.2))
+    spun.legend(frameon=False, loc="upper left")
 
     body = Body(1.0, 1.0, shapes=3)
     sol = problem(body).solve(tol=1e-6)

@@ -95,3 +95,10 @@ def test_table_6_1_and_the_kernels(example):
     infinite = partial(names["infinite_kernels"], weights)
     mirrored = sum(infinite(y - 0.3 + 2 * m) - infinite(y + 0.3 + 2 * m) for m in range(-2, 3))
     assert_allclose(names["kernels"](weights, [0.3], y)[:, 0], mirrored, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["flexible_plates", "flexible_hybrid"])
+def test_the_script_solves_and_draws(example, name):
+    assert example(name, run=True)["sol"].status == "optimal"
+    assert Path(f"{name}.png").exists()

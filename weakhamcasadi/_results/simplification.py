@@ -31,8 +31,8 @@ def simplified(expression: ca.SX, names: dict[int, str]) -> ca.SX:
     """The shortest of a few equal forms. `names`, by the symbols' keys, put the terms in order."""
     if not _is_small(expression):
         return expression
-    translation = _Translation(names)
-    forms = [form := translation.to_sympy(expression)]
+    converter = _Converter(names)
+    forms = [form := converter.to_sympy(expression)]
     if _term_count(form) <= _MOST_TERMS:
         forms.append(expanded := sympy.expand(form))
         if form.has(sympy.sin) and form.has(sympy.cos):
@@ -40,7 +40,7 @@ def simplified(expression: ca.SX, names: dict[int, str]) -> ca.SX:
         forms += [sympy.factor_terms(each, clear=False, sign=False) for each in forms[1:]]
         forms.append(sympy.together(forms[-1]))
     shortest = min(forms, key=sympy.count_ops)
-    return expression if shortest.has(sympy.zoo, sympy.nan) else translation.to_casadi(shortest)
+    return expression if shortest.has(sympy.zoo, sympy.nan) else converter.to_casadi(shortest)
 
 
 def _is_small(expression: ca.SX) -> bool:
@@ -67,7 +67,7 @@ def _place(factor: Any) -> Any:
     return not base.is_Symbol, base.sort_key()
 
 
-class _Translation:
+class _Converter:
     """Arithmetic, sin and cos go to SymPy. It sees any other operation as a symbol, so kinks,
     tables and branch cuts keep CasADi's meaning."""
 
