@@ -63,6 +63,7 @@ nav:
       - accuracy.md
       - failures.md
   - Further:
+      - choices.md
       - peaks.md
       - realtime.md
       - sweeps.md

@@ -22,21 +22,25 @@ from ._numerics.monitor import LimitError, Monitor
 from ._problem.access import values_restored
 from ._problem.constants import unchecked_values
 from ._problem.dae_builder import Source
+from ._problem.endless import check_endless, is_endless
 from ._problem.expressions import brief
 from ._problem.freeze import freeze, snapshot_of
 from ._problem.model import Model
+from ._problem.modes import menus_of
 from ._problem.origin import measured_from, origin_for
 from ._problem.phase import Phase
 from ._problem.statement import Statement
 from ._results.equations import Equations, problem_equations
 from ._results.reading import Reading
+from ._rewriting.choosing import with_choices
+from ._rewriting.horizon import with_tail
 from ._rewriting.peaks import check_peaks
-from ._rewriting.settings import Settings
+from ._rewriting.settings import Settings, earlier_of
 from ._solution import Solution, result_of
 from ._start.guess import Guess
 from ._start.start import Start
 from ._start.stiffness import suited_scheme
-from ._storage.saved import SavedSolution, as_earlier
+from ._storage.saved import SavedSolution
 from ._system import System, jacobian_picture
 
 if TYPE_CHECKING:
@@ -80,6 +84,7 @@ class Problem(Statement):
         The keys are x, u, z, t, p, ode, alg and quad; `ode` may be a callable.
         A time is a number, a `Free`, or an expression of parameters, variables and earlier
         phases' times. Without `t0` the phase starts where the last one ends, or at 0.
+        The last phase may have `tf=np.inf`.
         """
         source, follows = Source.of(dae), t0 is None and bool(self._phases)
         phase = super().phase(source.dae, t0, tf, duration, name)
@@ -149,7 +154,7 @@ class Problem(Statement):
             dict(options or {}),
             monitor,
         )
-        solution = self._as_stated(settings)
+        solution = self._rewritten(settings)
         if solution.status == "unconverged":
             ending = result_of(solution).outcome.ending
             raise SolveError(f"The solve failed: {solution.message}.", solution, ending)
@@ -221,6 +226,20 @@ class Problem(Statement):
         conditions = self._conditions()
         return guess_for(conditions, snapshot_of(self, conditions.model), earlier)
 
+    def _rewritten(self, settings: Settings) -> Solution:
+        """Choices and infinite horizons take several solves, each of an ordinary copy."""
+        solve = partial(with_tail, solve=_solve_copy) if is_endless(self) else _solve_copy
+        if is_endless(self):
+            check_endless(self)
+        if not (menus := menus_of(self)) and not is_endless(self):
+            return self._as_stated(settings)
+        self._last = None
+        with np.errstate(all="ignore"), settings.monitor.interruptible():
+            self._last = (
+                with_choices(self, menus, settings, solve) if menus else solve(self, settings)
+            )
+        return self._last
+
     @missing_derivatives_named()
     def _as_stated(self, settings: Settings) -> Solution:
         """One solve by the driver."""
@@ -264,9 +283,7 @@ class Problem(Statement):
     ) -> Solution:
         """Keeps it as `last` too, and so the best so far if the solve is interrupted."""
         iterate = result_of(start).iterate if isinstance(start, Solution) else None
-        earlier = as_earlier(start) if isinstance(start, SavedSolution) else None
-        earlier = Earlier.of(iterate) if iterate else earlier
-        earlier = start if isinstance(start, Earlier) else earlier
+        earlier = earlier_of(start)
 
         def attempt(conditions: Conditions) -> Solution:
             snapshot = snapshot_of(self, conditions.model)
@@ -288,6 +305,11 @@ class Problem(Statement):
             cautious = measured_from(freeze(self, bold=False), conditions.model.clock.origin)
             return attempt(Conditions(cautious))
         return solution
+
+
+def _solve_copy(copy: Statement, settings: Settings) -> Solution:
+    assert isinstance(copy, Problem)
+    return copy._as_stated(settings)  # noqa: SLF001
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ._arrays import Floats, Indices
 from ._certificate.report import Certificate
 from ._driver.outcome import Outcome
-from ._errors import SolveError
+from ._errors import ProblemError, SolveError
 from ._pickling import Portable
 from ._problem.phase import Phase, declared
 from ._problem.relations import Constraint
@@ -56,6 +56,11 @@ class Solution(Portable):
     @property
     def objective(self) -> float:
         return self._result.objective
+
+    @property
+    def relaxed_objective(self) -> float | None:
+        """With choices, the optimum if their values could be mixed freely. Otherwise None."""
+        return self._outcome.relaxed_objective
 
     @property
     def error_estimate(self) -> float:
@@ -160,6 +165,7 @@ class Solution(Portable):
         jit: run as generated C, which needs a compiler, with inequalities in slack form.
         tol: bounds the error that Newton's method leaves, as a share of each unknown's size.
         """
+        self._refuse_a_tail("resolver")
         present = partial(_presented, self._snapshot)
         return Resolver(self._outcome, self._snapshot, present, jit, tol)
 
@@ -176,6 +182,7 @@ class Solution(Portable):
 
         It is shaped as the expression, then the parameter, then `t`.
         """
+        self._refuse_a_tail("sensitivity")
         return self._tangents.sensitivity(expression, parameter, t, self._name(phase), side)
 
     def gain(self, t: Any, *, phase: Phase | str | None = None, side: str = "right") -> Floats:
@@ -291,6 +298,13 @@ class Solution(Portable):
         first = {} if any(other is self for other in others.values()) else {"this one": self}
         return {str(label): result_of(sol) for label, sol in {**first, **others}.items()}
 
+    def _refuse_a_tail(self, method: str) -> None:
+        if self._outcome.tail:
+            raise ProblemError(
+                f"{method} would keep the steady state of an infinite horizon as it is, whatever "
+                "the parameters. Solve again with guess=, or sweep."
+            )
+
     def _name(self, phase: Phase | str | None) -> str | None:
         """Below this class, phases go by their names."""
         if not isinstance(phase, Phase):
@@ -328,6 +342,11 @@ def _presented(snapshot: Snapshot, found: Outcome | Packed) -> Solution:
     if isinstance(found, Packed):
         return _PackedSolution(found, snapshot)
     return Solution(found, snapshot)
+
+
+def amended(solution: Solution, **changes: Any) -> Solution:
+    """With these fields of its outcome changed."""
+    return Solution(replace(solution._outcome, **changes), solution._snapshot)  # noqa: SLF001
 
 
 def result_of(solution: Solution) -> Result:

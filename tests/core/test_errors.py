@@ -44,7 +44,7 @@ STATEMENTS = {
     "either tf or duration": lambda m: m.ocp.phase(m.dae),
     "and not both": lambda m: m.ocp.phase(m.dae, tf=2, duration=1),
     "of its own as a name, not 'drive'": lambda m: m.ocp.phase(m.dae, tf=2, name="drive"),
-    "infinite.*horizon long enough": lambda m: m.ocp.phase(m.dae, tf=np.inf),
+    "end can be infinite": lambda m: m.ocp.phase(m.dae, t0=-np.inf, tf=0),
     "'phase2' runs from 1 to 0.5": lambda m: m.ocp.phase(m.dae, tf=0.5),
     "guessed to run from 1 to 0.5": lambda m: m.ocp.phase(m.dae, tf=wh.Free(0.5)),
     "phase2.tf uses 'stray'": lambda m: m.ocp.phase(m.dae, tf=m.k),

@@ -90,17 +90,14 @@ class Timeline:
 
     def marks(self, flow: Flow) -> list[float]:
         """The times at which the costates, the model or the control may jump."""
-        stops = flow.h.phase.stop_times(*flow.path.breaks[[0, -1]].tolist())
-        return [*stops, *(crossing.time for crossing in self.crossings), *self.jumps]
+        return [*flow.stops, *(crossing.time for crossing in self.crossings), *self.jumps]
 
-    def compiled(
-        self, h: Hamiltonian, start: float, end: float, longest_gap: float = math.inf
-    ) -> tuple[Sequence, Floats]:
-        """The arcs in order, and the times between them, for a phase from `start` to `end`.
+    def compiled(self, flow: Flow, longest_gap: float = math.inf) -> tuple[Sequence, Floats]:
+        """The arcs in order, and the times between them, from the flow's start to its end.
 
         A stretch on which nothing determines a linear control is closed, up to `longest_gap`.
         """
-        stops = h.phase.stop_times(start, end)
+        h, stops, (start, end) = flow.h, flow.stops, flow.path.breaks[[0, -1]].tolist()
         junctions = {time: Junction(fixed=True, stop=k) for k, time in enumerate(stops)}
         branches = {start: self.flags}
         for time, branch, flags in self.crossings:

@@ -29,7 +29,7 @@ def compiled(
 ) -> tuple[Structure, list[Floats]]:
     """The structure of these timelines, and each phase's junction times between its two ends."""
     pairs = zip(timelines, iterate.flows, strict=True)
-    found = [line.compiled(flow.h, *flow.path.breaks[[0, -1]].tolist()) for line, flow in pairs]
+    found = [line.compiled(flow) for line, flow in pairs]
     return Structure(tuple(sequence for sequence, _ in found), ends), [times for _, times in found]
 
 
@@ -104,5 +104,4 @@ def slack_meshes(iterate: Iterate, degrees: Sequence[Indices | int]) -> list[Mes
 
 
 def slack_breaks(iterate: Iterate) -> list[Floats]:
-    pairs = [(flow.h.phase, flow.path.breaks) for flow in iterate.flows]
-    return [np.array([t[0], *phase.stop_times(t[0], t[-1]), t[-1]]) for phase, t in pairs]
+    return [np.array([f.path.breaks[0], *f.stops, f.path.breaks[-1]]) for f in iterate.flows]

@@ -93,7 +93,7 @@ def _replay(solution: Solution, k: int) -> _Replay:
     edges, times, primal = _pieces(result, k)
     coefficients = _RULE.fit @ primal[:, :, given]
     step = _integrator(result, k)
-    stations = np.abs(edges[:, None] - phase.stop_times(*edges[[0, -1]])).argmin(axis=0)
+    stations = np.abs(edges[:, None] - result.iterate.flows[k].stops).argmin(axis=0)
     stations = np.concatenate([[0], stations, [len(edges) - 1]])
 
     state, at_edges, replayed = np.append(path.nodes[0, :nx] / sizes[:nx], 0), [], primal.copy()

@@ -152,9 +152,13 @@ class Iterate:
         flows = []
         for k, (h, path) in enumerate(zip(self.conditions.hamiltonians, self.paths, strict=True)):
             modes = [h.branch_mode(arc) for arc in self.structure.sequences[k].arcs]
-            flows.append(
-                Flow(h, path, self.values[self.boundary.segment_constants(k)], np.array(modes))
+            constants = self.values[self.boundary.segment_constants(k)]
+            stops = (
+                self.constants[h.phase.stop_index].tolist()
+                if h.phase.free_stops
+                else h.phase.stop_times(*path.breaks[[0, -1]].tolist())
             )
+            flows.append(Flow(h, path, constants, np.array(modes), stops))
         return flows
 
     @cached_property
@@ -203,6 +207,8 @@ class Flow:
     path: Path
     constants: Floats
     branch_modes: Floats
+    # The times at which the phase is sampled, or has a hold's knot.
+    stops: list[float]
 
     @cached_property
     def _data(self) -> Floats:

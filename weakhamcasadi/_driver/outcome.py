@@ -1,13 +1,13 @@
 """What a solve hands over."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._accuracy.assessed import Assessed
-from .._certificate.report import Certificate
+from .._certificate.report import Certificate, Check
 from .._conditions.iterate import Iterate
 from .._conditions.regular import regularized
 from .._conditions.scales import Scales
@@ -16,6 +16,7 @@ from .._solvers.history import Pass
 from .._solvers.solver import FailureError, root
 from .candidate import Candidate
 from .request import DEFAULT_TOL
+from .tail import Tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,11 @@ class Outcome:
     candidate: Candidate | None = None
     # Why it is "unconverged".
     ending: Ending = Ending.OTHER
+    # With the user's sign, if the problem has choices.
+    relaxed_objective: float | None = None
+    # If the last phase has no end. The first check is of the tail's share in the objective's error.
+    tail: Tail | None = None
+    tail_checks: tuple[Check, ...] = ()
 
     @property
     def better(self) -> Iterate | None:
@@ -57,10 +63,15 @@ class Outcome:
         """Of the bracket about the objective. It says nothing where no minimum is near."""
         if self.status == "unconverged" or self.is_saddle:
             return np.inf
-        return float((self.candidate or Candidate(self._assessed)).half_width)
+        of_tail = sum(check.value for check in self.tail_checks[:1])
+        return float((self.candidate or Candidate(self._assessed)).half_width) + of_tail
 
     @cached_property
     def certificate(self) -> Certificate:
+        found = self._of_the_elements()
+        return replace(found, checks=found.checks + self.tail_checks) if self.tail else found
+
+    def _of_the_elements(self) -> Certificate:
         if self.candidate is not None:
             return self.candidate.certificate
         found = self._assessed

@@ -34,6 +34,17 @@ def freeze(statement: Statement, monitor: Monitor | None = None, *, bold: bool =
     """
     if not statement._phases:
         raise ProblemError("The problem has no phase. Add one with ocp.phase(dae, t0=, tf=).")
+    for phase in statement._phases:
+        if phase._end.is_infinite:
+            raise ProblemError(
+                f"Phase {phase.name!r} has no end, so its equations are known only once its steady "
+                "state is. Only solve() and sweep() take it."
+            )
+        if phase._choices:
+            raise ProblemError(
+                f"Phase {phase.name!r} has a choice, so it is not one system of equations but "
+                "one for each sequence. Only solve() and sweep() take it."
+            )
     return _Freezer(statement, bold, monitor or Monitor()).model()
 
 
@@ -215,7 +226,8 @@ class _Freezer:
         self._add_algebraic_samples(layout, samples)
         self.unknown |= symbols_in(column([layout.times, *(r.value for r in layout.restarts)]))
         self.added += layout.definitions()
-        self._add_durations(phase, [] if layout.moving else layout.stops)
+        if not layout.free:
+            self._add_durations(phase, [] if layout.moving else layout.stops)
         return layout
 
     def _peak_rows(self, phase: Phase) -> list[Row]:
@@ -313,6 +325,10 @@ class _Freezer:
             held_rows=held_rows,
             columns={key: k for k, key in enumerate(keys(xu))},
             doubtful_kinks=np.array(doubtful, dtype=int).reshape(-1, 2),
+            chosen={
+                j: np.unique(hold.levels) for j, hold in layout.constant.items() if hold.levels
+            },
+            free_stops=layout.free,
         )
 
     def _without_held_rows(self, layout: Layout, rows: Rows) -> tuple[Rows, list[HeldRow]]:

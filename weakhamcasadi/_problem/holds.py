@@ -16,6 +16,10 @@ class Hold(NamedTuple):
     # Whether the knots are fractions of the phase, and so move with its ends.
     relative: bool
     order: int
+    # Of a chosen control: its value on each interval and, if the knots are only a guess at
+    # switching times that are optimized, the least time between them.
+    levels: tuple[float, ...] = ()
+    dwell: float | None = None
 
     @classmethod
     def stated(cls, times: Any, order: Any, start: float | None, end: float | None) -> "Hold":

@@ -67,6 +67,7 @@ class Layout:
                 f"Phase {phase.name!r} has a hold on equal intervals that move with its ends, and "
                 "also absolute times. Give the hold its times, or split the phase."
             )
+        self.free = self.moving and any(h.dwell is not None for h in self.constant.values())
         fractions = sorted(when.fraction for when in sampled if isinstance(when, MovingKnot))
         if fractions and not self.moving:
             raise ProblemError(f"Phase {phase.name!r} has moves of a hold that it no longer has.")
@@ -91,7 +92,14 @@ class Layout:
             Row(g, True, label="an integral's start from 0")
             for g in at_start[self.phase._x.numel() :]
         ]
-        if self.moving:
+        restarted = {restart[:2]: restart.value for restart in self.restarts}
+        for state, hold in self.constant.items():
+            values = [self.stations[0][state], *(restarted[k, state] for k in self._knots[state])]
+            pairs = zip(values, hold.levels, strict=False)
+            rows += [Row(value - level, True, label="a chosen value") for value, level in pairs]
+        if self.free:
+            rows += self._dwell_times()
+        elif self.moving:
             gaps = self.times - start - ca.DM(self.stops) * (end - start)
             rows += [Row(g, True, label="the time of a hold's knot") for g in gaps.nonzeros()]
         return rows
@@ -160,6 +168,19 @@ class Layout:
         mapped = ca.Function("knots", [varying, rest], [g]).map(len(places))
         rows = mapped(ca.hcat([column([x, times[k - 1]]) for k, x in places]), rest).nonzeros()
         return [(k, row) for (k, _), row in zip(places, rows, strict=True)]
+
+    def _dwell_times(self) -> list[Row]:
+        """Switching times that are optimized stay in order, and apart by each control's dwell."""
+        times = [self.phase._start.symbol, *self.times.nonzeros(), self.phase._end.symbol]
+        least = dict.fromkeys(pairwise(range(len(times))), 0.0)
+        for state, hold in self.constant.items():
+            if hold.dwell and self._knots[state]:
+                for pair in pairwise([0, *self._knots[state], len(times) - 1]):
+                    least[pair] = max(least.get(pair, 0.0), hold.dwell)
+        return [
+            Row(dwell + times[a] - times[b], False, label=f"the time between switches >= {dwell:g}")
+            for (a, b), dwell in least.items()
+        ]
 
     def _promote(self, control: ca.SX, used: set[int]) -> ca.SX:
         """Makes states of the control and its rates, as far as needed. Returns what stays free."""

@@ -1,14 +1,14 @@
 """The frozen problem: plain SX, minimized, with every integral a running cost or a state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from .._arrays import Indices, Mask
+from .._arrays import Floats, Indices, Mask
 from .._kernels import column
 from .branches import Branches
 from .clock import Clock
@@ -130,6 +130,10 @@ class PhaseModel:
     doubtful_kinks: Indices
     # The model's. It relates `t`, `stops` and the constants that are times to the user's times.
     clock: Clock = Clock()
+    # By its state, the values that each chosen control takes.
+    chosen: dict[int, Floats] = field(default_factory=dict)
+    # Whether the stops are switching times that are optimized. `stops` is then only their guess.
+    free_stops: bool = False
 
     @property
     def nx(self) -> int:

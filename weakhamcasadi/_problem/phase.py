@@ -11,6 +11,7 @@ from .._arrays import Floats
 from .._errors import ProblemError
 from .._kernels import column
 from .._pickling import Portable
+from .choices import Choice, stated_choices
 from .expressions import (
     brief,
     entries,
@@ -90,6 +91,7 @@ class Phase(Portable):
         # By the key of a control, or of one of its rates.
         self._holds: dict[int, Hold] = {}
         self._rates: dict[int, ca.SX] = {}
+        self._choices: list[Choice] = []
         self._arcs: list[StatedArc] | None = None
 
     def __repr__(self) -> str:
@@ -188,6 +190,29 @@ class Phase(Portable):
             self._holds[key] = hold
             if hold.order:
                 self._rate(symbol)
+        self._owner._changed()
+
+    def choose(
+        self, control: Any, values: Any, max_switches: int | None = None, dwell: Any = None
+    ) -> None:
+        """Let controls take only these values, and keep each for at least the time `dwell`.
+
+        With a list of numbers, each control chooses and is limited by itself. With a row for each
+        combination, they switch together. Held controls switch only at their knots.
+        """
+        symbols = self._lower.symbols(control, "The first argument of choose")
+        given = symbols_in(symbols)
+        for key in given.keys() - set(keys(self._u)):
+            raise ProblemError(
+                f"choose was given {given[key].name()!r}, no control of phase {self._name!r}."
+            )
+        kept = [c for c in self._choices if not given.keys() >= set(keys(c.controls))]
+        for choice in kept:
+            if not given.keys().isdisjoint(keys(choice.controls)):
+                raise ProblemError(
+                    f"{choice.name} are chosen together, so choose all of them anew."
+                )
+        self._choices = kept + stated_choices(symbols, values, max_switches, dwell)
         self._owner._changed()
 
     def moves(self, control: Any, previous: Any = None) -> Any:

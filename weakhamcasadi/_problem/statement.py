@@ -53,6 +53,8 @@ class Statement(Portable):
             raise ProblemError(f"Each phase needs a string of its own as a name, not {name!r}.")
         if (tf is None) == (duration is None):
             raise ProblemError(f"Phase {name!r} needs either tf or duration, and not both.")
+        if self._phases and self._phases[-1]._end.is_infinite:
+            raise ProblemError(f"Phase {self._phases[-1].name!r} has no end, so it must come last.")
         follows = t0 is None and bool(self._phases)
         if follows:
             start = self._phases[-1]._end

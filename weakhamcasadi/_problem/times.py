@@ -60,15 +60,18 @@ class Time:
                 raise ProblemError(f"{name} must be a scalar, but has shape {value.shape}.")
         elif not isinstance(value, Free):
             value = number(value, name, infinite=True)
-            if math.isinf(value):
-                raise ProblemError(
-                    f"{name} is infinite. Take a horizon long enough for the states to settle, "
-                    "and add the cost of the rest as an end term."
-                )
+            if value == -math.inf or (value == math.inf and name.endswith(".t0")):
+                raise ProblemError(f"{name} is {value}. Only a last phase's end can be infinite.")
         return cls(ca.SX.sym(name), value, origin)
 
     @property
+    def is_infinite(self) -> bool:
+        return isinstance(self.value, float) and self.value == math.inf
+
+    @property
     def fixed(self) -> float | None:
-        """The time, if it is a plain number."""
+        """The time, if it is a plain and finite number."""
+        if self.is_infinite:
+            return None
         origin = 0.0 if self.origin is None else self.origin.fixed
         return origin + self.value if origin is not None and isinstance(self.value, float) else None

@@ -55,7 +55,7 @@ def arcs_of(iterate: Iterate, scales: Scales, *, is_refined: bool) -> list[Solut
         if iterate.structure.slack:
             timeline = detected(iterate, scales, k, Timeline())
             longest = _LONGEST_SWITCH * flow.path.duration if is_refined else np.inf
-            sequence, breaks = timeline.compiled(flow.h, breaks[0], breaks[-1], longest)
+            sequence, breaks = timeline.compiled(flow, longest)
         found: list[SolutionArc] = []
         for j, (start, end) in enumerate(pairwise(breaks.tolist())):
             if j and (row := sequence.junctions[j - 1].touch) is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Floats, Indices, Mask
 from .._problem.clock import digits_for
-from .._problem.expressions import brief, instants
+from .._problem.expressions import brief, instants, numbers
 
 # A time this close to a phase's end, as a share of the horizon, is at that end.
 _ROUNDING = 1e-9
@@ -18,6 +18,8 @@ class Horizon(NamedTuple):
 
     names: list[str]
     spans: Floats
+    # Whether the last phase goes on beyond its span, for ever.
+    endless: bool = False
 
     def place(self, name: Any) -> int:
         if not (isinstance(name, str) and name in self.names):
@@ -41,7 +43,11 @@ class Horizon(NamedTuple):
         """
         if side not in ("left", "right"):
             raise ValueError(f"side is 'left' or 'right', not {side!r}.")
-        times = instants(t, "The time", self.spans.ravel().tolist())
+        is_numeric = self.endless and np.asarray(t).dtype.kind == "f"
+        known = self.spans.ravel().tolist()
+        times = (
+            numbers(t, "The time", infinite=True) if is_numeric else instants(t, "The time", known)
+        )
         flat, result = times.ravel(), np.full((times.size, count), np.nan)
         owners = self.owners(flat, phase, side, only)
         with np.errstate(all="ignore"):
@@ -52,7 +58,7 @@ class Horizon(NamedTuple):
 
     def covering(self, times: Floats, phase: int | None = None) -> Mask:
         """Whether each phase holds each time. Some phase, or else the given one, must."""
-        starts, ends = self.spans.T[:, :, None]
+        starts, ends = self._limits
         inside: Mask = (times >= starts - self._margin) & (times <= ends + self._margin)
         if phase is not None:
             inside[np.arange(len(inside)) != phase] = False
@@ -65,6 +71,13 @@ class Horizon(NamedTuple):
         return inside
 
     @property
+    def _limits(self) -> Floats:
+        """The starts and the ends, as columns."""
+        spans = self.spans.copy()
+        spans[-1, 1] = np.inf if self.endless else spans[-1, 1]
+        return spans.T[:, :, None]
+
+    @property
     def _margin(self) -> float:
         return float(_ROUNDING * np.ptp(self.spans) + 4 * np.spacing(np.abs(self.spans).max()))
 
@@ -73,7 +86,7 @@ class Horizon(NamedTuple):
         inside, margin = self.covering(times, phase), self._margin
         if preferred is not None:
             return np.where(inside[preferred], preferred, inside.argmax(axis=0))
-        starts, ends = self.spans.T[:, :, None]
+        starts, ends = self._limits
         overlap = np.triu(np.minimum(ends, ends.T) - np.maximum(starts, starts.T) > margin, 1)
         for a, b in np.argwhere(overlap).tolist():
             if (both := inside[a] & inside[b]).any():

@@ -12,6 +12,7 @@ from .._conditions.adjoining import direct
 from .._conditions.control_law import sample, within_bounds
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
+from .._driver.tail import Tail
 from .._kernels import column, evaluate, function_of
 from .._problem.expressions import brief, keys, named, names, symbols_in
 from .._problem.vocabulary import Integral, Peak, Sample
@@ -22,6 +23,8 @@ Reader = Callable[[int, Floats, Floats], Floats]
 
 # Each zoom narrows a crest's place eightfold, and so its height by 64: six reach rounding.
 _PEAK_SAMPLES, _ZOOMS = 17, 6
+# An integrand that stays above this share of its mean is no rounding of the steady state.
+_LASTING = 1e-8
 
 
 class Reading:
@@ -30,12 +33,17 @@ class Reading:
     Without `offset`, values lack what a far origin adds to them, so their differences keep digits.
     """
 
-    def __init__(self, iterate: Iterate, scales: Scales, *, offset: bool = True) -> None:
+    def __init__(
+        self, iterate: Iterate, scales: Scales, *, offset: bool = True, tail: Tail | None = None
+    ) -> None:
+        self.tail = tail
         self.iterate, self.scales, self._offset = iterate, scales, offset
         self.model = iterate.conditions.model
         self._vocabulary = self.model.vocabulary
         self.spans = self.model.clock.outer(np.array([p.breaks[[0, -1]] for p in iterate.paths]))
-        self.horizon = Horizon([phase.name for phase in self.model.phases], self.spans)
+        self.horizon = Horizon(
+            [phase.name for phase in self.model.phases], self.spans, tail is not None
+        )
 
     def phase_index(self, phase: str) -> int:
         return self.horizon.place(phase)
@@ -48,7 +56,25 @@ class Reading:
         flow = self.iterate.flows[phase]
         places = flow.path.locate(times, side)
         values = sample(self.iterate, self.scales, phase, *places).values
-        return within_bounds(flow, direct(self.iterate, phase, values, *places))
+        values = within_bounds(flow, direct(self.iterate, phase, values, *places))
+        for j, levels in flow.h.phase.chosen.items():
+            values[:, j] = levels[np.abs(values[:, j, None] - levels).argmin(axis=1)]
+        if tail := self.tail_of(phase):
+            values[times > tail.start] = tail.at(times[times > tail.start])
+        return values
+
+    def tail_of(self, phase: int) -> Tail | None:
+        return self.tail if phase == len(self.model.phases) - 1 else None
+
+    def in_costs(
+        self, function: ca.Function, phase: int, values: Floats, times: Floats, side: str
+    ) -> Floats:
+        """A function of the phase's points that is discounted as the cost is, such as H."""
+        flow, decay = self.iterate.flows[phase], np.ones((1, 1))
+        if tail := self.tail_of(phase):
+            values, decay = values.copy(), tail.decay(times)
+            values[times > tail.start] = tail.current(times[times > tail.start])
+        return decay * flow.evaluate(function, values, *flow.path.locate(times, side))
 
     def over_time(
         self,
@@ -119,6 +145,7 @@ class Reading:
         """Over a sample of each element, closing in on the highest few."""
         k, expression = self.phase_index(peak.phase), self.model.clock.rewritten(peak.expression)
         edges = np.sort(self.iterate.paths[k].edges)
+        edges = np.union1d(edges, tail.edges) if (tail := self.tail_of(k)) else edges
 
         def heights(times: Floats, side: str = "right") -> Floats:
             flat = times.ravel()
@@ -139,7 +166,10 @@ class Reading:
 
     @cached_property
     def _constants(self) -> dict[int, float]:
-        return dict(zip(keys(self.model.constants), self.iterate.constants.tolist(), strict=True))
+        values = self.iterate.constants.tolist()
+        if self.tail:
+            values[self.model.phases[-1].tf_index] = np.inf
+        return dict(zip(keys(self.model.constants), values, strict=True))
 
     @cached_property
     def _varying(self) -> set[int]:
@@ -179,7 +209,8 @@ class Reading:
 
     def _samples(self, phase: str, samples: list[Sample]) -> Floats:
         k = self.phase_index(phase)
-        times = np.array([sample.time(*self.spans[k]) for sample in samples])
+        start, end = self.spans[k]
+        times = np.array([sample.time(start, np.inf if self.tail_of(k) else end) for sample in samples])
         self.horizon.covering(times, k)
         primal = self.iterate.flows[k].primal(self.at(k, self.inner(k, times)))
         columns = [self.model.phases[k].column_of(s.variable) for s in samples]
@@ -190,7 +221,15 @@ class Reading:
         path = self.iterate.paths[k]
         weights = path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point]
         integrand = self.model.clock.rewritten(integral.integrand)
-        return float(weights @ self._evaluated(integrand, k, path.points, path.point_times)[:, 0])
+        finite = float(weights @ self._evaluated(integrand, k, path.points, path.point_times)[:, 0])
+        if not (tail := self.tail_of(k)):
+            return finite
+        times, weights = tail.quadrature
+        values = self._evaluated(integrand, k, tail.at(times), times)[:, 0]
+        # What has not died away with the tail goes on for ever.
+        if abs(values[-1]) * weights.sum() > _LASTING * (abs(finite) + weights @ np.abs(values)):
+            return float(np.copysign(np.inf, values[-1]))
+        return finite + float(weights @ values)
 
 
 def shaped(rows: Floats, shape: tuple[int, int]) -> Floats:

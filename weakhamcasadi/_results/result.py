@@ -14,6 +14,7 @@ from .._solvers.solver import root
 from .arcs import SolutionArc, arcs_of
 from .multipliers import Multipliers
 from .reading import Reading, shaped
+from .switches import split_at_switches
 
 _GRID_POINTS = 200
 # An estimate of the error that is this many times the bracket is not believed.
@@ -25,7 +26,7 @@ class Result:
 
     def __init__(self, outcome: Outcome) -> None:
         self.outcome, self.iterate, self.scales = outcome, outcome.iterate, outcome.scales
-        self.reading = Reading(outcome.shown, outcome.scales)
+        self.reading = Reading(outcome.shown, outcome.scales, tail=outcome.tail)
         self.model = self.reading.model
 
     @property
@@ -58,7 +59,8 @@ class Result:
     @cached_property
     def arcs(self) -> list[SolutionArc]:
         with np.errstate(all="ignore"):
-            return arcs_of(self.iterate, self.scales, is_refined=bool(self.outcome.candidate))
+            arcs = arcs_of(self.iterate, self.scales, is_refined=bool(self.outcome.candidate))
+            return split_at_switches(arcs, self.reading)
 
     @cached_property
     def multipliers(self) -> Multipliers:
@@ -121,7 +123,7 @@ class Result:
                 "switching", lambda: ca.gradient(flow.h.plain, flow.h.phase.u)
             )
             return _picked(
-                flow.evaluate(function, values, *flow.path.locate(times, side)), columns[k]
+                self.reading.in_costs(function, k, values, times, side), columns[k]
             )
 
         rows = self.reading.over_time(read, shape[0] * shape[1], t, phase, side)
@@ -148,7 +150,7 @@ class Result:
     def _hamiltonian(self, k: int, values: Floats, times: Floats, side: str) -> Floats:
         flow = self.iterate.flows[k]
         function = flow.h.pointwise("hamiltonian", lambda: flow.h.plain)
-        return flow.evaluate(function, values, *flow.path.locate(times, side))
+        return self.reading.in_costs(function, k, values, times, side)
 
     def _within_better(self, t: Any, phase: str | None) -> Any:
         """A free end time differs a little between the two solutions."""

@@ -7,8 +7,8 @@ from typing import Any
 from .._driver.warm import Earlier
 from .._numerics.monitor import Monitor
 from .._problem.statement import Statement
-from .._solution import Solution
-from .._storage.saved import SavedSolution
+from .._solution import Solution, result_of
+from .._storage.saved import SavedSolution, as_earlier
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,12 @@ class Settings:
     guess: Solution | SavedSolution | Earlier | None
     options: dict[str, Any]
     monitor: Monitor
+
+
+def earlier_of(guess: Solution | SavedSolution | Earlier | None) -> Earlier | None:
+    if isinstance(guess, Solution):
+        return Earlier.of(result_of(guess).iterate)
+    return as_earlier(guess) if isinstance(guess, SavedSolution) else guess
 
 
 # A solve that fails returns its last iterate, with the status "unconverged".

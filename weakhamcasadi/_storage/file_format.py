@@ -21,7 +21,7 @@ _MOST_BYTES, _MOST_HEADER_BYTES, _MOST_PHASES, _MOST_TERMS = 2**32, 2**25, 4096,
 # Keeps the sums and differences of times finite.
 _MOST_TIME = 1e300
 # The keys that the first release did not write, and what their absence means.
-_ADDED_KEYS = {"origin": 0.0, "certificate": None, "bracket": None}
+_ADDED_KEYS = {"origin": 0.0, "certificate": None, "bracket": None, "relaxed_objective": None}
 _FLOATS, _ZIP_SIGNATURE = "<f8", b"PK\x03\x04"
 _FROM_ORIGIN = "_from_origin"
 
@@ -43,6 +43,7 @@ def write(record: Record, path: FilePath) -> None:
         "constants": [{"name": name, "value": _or_null(value)} for name, value in record.constants],
         "phases": [
             {"name": phase.name, "columns": [{"kind": k, "name": n} for k, n in phase.columns]}
+            | ({} if phase.tail_start is None else {"tail_start": phase.tail_start})
             for phase in record.phases
         ],
         "arcs": [
@@ -50,6 +51,8 @@ def write(record: Record, path: FilePath) -> None:
             for a in record.arcs
         ],
     }
+    if record.relaxed_objective is not None:
+        header["relaxed_objective"] = _or_null(record.relaxed_objective)
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for k, phase in enumerate(record.phases):
         parts = {"sizes": phase.sizes, "coefficients": phase.coefficients}
@@ -124,6 +127,7 @@ def _record(archive: Archive) -> Record:
         [_arc(entry) for entry in _field(header, "arcs", list)],
         _certificate(_field(header, "certificate", dict, type(None))),
         _bracket(_field(header, "bracket", dict, type(None))),
+        None if header["relaxed_objective"] is None else _number(header, "relaxed_objective"),
     )
 
 
@@ -147,8 +151,13 @@ def _phase(archive: Archive, k: int, entry: Any, clock: Clock) -> PhaseRecord:
     spanned = np.array_equal(breaks[[0, -1]], edges[[0, -1]])
     if not (_in_order(edges) and _in_order(breaks) and spanned):
         raise ValueError(f"the times of phase {k} are not in order")
+    tail_start = _number(entry, "tail_start") if "tail_start" in entry else None
+    if tail_start is not None and not (
+        tail_start > edges[0] and tail_start in edges and tail_start in breaks
+    ):
+        raise ValueError(f"the tail of phase {k} does not start at one of its breaks")
     return PhaseRecord(
-        _field(entry, "name", str), columns, sizes, breaks, edges, coefficients, clock
+        _field(entry, "name", str), columns, sizes, breaks, edges, coefficients, clock, tail_start
     )
 
 

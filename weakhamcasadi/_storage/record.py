@@ -35,10 +35,15 @@ class PhaseRecord:
     coefficients: Floats
     # `breaks` and `edges` are measured from its origin. The methods have the user's times.
     clock: Clock
+    # In a phase without an end, the edge after which it only decays to its last values.
+    tail_start: float | None = None
 
     @property
     def span(self) -> Floats:
-        return self.clock.outer(self.edges[[0, -1]])
+        return self.clock.outer(self._shown(self.edges)[[0, -1]])
+
+    def _shown(self, times: Floats) -> Floats:
+        return times if self.tail_start is None else times[times <= self.tail_start]
 
     def at(self, times: Floats, side: str = "right") -> Floats:
         """Every column, in a row for each time."""
@@ -53,16 +58,17 @@ class PhaseRecord:
         return values
 
     def grid(self) -> Floats:
-        widths = np.diff(self.edges)
+        edges = self._shown(self.edges)
+        widths = np.diff(edges)
         even = np.ceil(_GRID_POINTS * (widths / (widths.sum() or 1))).astype(int)
         counts = np.maximum(even, _LEAST_POINTS_IN_A_PIECE)
         steps = np.repeat(widths / counts, counts) * counted_up(counts)
-        times = np.append(np.repeat(self.edges[:-1], counts) + steps, self.edges)
+        times = np.append(np.repeat(edges[:-1], counts) + steps, edges)
         return np.unique(self.clock.outer(times))
 
     def samples(self) -> tuple[Floats, Floats]:
         """The grid and the values on it. A break inside the phase comes twice, left limit first."""
-        grid, inner = self.grid(), self.clock.outer(self.breaks[1:-1])
+        grid, inner = self.grid(), self.clock.outer(self._shown(self.breaks)[1:-1])
         places = np.searchsorted(grid, inner)
         values = np.insert(self.at(grid), places, self.at(inner, "left"), axis=0)
         return np.insert(grid, places, inner), values
@@ -81,3 +87,4 @@ class Record:
     # A file of the first release has neither.
     certificate: Certificate | None = None
     bracket: tuple[float, float] | None = None
+    relaxed_objective: float | None = None

@@ -27,6 +27,8 @@ def recorded(result: Result) -> Record:
     for place, symbol in enumerate(model.constants.nonzeros()):
         if isinstance(model.vocabulary.meaning(symbol.element_hash()), Peak):
             values[place] = float(result.reading.value(symbol, None, None, "right"))
+    if result.outcome.tail:
+        values[model.phases[-1].tf_index] = np.inf
     with np.errstate(all="ignore"):
         phases = [_phase(result, k) for k in range(len(model.phases))]
     return Record(
@@ -37,6 +39,7 @@ def recorded(result: Result) -> Record:
         list(zip(names(model.constants), values, strict=True)),
         phases,
         [replace(arc, constraints=()) for arc in result.arcs],
+        relaxed_objective=result.outcome.relaxed_objective,
     )
 
 
@@ -54,9 +57,13 @@ def _phase(result: Result, k: int) -> PhaseRecord:
     sizes, read = result.curve_sizes(k), partial(result.curves, k)
     breaks = _distinct(path.breaks)
     edges = _distinct(np.union1d(np.clip(path.edges, breaks[0], breaks[-1]), breaks))
+    if tail := result.reading.tail_of(k):
+        breaks, edges = np.append(breaks, tail.edges[-1]), np.union1d(edges, tail.edges)
     fit = _fitted(read, edges, int(path.mesh.degree.max()) + _EXTRA_TERMS, sizes)
     columns.append(Column("hamiltonian", "H"))
-    return PhaseRecord(phase.name, columns, sizes, breaks, *fit, phase.clock)
+    return PhaseRecord(
+        phase.name, columns, sizes, breaks, *fit, phase.clock, tail.start if tail else None
+    )
 
 
 def _distinct(times: Floats) -> Floats:

@@ -40,7 +40,9 @@ class SavedSolution:
     def __init__(self, record: Record) -> None:
         self._record = record
         spans = np.array([phase.span for phase in record.phases])
-        self._horizon = Horizon([phase.name for phase in record.phases], spans)
+        self._horizon = Horizon(
+            [phase.name for phase in record.phases], spans, record.phases[-1].tail_start is not None
+        )
 
     @property
     def status(self) -> str:
@@ -53,6 +55,10 @@ class SavedSolution:
     @property
     def objective(self) -> float:
         return self._record.objective
+
+    @property
+    def relaxed_objective(self) -> float | None:
+        return self._record.relaxed_objective
 
     @property
     def error_estimate(self) -> float:
