@@ -15,7 +15,7 @@ from .._problem.statement import Statement
 from .._solution import Solution, amended, result_of
 from .rounding import Rounding, merged, rounded
 from .settings import Settings, SolveStatement
-from .switching import Switching, Trial, staggered
+from .switching import Attempt, Switching, staggered
 from .weights import rounding_of
 
 # Every sequence is tried if they have no more intervals than this in all, which takes seconds.
@@ -54,8 +54,8 @@ class _Chooser:
             self._coarse = replace(
                 settings, tol=None, accurate=None, elements=counts, points=_POINTS, scheme=schemes
             )
-        self._trials: dict[bytes, Trial] = {}
-        self._finished: dict[bytes, Trial] = {}
+        self._trials: dict[bytes, Attempt] = {}
+        self._finished: dict[bytes, Attempt] = {}
         self._tried_all = False
         # The choices that may switch as often as they like.
         self._unlimited = [
@@ -95,7 +95,7 @@ class _Chooser:
             )
         return self._presented(best, status, ". ".join(words))
 
-    def _best(self) -> tuple[Trial, float]:
+    def _best(self) -> tuple[Attempt, float]:
         """And the switches that `tol` would take, if there is no limit and it is not met."""
         stated = [_stated_limits(menu) for menu in self._menus]
         roundings = [
@@ -166,10 +166,10 @@ class _Chooser:
                     if len(self._trials) < most and self._lowest() is best:
                         self._tried([*best.schedules[:k], shifted, *best.schedules[k + 1 :]])
 
-    def _lowest(self) -> Trial:
+    def _lowest(self) -> Attempt:
         return min(self._trials.values(), key=_cost)
 
-    def _tried(self, schedules: list[Schedule]) -> Trial:
+    def _tried(self, schedules: list[Schedule]) -> Attempt:
         if (key := self._key(schedules)) not in self._trials:
             self._settings.monitor.check()
             start = list(map(staggered, self._menus, schedules))
@@ -177,7 +177,7 @@ class _Chooser:
             self._settings.monitor.log(f"sequence {len(self._trials)}: {trial.solution!r}")
         return self._trials[key]
 
-    def _finish(self, trial: Trial) -> Trial:
+    def _finish(self, trial: Attempt) -> Attempt:
         """To the user's tolerance."""
         if trial.cost == np.inf or self._settings.tol is None:
             return trial
@@ -190,7 +190,7 @@ class _Chooser:
             )
         return self._finished[key]
 
-    def _finish_best(self) -> Trial:
+    def _finish_best(self) -> Attempt:
         """A coarse mesh may flatter a sequence, so the next is finished too if it could win."""
         ranked = sorted(self._trials.values(), key=_cost)
         best = self._finish(ranked[0])
@@ -205,10 +205,10 @@ class _Chooser:
             s.modes.tobytes() + (s.fractions.tobytes() if m.holds else b"") for m, s in pairs
         )
 
-    def _gap(self, trial: Trial) -> float:
+    def _gap(self, trial: Attempt) -> float:
         return trial.cost - self._relaxed.iterate.objective
 
-    def _allowed(self, trial: Trial) -> float:
+    def _allowed(self, trial: Attempt) -> float:
         """The gap that counts as none: `tol`, and what the two objectives may be in error."""
         if self._settings.tol is None:
             return _COARSE * abs(trial.cost)
@@ -217,14 +217,14 @@ class _Chooser:
             result_of(s).outcome.half_width for s in solved
         )
 
-    def _reaches_bound(self, coarse: Trial) -> bool:
+    def _reaches_bound(self, coarse: Attempt) -> bool:
         is_near = coarse.cost < np.inf and self._gap(coarse) <= _COARSE * abs(coarse.cost)
         return is_near and self._meets_bound(self._finish(coarse))
 
-    def _meets_bound(self, trial: Trial) -> bool:
+    def _meets_bound(self, trial: Attempt) -> bool:
         return trial.cost < np.inf and abs(self._gap(trial)) <= self._allowed(trial)
 
-    def _verdict(self, best: Trial) -> str:
+    def _verdict(self, best: Attempt) -> str:
         gap, count = self._gap(best), len(self._trials)
         is_certified = best.solution.status == self._bound.status == "optimal"
         if is_certified and self._meets_bound(best):
@@ -239,13 +239,13 @@ class _Chooser:
         doubt = ", but is itself inaccurate" if self._bound.status == "inaccurate" else ""
         return f"{words}. The relaxed optimum is better by {max(gap, 0):.1e}{doubt}"
 
-    def _presented(self, best: Trial, status: str, message: str) -> Solution:
+    def _presented(self, best: Attempt, status: str, message: str) -> Solution:
         return amended(
             best.solution, status=status, message=message, relaxed_objective=self._bound.objective
         )
 
 
-def _cost(trial: Trial) -> float:
+def _cost(trial: Attempt) -> float:
     return trial.cost
 
 

@@ -22,7 +22,7 @@ _APART = 1e-2
 _MOST_REORDERINGS = 8
 
 
-class Trial(NamedTuple):
+class Attempt(NamedTuple):
     """A solution, with its schedules at the times that it has found."""
 
     solution: Solution
@@ -39,7 +39,7 @@ class Switching:
     def __init__(self, statement: Statement, menus: list[Menu], solve: SolveStatement) -> None:
         self._statement, self._menus, self._solve = statement, menus, solve
 
-    def optimized(self, schedules: list[Schedule], start: Solution, settings: Settings) -> Trial:
+    def optimized(self, schedules: list[Schedule], start: Solution, settings: Settings) -> Attempt:
         """Until no interval collapses. Switches of two choices that meet are tried swapped."""
         trial, reorderings = self._solved(schedules, start, settings), _MOST_REORDERINGS
         while any(_collapsed(schedule).any() for schedule in trial.schedules):
@@ -58,7 +58,7 @@ class Switching:
             trial = self._solved(shorter, start, settings)
         return trial
 
-    def _solved(self, schedules: list[Schedule], start: Solution, settings: Settings) -> Trial:
+    def _solved(self, schedules: list[Schedule], start: Solution, settings: Settings) -> Attempt:
         twin, earlier = copied(self._statement), Earlier.of(result_of(start).iterate)
         for menu, schedule in zip(self._menus, schedules, strict=True):
             ends = result_of(start).reading.spans[menu.place]
@@ -74,7 +74,7 @@ class Switching:
                 fractions = np.maximum.accumulate(np.concatenate([[0], inner.clip(0, 1), [1]]))
                 schedule = Schedule(fractions, schedule.modes)
             found.append(schedule)
-        return Trial(solution, found)
+        return Attempt(solution, found)
 
 
 def staggered(menu: Menu, schedule: Schedule) -> Schedule:
@@ -99,7 +99,7 @@ def _collapsed(schedule: Schedule) -> np.ndarray:
     return np.diff(schedule.fractions) < _COLLAPSED
 
 
-def _has_opened(trial: Trial, shorter: list[Schedule]) -> bool:
+def _has_opened(trial: Attempt, shorter: list[Schedule]) -> bool:
     pairs = zip(map(_without_collapsed, trial.schedules), shorter, strict=True)
     return any(not np.array_equal(a.modes, b.modes) for a, b in pairs)
 
