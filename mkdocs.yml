@@ -64,6 +64,7 @@ nav:
       - failures.md
   - Further:
       - choices.md
+      - infinite.md
       - peaks.md
       - realtime.md
       - sweeps.md

@@ -7,7 +7,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gears", "peak_shaving"])
+@pytest.mark.parametrize("name", ["gears", "growth", "peak_shaving"])
 def test_script_meets_its_reference_and_saves_its_picture(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")

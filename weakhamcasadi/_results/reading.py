@@ -210,7 +210,9 @@ class Reading:
     def _samples(self, phase: str, samples: list[Sample]) -> Floats:
         k = self.phase_index(phase)
         start, end = self.spans[k]
-        times = np.array([sample.time(start, np.inf if self.tail_of(k) else end) for sample in samples])
+        times = np.array(
+            [sample.time(start, np.inf if self.tail_of(k) else end) for sample in samples]
+        )
         self.horizon.covering(times, k)
         primal = self.iterate.flows[k].primal(self.at(k, self.inner(k, times)))
         columns = [self.model.phases[k].column_of(s.variable) for s in samples]

@@ -122,9 +122,7 @@ class Result:
             function = flow.h.pointwise(
                 "switching", lambda: ca.gradient(flow.h.plain, flow.h.phase.u)
             )
-            return _picked(
-                self.reading.in_costs(function, k, values, times, side), columns[k]
-            )
+            return _picked(self.reading.in_costs(function, k, values, times, side), columns[k])
 
         rows = self.reading.over_time(read, shape[0] * shape[1], t, phase, side)
         return self.model.sense * shaped(rows, shape)

@@ -62,11 +62,10 @@ class Stationary:
         if len(branches := phase.branches):
             switches = column([branches.forced, branches.flags])
             outputs = ca.substitute(outputs, switches, ca.SX.zeros(switches.numel()))
-        optimized = column(
-            [model.constants[model.known_count :, 0], model.constants[phase.tf_index]]
-        )
+        unknown = range(model.known_count, model.constants.numel())
+        optimized = take(model.constants, sorted({*unknown, phase.tf_index}))
         # A row with an optimized limit, such as a peak, is taken to be inactive in the end.
-        self._is_open: Mask = dependence(outputs, optimized).any(axis=1)[1 + self.nx :]
+        self._is_open: Mask = dependence(outputs, optimized)[1 + self.nx :].sum(axis=1) > 0
         self._check(outputs, optimized)
         self.discount = self._discount(outputs[0])
         outputs = ca.substitute(outputs, phase.t, ca.SX(self.start))
