@@ -280,6 +280,9 @@ def menus_of(statement: Statement) -> list[Menu]:
 def relaxed(statement: Statement, menus: list[Menu]) -> Statement:
     twin = copied(statement)
     twin._vocabulary = shallow(statement._vocabulary)
+    for phase in twin._phases:
+        # A sample that is made from now on has a meaning in only one of the two vocabularies.
+        phase._samples = dict(phase._samples)
     for menu in menus:
         menu.relax(twin)
     return twin
