@@ -48,6 +48,11 @@ def load(model: Any, lift: Lift, solution: wh.Solution, tol: float) -> Answer:
     for member, handle in lift.handles:
         if sign := sign_of(member):
             answer.multipliers[id(member)] = member, sign * float(solution.multiplier(handle))
+    if lift.is_steered:
+        answer.message += (
+            ". The equations have many solutions, and this is the one of least squares"
+        )
+        answer.costates, answer.multipliers = {}, {}
     return answer
 
 

@@ -59,20 +59,31 @@ def higher_index(edges: Edges) -> str:
 
 def undamped_state(edges: Edges) -> str | None:
     """The state that takes most part in a mode which Gauss points on this mesh would not damp."""
-    try:
-        slopes = _rate_jacobian(edges)
-    except (ProblemError, RuntimeError):  # a Param without a value yet, or singular equations
-        return None
-    if not slopes.size or not np.isfinite(slopes).all():
-        return None
-    rule, steps = edges.grid.rule, slopes * edges.grid.widths.max()
-    modes = np.linalg.eigvals(steps) if len(steps) <= _MOST_STATES else np.diag(steps)
+    rule, (slopes, modes) = edges.grid.rule, _modes(edges)
+    modes = modes * edges.grid.widths.max()
     modes = modes[modes.real < -1]
     shifted = np.eye(len(rule.points)) - modes[:, None, None] * rule.integration
     factors = 1 + modes * (np.linalg.inv(shifted).sum(axis=2) @ rule.weights)
     if not (np.abs(factors) - np.exp(modes.real) > _LEFT_OVER).any():
         return None
-    return list(edges.states)[np.diag(steps).argmin()].name
+    return list(edges.states)[np.diag(slopes).argmin()].name
+
+
+def runs_away(edges: Edges) -> bool:
+    """Whether, with its controls held, a mode grows until rounding hides the initial values."""
+    growth = _modes(edges)[1].real * edges.grid.widths.sum()
+    return bool((growth > -np.log(np.finfo(float).eps)).any())
+
+
+def _modes(edges: Edges) -> tuple[Floats, Any]:
+    """The rates' Jacobian and its eigenvalues. Both are empty if it has no value."""
+    try:
+        slopes = _rate_jacobian(edges)
+    except (ProblemError, RuntimeError):  # a Param without a value yet, or singular equations
+        slopes = np.zeros((0, 0))
+    if not np.isfinite(slopes).all():
+        slopes = np.zeros((0, 0))
+    return slopes, np.linalg.eigvals(slopes) if len(slopes) <= _MOST_STATES else np.diag(slopes)
 
 
 def _rate_jacobian(edges: Edges) -> Floats:
