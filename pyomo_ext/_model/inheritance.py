@@ -39,6 +39,8 @@ class Inheritance:
         self._params: list[tuple[Any, int, tuple[Any, ...], Samples]] = []
         self._variables: list[tuple[str, str, Samples]] = []
         self._blocks_off: list[tuple[Any, int, tuple[Any, ...]]] = []
+        # Params inside Blocks over time: the Block, where it is, and the Param's name in it.
+        self._inner_params: list[tuple[Any, int, tuple[Any, ...], str, Samples]] = []
         self._rows_off: list[str] = []
         self._rows: list[Samples] = []
         self._states, self._rates = self._states_and_rates()
@@ -80,6 +82,11 @@ class Inheritance:
         for block, place, rest in self._blocks_off:
             for when in points:
                 block[joined(when, rest, place)].deactivate()
+        for block, place, rest, name, samples in self._inner_params:
+            for when, sample in _following(samples, points):
+                member = block[joined(when, rest, place)].find_component(name)
+                if member is not None and not _was_assigned(member):
+                    member.set_value(sample)
         if not (self._variables or self._rows_off or self._rows):
             return
         layout = TimeLayout(self._model, self._time)
@@ -166,6 +173,13 @@ class Inheritance:
 
     def _read_fixed(self, family: Family) -> None:
         members = self._everywhere(family.at, lambda variable: variable.fixed)
+        later = [family.at.get(when) for when in self._points[1:]]
+        is_nearly = len(later) > 1 and all(v is not None and v.fixed for v in later)
+        if is_nearly and not members and family not in self._states:
+            self._note(
+                f"{_name(family)} is fixed at each point of {self._time.name} but the first, and "
+                "is free between them. To mean all times, fix it at the first too."
+            )
         if not members or (family in self._states and self._is_differentiated(family)):
             return
         samples = {when: variable.value for when, variable in members.items()}
@@ -235,6 +249,15 @@ class Inheritance:
         for rest, members in series.items():
             if self._everywhere(members, lambda member: not member.active):
                 self._blocks_off.append((block, place, rest))
+            last = members.get(self._original[-1])
+            params = last.component_data_objects(Param) if last is not None else ()
+            for param in filter(_was_assigned, params):
+                name = param.getname(fully_qualified=True, relative_to=last)
+                namesakes = {when: member.find_component(name) for when, member in members.items()}
+                if assigned := self._everywhere(namesakes, _was_assigned):
+                    samples = {when: member.value for when, member in assigned.items()}
+                    self._inner_params.append((block, place, rest, name, samples))
+                    self._note_samples(f"{name} of {block.name}", samples)
         if block._rule is None and any(len(member.component_map()) for member in block.values()):
             self._note_left(block.name, "filled in")
 
@@ -308,6 +331,24 @@ def _by_rule(param: Any, index: Any) -> Any:
         return None
     finally:
         param._data = data
+
+
+def _was_assigned(member: Any) -> bool:
+    """Whether this is a mutable Param with another value than it was declared with."""
+    if getattr(member, "ctype", None) is not Param or not member.parent_component().mutable:
+        return False
+    param = member.parent_component()
+    if (found := member(exception=False)) is None:
+        return False
+    try:
+        born = (
+            param.default()
+            if param._rule is None
+            else param._rule(param.parent_block(), member.index())
+        )
+    except LookupError:
+        return True
+    return bool(found != (born if born is param.NoValue or callable(born) else value(born)))
 
 
 def _was_set(variable: Any, attribute: str) -> bool:

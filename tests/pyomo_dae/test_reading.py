@@ -84,6 +84,16 @@ def assigned_param(m):
     m.valve = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] == m.feed[t])
 
 
+def assigned_in_blocks(m):
+    def valve(block, t):
+        block.feed = pyo.Param(initialize=0, mutable=True)
+        block.valve = pyo.Constraint(expr=block.model().u[t] == block.feed)
+
+    m.parts = pyo.Block(m.t, rule=valve)
+    for t in m.t:
+        m.parts[t].feed = 1
+
+
 def points_added_late(m):
     m.u.fix(1)
     m.t.update([0.3, 1.7])
@@ -101,6 +111,7 @@ def points_added_late(m):
         deactivated_rows,
         deactivated_blocks,
         assigned_param,
+        assigned_in_blocks,
         points_added_late,
     ],
 )
@@ -157,6 +168,14 @@ def test_an_output_fixed_at_both_ends_is_no_input():
     m.y.fix(2)
     with pytest.warns(UserWarning, match="y was fixed.*at those only"):
         assert to_tolerance(m).obj() == pytest.approx(2 * math.tanh(1))
+
+
+def test_a_loop_that_skips_the_start_means_its_points():
+    m = regulator((0, 1, 2))
+    m.u[1].fix(0)
+    m.u[2].fix(0)
+    with pytest.warns(UserWarning, match="u is fixed at each point of t but the first"):
+        assert on_mesh(m).obj() == pytest.approx(REGULATOR)
 
 
 def test_an_input_fixed_anew_after_a_solve_to_a_tolerance():

@@ -14,7 +14,6 @@ from .models import (
     both_solvers,
     dae,
     lag,
-    needs_ipopt,
     pyo,
     regulator,
     solve_by,
@@ -96,9 +95,10 @@ def test_the_gallerys_controller_reaches_its_set_point(monkeypatch, tmp_path):
     assert max(record.get_data_from_key(plant.upper[:])) <= names["BRIM"] + 1e-4
 
 
-@needs_ipopt
 @both_schemes
-def test_parmest_finds_the_rate(scheme):
+@both_solvers
+def test_parmest_finds_the_rate(scheme, solver, monkeypatch):
+    monkeypatch.setitem(pyo.SolverFactory._cls, "ipopt", pyo.SolverFactory.get_class(solver))
     pytest.importorskip("pandas")
     parmest = pytest.importorskip("pyomo.contrib.parmest.parmest")
     estimator = parmest.Estimator([Experiment(scheme, pyo.ComponentUID)] * 2, obj_function="SSE")

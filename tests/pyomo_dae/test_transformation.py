@@ -90,12 +90,14 @@ def test_create_using_leaves_the_original():
     assert list(m.t) == [0, 2]
 
 
-@pytest.mark.parametrize("before", [True, False])
-def test_the_simulator_initializes_a_transformed_model(before):
+@pytest.mark.parametrize(
+    ("before", "scheme"), [(True, None), (False, None), (False, "LAGRANGE-RADAU")]
+)
+def test_the_simulator_initializes_a_transformed_model(before, scheme):
     m = scalar()
     m.ode = pyo.Constraint(m.t, rule=decay)
     m.x[0].fix(1)
-    simulator = dae.Simulator(m if before else transform(m), package="scipy")
+    simulator = dae.Simulator(m if before else transform(m, scheme=scheme), package="scipy")
     simulator.simulate(numpoints=200)
     if before:
         transform(m)
