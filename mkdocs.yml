@@ -57,6 +57,7 @@ nav:
       - collocation.md
   - Guide:
       - stating.md
+      - data.md
       - solving.md
       - reading.md
       - junctions.md

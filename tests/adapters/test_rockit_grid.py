@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import weakhamcasadi as wh
+
 rockit = pytest.importorskip("rockit")
 
 from weakhamcasadi.rockit import WeakHamiltonian  # noqa: E402
@@ -95,6 +97,20 @@ def test_agrees_with_multiple_shooting(name, duration):
     theirs = solved(FEATURES[name], duration, rockit.MultipleShooting(N=N, M=2))
     for found, expected in zip(ours, theirs, strict=True):
         assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_free_grid_agrees_with_multiple_shooting():
+    def uneven(ocp, x, u):
+        ocp.add_objective(ocp.sum((ocp.t - 1) ** 2 + (u * ocp.DT_control) ** 2))
+        ocp.set_initial(u, ocp.t)
+
+    grid = rockit.FreeGrid(min=0.2, max=0.7)
+    ours = solved(uneven, 1.5, WeakHamiltonian(N, hold=True, points=3, grid=grid))
+    theirs = solved(uneven, 1.5, rockit.MultipleShooting(N=N, grid=grid))
+    for found, expected in zip(ours, theirs, strict=True):
+        assert_allclose(found, expected, atol=1e-5)
+    with pytest.raises(wh.ProblemError, match="GeometricGrid"):
+        WeakHamiltonian(grid=rockit.GeometricGrid(2))
 
 
 def test_a_guess_from_a_state_follows_the_guess_of_that_state():

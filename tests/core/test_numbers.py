@@ -137,3 +137,16 @@ def test_a_nan_constant_is_not_blamed_on_the_guess(in_rate):
     ocp.minimize(run.integral(u**2) + (run.at_tf(x) - (1 if in_rate else math.nan)) ** 2)
     with pytest.raises(wh.ProblemError, match="holds a constant that is NaN"):
         ocp.solve()
+
+
+def test_a_very_deep_expression_is_counted_and_not_spelled_out(monkeypatch):
+    """Printing this one would end the process."""
+    _, run = transfer([0, 1])
+    deep = x
+    for _ in range(60_000):
+        deep = deep.sin()
+    with pytest.raises(wh.ProblemError, match="of 60,001 operations"):
+        run.set_initial(deep, 0)
+    monkeypatch.setattr("weakhamcasadi._problem.expressions.MOST_OPERATIONS", 50_000)
+    with pytest.raises(wh.ProblemError, match="but the limit is 50,000"):
+        run.subject_to(deep <= 1)

@@ -91,9 +91,12 @@ def test_relations_accept_the_points_that_casadi_does():
 
 UNARY = (ca.fabs, ca.sign, ca.floor, ca.ceil, ca.sqrt, ca.log, ca.logic_not, operator.neg)
 BINARY = (
-    *(ca.fmax, ca.fmin, ca.copysign, ca.fmod, ca.remainder, ca.atan2, ca.hypot, ca.logic_and),
+    *(ca.fmax, ca.fmin, ca.fmod, ca.remainder, ca.hypot, ca.logic_and),
     *(ca.logic_or, ca.lt, ca.le, ca.eq, ca.ne, operator.add, operator.mul),
     lambda a, b: ca.if_else(a, b, 2),
+    # These two can see the sign of a zero, which CasADi's if_else does not keep.
+    lambda a, b: ca.copysign(a, b + 1e-30),
+    lambda a, b: ca.atan2(a + 1e-30, b + 1e-30),
 )
 
 

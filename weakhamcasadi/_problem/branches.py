@@ -175,6 +175,10 @@ class Rewriter:
         def flag(truth: ca.SX, switching: ca.SX, *, counts: bool = False) -> ca.SX:
             return self._flag(truth, switching, natural.uses, counts, operation).expression
 
+        def when_forced(formula: ca.SX) -> ca.SX:
+            """For one that differs from the operation at NaN, at infinity or in a zero's sign."""
+            return ca.if_else(self._forced, formula, value)
+
         match operation:
             case ca.OP_LT | ca.OP_LE:
                 return flag(value, a - b)
@@ -191,7 +195,7 @@ class Rewriter:
             case ca.OP_FABS:
                 return ca.if_else(flag(a < 0, a), -a, a)
             case ca.OP_SIGN:
-                return flag(-a < 0, -a) - flag(a < 0, a)
+                return when_forced(flag(-a < 0, -a) - flag(a < 0, a))
             case ca.OP_FLOOR:
                 return flag(value, a, counts=True)
             case ca.OP_CEIL:
@@ -200,9 +204,9 @@ class Rewriter:
                 # Counted back from the value, since a / b may round across an integer.
                 count = ca.floor((a - value) / b + 0.5)
                 if operation == ca.OP_REMAINDER:
-                    return a - b * flag(count, a / b + 0.5, counts=True)
+                    return when_forced(a - b * flag(count, a / b + 0.5, counts=True))
                 sign = 1 - 2 * flag(a / b < 0, a / b)
-                return a - b * sign * flag(sign * count, sign * a / b, counts=True)
+                return when_forced(a - b * sign * flag(sign * count, sign * a / b, counts=True))
             case ca.OP_ATAN2:
                 side = math.cos(_WEDGE) * a - math.sin(_WEDGE) * b
                 within = flag(value < _WEDGE, ca.if_else(a < side, side, a))

@@ -14,7 +14,7 @@ from .._errors import ProblemError
 from .._kernels import column
 from .aliases import Aliases
 from .labels import by_name, is_labelled
-from .limits import MOST_NUMBERS, check_size
+from .limits import MOST_NUMBERS, MOST_OPERATIONS, MOST_PRINTED, check_size
 
 
 def is_symbolic(value: Any) -> bool:
@@ -143,6 +143,8 @@ def in_order(symbols: ca.SX, value: Any, what: str) -> Any:
 
 
 def brief(value: Any) -> str:
+    if is_symbolic(value) and not value.is_valid_input() and ca.n_nodes(value) > MOST_PRINTED:
+        return f"an expression of {ca.n_nodes(value):,} operations"
     text = " ".join((str(value) if is_symbolic(value) else repr(value)).split())
     return text if len(text) <= 70 else text[:67] + "..."
 
@@ -186,6 +188,8 @@ class Lowering:
 
     def __call__(self, value: Any, what: str) -> ca.SX:
         value = _unwrapped(value)
+        if is_symbolic(value) and not value.is_valid_input():
+            check_size(ca.n_nodes(value), MOST_OPERATIONS, "operations in an expression")
         if isinstance(value, ca.MX):
             value = self._expand(value)
         elif isinstance(value, list | tuple) and not _is_numeric(value):

@@ -16,6 +16,10 @@ MOST_SWEEP_SAMPLES = 10_000_000
 MOST_WORKERS = 1024
 # Of a model that is given by its sizes.
 MOST_SYMBOLS = 100_000
+# In one expression, which bounds its depth too. Each takes some hundred bytes in each derivative.
+MOST_OPERATIONS = 5_000_000
+# Operations in an expression. CasADi prints by recursion, and a far deeper one ends the process.
+MOST_PRINTED = 10_000
 
 
 def check_size(count: float, most: int, what: str) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from rockit import FreeGrid
 
 from ..._arrays import Floats
 from ..._problem.tables import piece_at
@@ -15,28 +16,33 @@ SUMS = {"sum_control": False, "sum_control_plus": True, "integral_control": Fals
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """A stage's time is origin + scale · clock, where the clock is the phase's own time.
+    """A stage's time, against the clock, which is the phase's own time.
 
     They are one and the same, unless nodes are used that move with a free or a parametric time.
-    Then the clock runs from 0 to 1, so that the nodes stay put.
+    Then the clock runs from 0 to 1, so that the nodes stay put. On a FreeGrid, time is a state,
+    and its rate a held control.
     """
 
     clock: ca.MX
-    # Where the clock starts and ends, as numbers or expressions.
+    # Where the clock starts and how long it runs, as numbers or expressions.
     first: Any
     length: Any
-    origin: Any = 0.0
-    scale: Any = 1.0
+    time: ca.MX
+    # Of the time, by the clock.
+    rate: Any = 1.0
 
     @classmethod
     def of(cls, stage: Any, t0: Any, duration: Any) -> "Timing":
+        clock = ca.MX.sym("fraction")
+        if has_free_grid(stage):
+            return cls(clock, 0.0, 1.0, ca.MX.sym("time"), ca.MX.sym("pace"))
         if uses_nodes(stage) and (isinstance(t0, ca.MX) or isinstance(duration, ca.MX)):
-            return cls(ca.MX.sym("fraction"), 0.0, 1.0, t0, duration)
-        return cls(stage.t, t0, duration)
+            return cls(clock, 0.0, 1.0, t0 + duration * clock, duration)
+        return cls(time := stage.t, t0, duration, time)
 
     @property
-    def time(self) -> ca.MX:
-        return self.origin + self.scale * self.clock
+    def is_plain(self) -> bool:
+        return self.time is self.clock
 
     def nodes(self, intervals: int) -> Floats:
         """On the clock."""
@@ -47,6 +53,10 @@ class Timing:
         clock, given = ca.SX.sym("clock"), ca.SX.sym("columns", *columns.shape)
         column = piece_at(clock, self.nodes(intervals)[:-1], given[:, :intervals].T)
         return ca.Function("stepwise", [clock, given], [column])(self.clock, columns)
+
+
+def has_free_grid(stage: Any) -> bool:
+    return isinstance(getattr(stage._method, "grid", None), FreeGrid)
 
 
 def on_grid(declared: Any) -> list[ca.MX]:

@@ -11,6 +11,7 @@ from ..._problem.limits import MOST_TIMES, check_size
 from ..._solution import Solution
 
 try:
+    from rockit import FreeGrid, UniformGrid
     from rockit.direct_method import DirectMethod
 except ImportError as error:
     raise ImportError('weakhamcasadi.rockit needs rockit: install the extra "rockit".') from error
@@ -132,6 +133,7 @@ class WeakHamiltonian(_Hooks):
     N, M: rockit's grid, of N control intervals with M steps each. `sol.sample` reads on it, and
         sums, shifts and data with grid="control" refer to it.
     hold: keep the controls constant over each control interval, as rockit's own methods do.
+    grid: a `rockit.FreeGrid`, to optimize the lengths of the intervals. They are equal otherwise.
     tol, max_time, verbose: as in `Problem.solve`.
     points: without `tol`, solve on the fixed mesh of N M elements with this many points in each.
     """
@@ -142,6 +144,7 @@ class WeakHamiltonian(_Hooks):
         M: int = 1,
         *,
         hold: bool = False,
+        grid: Any = None,
         tol: float | None = None,
         points: int | None = None,
         max_time: float | None = None,
@@ -150,6 +153,13 @@ class WeakHamiltonian(_Hooks):
         super().__init__()
         self.N, self.M, self.hold = whole(N, "N"), whole(M, "M"), hold
         check_size(self.N * self.M, MOST_TIMES, "steps, N times M,")
+        is_plain = type(grid) is UniformGrid and (grid.min, grid.max) == (0, ca.inf)
+        if not (grid is None or is_plain or isinstance(grid, FreeGrid)):
+            raise ProblemError(
+                f"WeakHamiltonian does not take this {type(grid).__name__}: grid is a FreeGrid, or "
+                "else uniform. Limits on uniform intervals are limits on ocp.T."
+            )
+        self.grid = grid
         self.tol = None if tol is None else positive(tol, "tol", below=1)
         self.points = None if points is None else whole(points, "points")
         self.max_time = None if max_time is None else positive(max_time, "max_time")

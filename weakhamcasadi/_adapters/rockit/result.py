@@ -44,39 +44,43 @@ class RockitSolution:
     def sample(self, expression: Any, grid: str, refine: int | None = 1) -> tuple[Floats, Floats]:
         """The times, and the values with time as their first axis."""
         clock = self._clock(grid, refine)
-        return self._origin + self._scale * clock, self._values(expression, clock)
+        return self._times(clock), self._values(expression, clock)
 
     def costate(self, state: Any, grid: str, refine: int | None = 1) -> tuple[Floats, Floats]:
         """As `sample`, for the costates of some states."""
         clock = self._clock(grid, refine)
-        return self._origin + self._scale * clock, self._read(self.solution.costate, state, clock)
+        return self._times(clock), self._read(self.solution.costate, state, clock)
 
     def sampler(self, expressions: Any) -> Callable[[Any], Any]:
         """A function of time, for an expression or a list of them."""
 
         def at(times: Any) -> Any:
-            clock = (numbers(times, "The time") - self._origin) / self._scale
+            clock = self._on_clock(numbers(times, "The time"))
             if isinstance(expressions, list):
                 return [self._values(expression, clock) for expression in expressions]
             return self._values(expressions, clock)
 
         return at
 
-    @property
-    def _origin(self) -> float:
-        return self._number(self._timing.origin)
+    def _times(self, clock: Floats) -> Floats:
+        if self._timing.is_plain:
+            return clock
+        phase = self._translation.phase(self._stage)
+        return self.solution.value(self._timing.time, clock, phase=phase)
 
-    @property
-    def _scale(self) -> float:
-        return self._number(self._timing.scale)
+    def _on_clock(self, times: Floats) -> Floats:
+        """A time outside the stage stays outside, to be refused."""
+        if self._timing.is_plain:
+            return times
+        nodes = self._timing.nodes(self._stage._method.N)
+        ends = self._times(nodes)
+        beyond = times - np.clip(times, ends[0], ends[-1])
+        return np.interp(times, ends, nodes) + beyond / (np.ptp(ends) or 1.0)
 
     @property
     def _timing(self) -> Timing:
         self._translation.phase(self._stage)
         return self._translation.timings[self._stage]
-
-    def _number(self, value: Any) -> float:
-        return value if isinstance(value, float) else float(self.solution.value(value))
 
     def _values(self, expression: Any, clock: Floats) -> Floats:
         """The last node may have data of its own, which no interval has."""

@@ -9,7 +9,7 @@ from ..._api import Problem
 from ..._errors import ProblemError
 from ..._problem.expressions import is_symbolic
 from ..._problem.phase import Phase
-from .grid import SUMS, Timing, on_grid, shifts
+from .grid import SUMS, Timing, has_free_grid, on_grid, shifts
 from .refusals import refuse
 
 
@@ -52,6 +52,7 @@ class Symbols:
         signals = [stage.t, *stage.states, *stage.qstates, *stage.controls, *stage.algebraics]
         signals += on_grid(stage.parameters) + on_grid(stage.variables)
         signals += [*stage._offsets.keys(), *stage._inf_der.keys(), *stage._inf_inert.keys()]
+        signals += [stage.DT, stage.DT_control] if has_free_grid(stage) else []
         return _uses(expression, signals)
 
     def has_last_node(self, stage: Any, expression: ca.MX) -> bool:
@@ -108,7 +109,7 @@ class Symbols:
             return self(stage, stage._inf_inert[symbol])
         if symbol in stage._inf_der:
             rate = self.phase(stage).der(self(stage, stage._inf_der[symbol]))
-            return rate / self.timings[stage].scale
+            return rate / self.timings[stage].rate
         if (columns := self.columns[stage].get(hash(symbol))) is not None:
             return ca.reshape(self.timings[stage].stepwise(columns, stage._method.N), symbol.shape)
         return None
@@ -122,14 +123,15 @@ class Symbols:
             self.phase(stage)
         count = stage._method.N
         if kind in ("DT", "DT_control"):
-            return self(stage, stage.T) / (count * (stage._method.M if kind == "DT" else 1))
+            span = self.timings[stage].rate if has_free_grid(stage) else self(stage, stage.T)
+            return span / (count * (stage._method.M if kind == "DT" else 1))
         expression = ca.MX(expression)
         if kind in SUMS:
-            values = self.at_nodes(stage, ca.vec(expression), range(count + SUMS[kind]))
-            weight = self(stage, stage.T) / count if kind == "integral_control" else 1
-            return weight * ca.reshape(ca.sum2(values), expression.shape)
+            terms = ca.vec(expression) * (stage.DT_control if kind == "integral_control" else 1)
+            values = self.at_nodes(stage, terms, range(count + SUMS[kind]))
+            return ca.reshape(ca.sum2(values), expression.shape)
         if kind == "integral":
-            return self.timings[stage].scale * self.phase(stage).integral(self(stage, expression))
+            return self.phase(stage).integral(self.timings[stage].rate * self(stage, expression))
         if _uses(expression, on_grid(stage.parameters) + on_grid(stage.variables)) or shifts(
             stage, expression
         ):

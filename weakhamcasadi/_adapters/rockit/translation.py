@@ -8,9 +8,10 @@ from rockit import FreeTime
 
 from ..._errors import ProblemError
 from ..._problem.expressions import is_symbolic, numbers
+from ..._problem.relations import bounded
 from ..._problem.tables import table
 from .constraints import constrain
-from .grid import Timing, on_grid
+from .grid import Timing, has_free_grid, on_grid
 from .refusals import check_stage
 from .symbols import Symbols
 
@@ -59,7 +60,11 @@ class Translation(Symbols):
         """A time that is not free has no use for its guess, here as in rockit."""
         times = stage.t0, stage.T
         if is_symbolic(guess):
-            guess = self(stage, self._in_time(stage, ca.MX(guess), {hash(symbol)}))
+            guess = self._in_time(stage, ca.MX(guess), {hash(symbol)})
+            if has_free_grid(stage):
+                even = stage.t0 + stage.T * self.timings[stage].clock
+                guess = ca.substitute(guess, stage.t, even)
+            guess = self(stage, guess)
             guess = guess if ca.symvar(guess) else ca.evalf(guess)
         if self.varies(stage, symbol):
             self.phase(stage).set_initial(symbol, guess)
@@ -117,22 +122,41 @@ class Translation(Symbols):
         timing = self.timings[stage] = Timing.of(stage, t0, duration)
         self.ours[stage][hash(stage.t)] = timing.time
         rates = ca.veccat(*(_shaped_like(state, stage._state_der[state]) for state in states))
-        dae = {"x": ca.veccat(*states), "t": timing.clock, "ode": timing.scale * self(stage, rates)}
+        dae = {"x": ca.veccat(*states), "t": timing.clock, "ode": timing.rate * self(stage, rates)}
+        if has_free_grid(stage):
+            dae |= {
+                "x": ca.vertcat(dae["x"], timing.time),
+                "ode": ca.vertcat(dae["ode"], timing.rate),
+            }
+            held = [*held, timing.rate]
         if stage.nu or held:
             dae["u"] = ca.veccat(*stage.controls, *held)
         if stage.nz or stage._alg:
             dae |= {"z": stage.z, "alg": self(stage, ca.veccat(*stage._alg))}
         phase = self.problem.phase(dae, t0=timing.first, duration=timing.length, name=name)
         self.phases[stage] = phase
-        if timing.clock is not stage.t and isinstance(stage._T, FreeTime):
+        if has_free_grid(stage):
+            self._bound_intervals(stage, t0, duration)
+        elif not timing.is_plain and isinstance(stage._T, FreeTime):
             self.problem.subject_to(duration >= 0)
         for state in stage.qstates:
             self.problem.subject_to(phase.at_t0(state) == 0)
-        for symbol in [*states, *stage.controls, *stage.algebraics, *held]:
+        for symbol in [*states, *stage.controls, *stage.algebraics, *on_grid(stage.variables)]:
             if ((scale := np.abs(ca.DM(stage._scale[symbol]).full())) != 1).any():
                 phase.set_nominal(symbol, scale)
         if held := held + (list(stage.controls) if stage._method.hold else []):
             phase.hold(ca.veccat(*held), stage._method.N)
+
+    def _bound_intervals(self, stage: Any, t0: Any, duration: Any) -> None:
+        """Of a FreeGrid. They start out equal."""
+        phase, timing, method = self.phases[stage], self.timings[stage], stage._method
+        ends = ca.vertcat(phase.at_t0(timing.time) - t0, phase.at_tf(timing.time) - t0 - duration)
+        self.problem.subject_to(bounded(0, ends, 0))
+        phase.subject_to(
+            bounded(method.N * method.grid.min, timing.rate, method.N * method.grid.max)
+        )
+        phase.set_initial(timing.time, t0 + duration * timing.clock)
+        phase.set_initial(timing.rate, duration)
 
 
 def _shaped_like(symbol: ca.MX, value: Any) -> ca.MX:
