@@ -55,8 +55,9 @@ def test_rockit_has_the_certificate():
 
 
 def test_rockit_calls_a_saddle_no_success():
+    ocp = in_rockit(BEYOND, 0, points=3)
     with pytest.warns(wh.AccuracyWarning, match="no minimum"):
-        sol = in_rockit(BEYOND, 0, points=3).solve()
+        sol = ocp.solve()
     assert sol.stats == {"success": False, "return_status": "inaccurate"}
     assert not sol.solution.certificate.holds
 

@@ -163,7 +163,7 @@ def test_wrong_reading(message):
 @pytest.mark.parametrize(
     ("message", "arguments"),
     [
-        ("'linear' or 'cubic', not 'spline'", ([0, 1], [0, 1], "spline")),
+        ("'cubic' or 'previous', not 'spline'", ([0, 1], [0, 1], "spline")),
         ("increasing", ([0, 2, 1], [0, 1, 2])),
         ("two or more", ([0], [1])),
         ("3 grid points", ([0, 1, 2], [0, 1])),
