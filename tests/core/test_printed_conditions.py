@@ -239,6 +239,15 @@ def test_fullers_singular_control_is_of_second_order():
     assert condition == "2 >= 0 by Legendre-Clebsch"
 
 
+def test_a_peak_that_is_touched_has_the_whole_of_its_weight_as_a_mass():
+    m = bryson_denham(limit=1)
+    m.ocp.minimize(m.phase.integral(m.u**2 / 2) + 3 * m.phase.peak(m.x))
+    found = sections(m.ocp.solve().equations())
+    assert {"λ_x(τ-) = λ_x(τ+) + η2", "η2 = 3"} <= set(found["Junction at τ = 0.5"])
+    [condition] = found["Free times and constants"]
+    assert set(condition.removesuffix(" = 0").split(" + ")) == {"3", "∫(-μ2) dt", "Σ_τ(-η2)"}
+
+
 def test_a_fixed_mesh_has_conditions_but_no_sizes_of_jumps():
     text = str(bryson_denham().ocp.solve(elements=20, points=3).equations())
     assert "λ_x(τ-) = λ_x(τ+) + η1" in text and "η1 = " not in text

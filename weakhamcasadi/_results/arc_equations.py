@@ -44,12 +44,7 @@ class _ArcWriter:
         self._stations = breaks[[True, *(j.stop is not None for j in junctions), True]]
         # Where the model itself changes, so that H and φ may jump.
         self._imposed = breaks[1:-1][[j.fixed or j.branch is not None for j in junctions]]
-        self._masses: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        for row in np.flatnonzero(equations.derivation.on_states).tolist():
-            if (owner := phase.rows.owners[row]) is not None:
-                times, sizes = result.multipliers.jumps(owner)
-                sizes = np.atleast_2d(sizes)[phase.rows.stated[row].entry]
-                self._masses[row] = times, sizes / phase.rows.stated[row].sign
+        self._masses = result.multipliers.jumps_by_row(k)
 
     def on_arcs(self) -> Iterator[Section]:
         spans: dict[tuple[str, Arc], list[str]] = {}
@@ -131,12 +126,10 @@ class _ArcWriter:
                 yield equal(at(equations.switching_name(j), JUNCTION), ZERO)
 
     def _sizes(self, time: float) -> dict[int, float]:
-        """The point masses there. That of a two-sided constraint goes to the side of its sign."""
-        found = {
-            row: float(sizes[np.abs(times - time) <= self._near].sum())
-            for row, (times, sizes) in self._masses.items()
-        }
-        return {row: size for row, size in found.items() if self._model.sense * size > 0}
+        """The point masses there, by row."""
+        times, sizes = self._masses
+        there = sizes[:, np.abs(times - time) <= self._near].sum(axis=1)
+        return {row: float(there[row]) for row in np.flatnonzero(there).tolist()}
 
     def _is_at(self, times: np.ndarray | float, time: float) -> bool:
         return bool(np.any(np.abs(times - time) <= self._near))

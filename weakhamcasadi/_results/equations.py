@@ -91,7 +91,7 @@ class Writer:
         yield "Abbreviations", [equal(name, term) for term, name in write.abbreviations.items()]
 
     def _add_integrals(self, equations: PhaseEquations) -> None:
-        """∫ ∂H/∂q dt for each unknown constant q."""
+        """∫ ∂H/∂q dt for each unknown constant q, and Σ η ∂g/∂q over the junctions τ."""
         phase, h = equations.phase, equations.hamiltonian()
         start, end = self._ends_of(phase)
         for constant, place in zip(phase.q.nonzeros(), phase.q_index.tolist(), strict=True):
@@ -100,6 +100,10 @@ class Writer:
                 latex = rf"\int_{{{start.latex}}}^{{{end.latex}}} \left({slope.latex}\right) dt"
                 integral = Typeset(f"∫({slope.text}) dt{equations.where}", latex)
                 self._by_constants[place] += self.write.symbol(integral)
+                if not (jump := equations.mass_slope(constant)).is_zero():
+                    term = self.write.derived(jump)
+                    total = Typeset(f"Σ_τ({term.text})", rf"\sum_\tau \left({term.latex}\right)")
+                    self._by_constants[place] += self.write.symbol(total)
 
     def _ends(self, equations: PhaseEquations, terminal: ca.SX) -> Iterator[Line]:
         """λ⁻ - λ⁺ = ∂Φ/∂x at each station, with λ = 0 outside the phase."""

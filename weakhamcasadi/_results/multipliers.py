@@ -43,21 +43,31 @@ class Multipliers:
         k, entries = self._entries(constraint)
         if k is None:
             raise ValueError(f"{constraint} is no path constraint. Its size is its multiplier.")
+        times, sizes = self._masses(k, entries, constraint)
+        return times, shaped(sizes, (len(entries), 1))
+
+    def jumps_by_row(self, k: int) -> tuple[Floats, Floats]:
+        """Of all a phase's rows, also those without a handle, as times and (rows, times)."""
+        return self._masses(k, self._model.sense * np.eye(len(self._model.phases[k].rows)), None)
+
+    def _masses(
+        self, k: int, entries: Floats, constraint: Constraint | None
+    ) -> tuple[Floats, Floats]:
         scales, breaks = self._reading.scales, self._reading.iterate.paths[k].breaks
         sizes = np.zeros((entries.shape[1], len(breaks)))
         for mass in self._boundary[1]:
             if mass.phase == k and abs(mass.size) * scales.g[k][mass.row] > _NO_MASS * scales.cost:
                 sizes[mass.row, mass.station] = mass.size
         sizes = entries @ sizes
-        stations, _, masses = self._on_holds(constraint, k)
-        sizes[:, np.searchsorted(breaks, stations).clip(max=len(breaks) - 1)] += masses.T
+        if constraint is not None:
+            stations, _, masses = self._on_holds(constraint, k)
+            sizes[:, np.searchsorted(breaks, stations).clip(max=len(breaks) - 1)] += masses.T
         if isinstance(path := self._reading.iterate.paths[k], RegularPath):
             at_edges = entries @ path.masses.T
             at_edges[:, path.mesh.first_element] += sizes
             breaks, sizes = path.edges, at_edges
         nonzero = sizes.any(axis=0)
-        times = self._model.clock.outer(breaks[nonzero])
-        return times, shaped(sizes[:, nonzero], (len(entries), 1))
+        return self._model.clock.outer(breaks[nonzero]), sizes[:, nonzero]
 
     @cached_property
     def _boundary(self) -> tuple[Floats, list[Mass]]:

@@ -161,6 +161,12 @@ class PhaseEquations:
     def mass(self, row: int) -> Typeset:
         return self._numbered("η", r"\eta", row)
 
+    def mass_slope(self, constant: ca.SX) -> ca.SX:
+        """η ∂g/∂q, over all the state constraints."""
+        rows = np.flatnonzero(self.derivation.on_states).tolist()
+        masses = {row: self.write.symbol(self.mass(row)) for row in rows}
+        return ca.densify(ca.gradient(self._weighted(masses), constant))
+
     def costate_jumps(self, masses: dict[int, ca.SX]) -> list[Line]:
         """λ⁻ = λ⁺ + η ∂g/∂x, for the costates that these rows reach."""
         slopes = ca.densify(ca.gradient(self._weighted(masses), self.phase.x)).nonzeros()
