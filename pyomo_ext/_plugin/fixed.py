@@ -15,6 +15,7 @@ from .._model.guesses import CONSTANT_GUESS, Factors, assign, waypoints
 from .._model.layout import Family
 from .._model.tape import NodeKind, kind_of
 from .._request import Request, UnsolvedError, warn
+from .._transform.checks import check_continuous
 from .._transform.damping import ADVICE, higher_index
 from .._transform.edges import Edges
 from .._transform.grid import grids
@@ -54,6 +55,7 @@ class Discrete:
                 ):
                     rows.append(ModelRow.of(member, self._factor(member) or 1.0))
         self.program = RowProgram(rows)
+        check_continuous(self.program.variables)
         for component in {
             id(c := v.parent_component()): c for v in self.program.variables
         }.values():

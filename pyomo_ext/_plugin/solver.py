@@ -164,6 +164,9 @@ def _tolerance(model: Any, tol: Any) -> float | None:
 @ties_held()
 def complete_duals(model: Any, answer: Answer, request: Request) -> None:
     """After a solve to a tolerance, by a solve of the rows on its final mesh, whose they are."""
+    if answer.solution is not None and answer.solution.relaxed_objective is not None:
+        warn("The dual Suffixes are left empty, since the model has discrete variables.")
+        return
     if answer.solution is not None:
         solved, program = Checkpoint(model), Discrete(model)
         try:

@@ -1,5 +1,6 @@
 """Refuses what cannot be handled, and warns of what a finer mesh would silently change."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from pyomo.core import (
@@ -97,7 +98,7 @@ def _check_alone(component: Any, time: Any, sets: list[Any]) -> None:
 
 
 def check_solvable(model: Any) -> None:
-    _check_continuous(model)
+    _check_constants_continuous(model)
     for component in model.component_objects(active=True, descend_into=True):
         if component.ctype not in (*_EXPANDABLE, *_PASSIVE, Objective, Port):
             raise ProblemError(
@@ -111,14 +112,33 @@ def check_solvable(model: Any) -> None:
         raise ProblemError(f"More than one objective is active: {', '.join(objectives)}.")
 
 
-def _check_continuous(model: Any) -> None:
-    """A variable belongs to the rows that use it, whichever Block holds it."""
+def check_continuous(variables: Iterable[Any]) -> None:
+    for variable in variables:
+        if not (variable.fixed or variable.is_continuous()):
+            raise ProblemError(
+                f"{variable.name} is discrete. Fix it or relax its domain. Only a control can be "
+                "chosen, in an untransformed model whose rules are the same at all times."
+            )
+
+
+def _varies(variable: Any) -> bool:
+    index_sets = (
+        variable.parent_component().index_set().subsets() if variable.index() is not None else ()
+    )
+    return any(isinstance(index_set, ContinuousSet) for index_set in index_sets)
+
+
+def _check_constants_continuous(model: Any) -> None:
+    """A variable belongs to the rows that use it, whichever Block holds it.
+
+    One that varies may be a choice, and is checked once it is known how the model is solved.
+    """
     variables = model.model().component_data_objects(VARIABLES, descend_into=(Block, Disjunct))
-    discrete = {id(v): v for v in variables if not (v.fixed or v.is_continuous())}
+    discrete = {id(v): v for v in variables if not (v.fixed or v.is_continuous() or _varies(v))}
     if discrete:
         for stated in model.component_data_objects((Constraint, Objective), active=True):
             for key in discrete.keys() & variables_in(stated.expr, into_integrals=True).keys():
-                raise ProblemError(f"{discrete[key].name} is discrete. Fix it or relax its domain.")
+                check_continuous([discrete[key]])
 
 
 def warn_of_missing_starts(model: Any) -> None:

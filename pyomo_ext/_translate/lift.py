@@ -15,6 +15,7 @@ import weakhamcasadi as wh
 from .._model.components import check_same_model, objective_of
 from .._model.guesses import constant_guess
 from .._model.tape import number, record, replay, variables_in
+from .._transform.checks import check_continuous
 from .._transform.damping import runs_away
 from .._transform.edges import Edges
 from .._transform.ties import Ties
@@ -82,6 +83,7 @@ class Lift:
         return self.known[id(variable)][1]
 
     def _declare(self, variable: Any, symbol: ca.SX) -> None:
+        check_continuous([variable])
         self.ocp.variable(symbol, guess=constant_guess(variable))
 
     def _leaf(self, leaf: Any) -> ca.SX:

@@ -12,6 +12,7 @@ from .._model.guesses import Factors
 from .._model.layout import Family
 from .._request import InfeasibleError
 from .._transform.edges import Edges
+from .choices import choose, is_discrete
 from .elimination import Elimination, column, keys_in
 from .formulas import Formulas, Key, NoLiftError, Shape
 from .program import holds
@@ -58,6 +59,10 @@ class LiftedPhase:
         for key in self.formulas.keys:
             if key[0] == "variable" and (key[1] in self.states or key[1] in self._others):
                 relations[key] = self._relation(key)
+        variables = edges.layout.variables
+        self._discrete = [n for n in self._others if is_discrete(variables[n])]
+        if stepping := [name for name in self.states if is_discrete(variables[name])]:
+            raise wh.ProblemError(f"{stepping[0]} is discrete, so it cannot have a derivative.")
         self._equations = equations = self._eliminated(relations)
         # Each variable in terms of the states, the controls and time.
         self.values = self.states | self._fixed | equations.values
@@ -69,6 +74,8 @@ class LiftedPhase:
             "ode": equations.substituted(column(rates)),
         }
         self.phase = ocp.phase(dae, t0=self.given[0], tf=self.given[-1], name=self.name)
+        for name in self._discrete:
+            choose(model, self.phase, equations.free[name], variables[name])
         self.handles: dict[Key, wh.Constraint] = {}
         # The rows and bounds that limit a control, and so say nothing at a single time.
         self.on_controls: set[Key] = set()
@@ -121,6 +128,8 @@ class LiftedPhase:
 
         def rank(row: str, name: str, count: int) -> int | None:
             """A bounded variable stays a control, unless the row is plainly its definition."""
+            if name in self._discrete:
+                return None
             leads = name in first[row]
             if name in bounded:
                 return 2 if leads or count == 1 else None

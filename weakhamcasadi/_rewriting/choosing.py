@@ -36,7 +36,10 @@ def with_choices(
 ) -> Solution:
     bound = solve(relaxed(statement, menus), replace(settings, accurate=None))
     if bound.status == "unconverged":
-        raise SolveError(f"The solve failed: with its choices relaxed, {bound.message}.", bound)
+        ending = result_of(bound).outcome.ending
+        raise SolveError(
+            f"The solve failed: with its choices relaxed, {bound.message}.", bound, ending
+        )
     return _Chooser(Switching(statement, menus, solve), menus, bound, settings).solution()
 
 
@@ -71,7 +74,7 @@ class _Chooser:
         except LimitError as limit:
             if not (solved := [t for t in self._trials.values() if t.cost < np.inf]):
                 raise SolveError(
-                    f"The solve failed: {limit} before a sequence was found."
+                    f"The solve failed: {limit} before a sequence was found.", ending=limit.ending
                 ) from None
             cause = f"{limit} while sequences were tried"
             return self._presented(min(solved, key=_cost), "inaccurate", cause)

@@ -46,7 +46,9 @@ def with_tail(statement: Statement, settings: Settings, solve: SolveStatement) -
     try:
         horizon = _EndlessPhase(statement, settings)
     except LimitError as limit:
-        raise SolveError(f"The solve failed: {limit} before a steady state was found.") from None
+        raise SolveError(
+            f"The solve failed: {limit} before a steady state was found.", ending=limit.ending
+        ) from None
     duration, guess, before = horizon.first_duration, horizon.first_guess(), None
     for _ in range(_MOST_LENGTHENINGS):
         settings.monitor.log(f"the phase without an end is solved over a time of {duration:g}")
