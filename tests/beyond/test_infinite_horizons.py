@@ -152,6 +152,7 @@ def test_a_late_sample():
 UNSOLVED = {
     "is infinite.*x = 0.*rate 1": (INTEGRATOR, x**2 + u**2 + 1),
     "no stable way": (CART | {"ode": ca.vertcat(x, u)}, x**2 + v**2 + u**2),
+    "does not settle exponentially": (INTEGRATOR, x**6 + u**2),
     "no steady state": (INTEGRATOR | {"ode": 1 + u**2}, x**2 + u**2),
 }
 

@@ -103,11 +103,14 @@ class Stationary:
             if (rough := self._static(guess, monitor)) is None:
                 break
             if (found := self._polished(*rough, guess, monitor)) is not None:
-                self._check_cost(found[0])
-                if (steady := self._linearized(*found)) is not None:
+                values, active, is_root = found
+                self._check_cost(values)
+                steady = self._linearized(values, active)
+                # Newton fails at a multiple root, whose modes only seem to decay by its error.
+                if steady is not None and (is_root or steady.flow is None):
                     return steady
                 cause = (
-                    f"there is no stable way to the steady state {self.text(found[0])}. Some mode "
+                    f"there is no stable way to the steady state {self.text(values)}. Some mode "
                     "cannot be steered there, or costs nothing and so does not settle exponentially"
                 )
             guess = rough[0][~self.is_dual]
@@ -201,8 +204,8 @@ class Stationary:
 
     def _polished(
         self, values: Floats, active: Mask, guess: Floats, monitor: Monitor
-    ) -> tuple[Floats, Mask] | None:
-        """By Newton, with the rows that are active by more than rounding."""
+    ) -> tuple[Floats, Mask, bool] | None:
+        """By Newton, with the rows that are active by more than rounding. True if it converged."""
         first, unknown = self._first_row, self._unknown(active)
         values, sizes = np.where(unknown, values, 0), np.maximum(np.abs(values), 1.0)
 
@@ -220,8 +223,9 @@ class Stationary:
             np.empty(0, dtype=int),
         )
         try:
-            values = filled(newton(system, values[unknown], _TOL, monitor))
+            values, is_root = filled(newton(system, values[unknown], _TOL, monitor)), True
         except DivergenceError:
+            is_root = False
             # A steady state that is not isolated is left to the test of stability.
             moved = largest((values[: self.nx] - guess[: self.nx]) / sizes[: self.nx])
             if self.discount and moved > _ROUNDING:
@@ -235,7 +239,8 @@ class Stationary:
         if weak.any():
             return self._polished(values, active & ~weak, guess, monitor)
         g = self.terms(values[None])[0, 1 + first :]
-        return (values, active) if (g <= _ROUNDING * row_sizes)[~self._is_open].all() else None
+        is_feasible = (g <= _ROUNDING * row_sizes)[~self._is_open].all()
+        return (values, active, is_root) if is_feasible else None
 
     def _check_cost(self, values: Floats) -> None:
         cost = float(self.terms(values[None])[0, 0])
