@@ -77,8 +77,8 @@ class _Reader:
         self.sizes, self.cost, self.marks = scales.g[phase], scales.cost, np.array(marks)
         self.active = active_points(iterate, scales, phase)
         # Beside a singular arc a bound's multiplier is too small to show, but its control is on it.
-        for row, variable in zip(*self.h.bounds[:2], strict=True):
-            if variable >= self.h.nx and self.h.linear[variable - self.h.nx]:
+        for row in self.h.inequalities[~self.h.on_states[self.h.inequalities]].tolist():
+            if self.h.linear[list(self.h.controls_of(row))].all() and not self.h.rounded[row]:
                 self.active[:, row] |= -self.flow.g[:, row] < _ON_BOUND * self.sizes[row]
         self.times = path.point_times
         # Each point stands for the time of its weight.

@@ -13,12 +13,15 @@ _JUMP, _ALONE = 0.15, 4.0
 
 
 def vagueness(iterate: Iterate, scales: Scales, phase: int, tol: float) -> Floats:
-    """Each element's share of the phase if a control or costate jumps inside it, and else 0."""
+    """Each element's share of the phase if a control or costate jumps inside it, and else 0.
+
+    Where a costate changes by more than its size in that time, that change counts instead.
+    """
     flow = iterate.flows[phase]
     h, path, mesh = flow.h, flow.path, flow.path.mesh
-    jumps = np.zeros(len(mesh), dtype=bool)
+    jumps, weights = np.zeros(len(mesh), dtype=bool), np.ones(len(mesh))
     if not path.duration > 0:
-        return jumps.astype(float)
+        return np.zeros(len(mesh))
     for control in np.flatnonzero(h.affine).tolist():
         least = np.sqrt(tol) * scales.primal[phase][h.nx + control]
         jumps |= _jumps(flow, path.points[:, 2 * h.nx + control], least)
@@ -33,7 +36,9 @@ def vagueness(iterate: Iterate, scales: Scales, phase: int, tol: float) -> Float
         # On a constraint of the first order, it is the costate's rate that jumps.
         if h.order(row) == 1:
             jumps |= _jumps(flow, density, least / path.duration)
-    return np.where(jumps, np.diff(path.edges) / path.duration, 0)
+            rates = np.maximum.reduceat(density, mesh.first_point) * path.duration * price
+            weights = np.maximum(weights, rates)
+    return np.where(jumps, weights * np.diff(path.edges) / path.duration, 0)
 
 
 def _jumps(flow: Flow, curve: Floats, least: float) -> Mask:
