@@ -20,10 +20,10 @@ from .._start.start import Start
 from .candidate import Candidate, from_coarser, from_richer
 from .request import Choices
 
-# The arcs may spend this much to begin with, which is half a dozen sequences on a small problem,
+# The arcs may spend this much to begin with, which is a few sequences on a small problem,
 # and then this multiple of the slack form's work. Each turn in vain halves it, down to the least.
-_ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 150_000, 2.0, 0.25
-# Those hold for this many digits. Each further one costs the slack form about twice the work.
+_ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 80_000, 2.0, 0.25
+# Those hold for this many digits. Each further one costs the slack form two or three times the work.
 _DIGITS = 6
 # IPOPT takes far longer for each unknown than Newton does.
 _MOST_SLACK_UNKNOWNS = 200_000
@@ -227,8 +227,12 @@ class _Budget:
 
     def __init__(self, passes: Passes) -> None:
         self._passes, self._counted = passes, 0
-        worth = float(np.clip(2 ** (-np.log10(passes.tol) - _DIGITS), 1, 8))
-        self._left, self._share, self._least = worth * _ADVANCE, _FIRST_SHARE, worth * _LEAST_SHARE
+        worth = float(np.clip(2.5 ** (-np.log10(passes.tol) - _DIGITS), 1, 12))
+        self._left, self._share, self._least = (
+            worth * _ADVANCE,
+            _FIRST_SHARE,
+            min(worth * _LEAST_SHARE, _FIRST_SHARE),
+        )
 
     def for_turn(self) -> float:
         self._left += self._share * self._since()

@@ -31,8 +31,7 @@ def vagueness(iterate: Iterate, scales: Scales, phase: int, tol: float) -> Float
         if density.max() * path.duration < least:
             continue
         is_mass = gathered(path, density, price, sharp=False) > least
-        is_mass[mesh.first_element] = False
-        jumps |= is_mass[:-1] & is_mass[1:]
+        jumps |= is_mass[:-1] & is_mass[1:] & (mesh.width < 1)
         # On a constraint of the first order, it is the costate's rate that jumps.
         if h.order(row) == 1:
             jumps |= _jumps(flow, density, least / path.duration)

@@ -14,7 +14,7 @@ from .._conditions.canonical import Canonical
 from .._elements.assembly import Symbolic
 from .._numerics.barrier import Finder, follow_barrier
 from .._numerics.condensation import Condensation
-from .._numerics.factors import SingularError
+from .._numerics.factors import SingularError, Solve
 from .._numerics.ipopt import by_casadi, by_cyipopt
 from .._numerics.monitor import Monitor
 from .._numerics.newton import DivergenceError, SquareSystem, continuation, newton
@@ -64,8 +64,11 @@ def finder(
         return newton(equations, z, tol, monitor, most, patient=patient)
 
     def least_squares(z: Floats, tol: float) -> Floats:
-        # Singular blocks mean arcs that leave a control open, which no slow factors will mend.
-        factor = partial(condensation.factor, damping=_DAMPING, or_general=patient)
+        def factor(at: Floats) -> Solve:
+            # Blocks that turn singular only on the way mean wrong arcs, not worth slow factors.
+            is_open = patient or at is z or condensation.has_singular_blocks
+            return condensation.factor(at, _DAMPING, or_general=is_open)
+
         damped = replace(equations, factor=factor)
         root = newton(damped, z, tol, monitor, _MOST_DAMPED_FACTORS, patient=patient)
         return _checked(condensation, root, tol)
