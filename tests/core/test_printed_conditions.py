@@ -232,6 +232,18 @@ def test_with_sympy_the_laws_are_the_textbooks():
     assert sections(ocp.equations())["Costates"] == ["λ_x' = -x^2*λ_y", "λ_y' = -1"]
 
 
+@WITHOUT
+def test_decimals_stay_as_they_were_stated():
+    def cost(phase, x, v, u):
+        return phase.at_tf(x * (0.123456789 * x + 0.7654321 * v))
+
+    ocp, *_ = stated(push, [1, 0], None, cost, force, 1)
+    assert (
+        "λ_x(tf) = 0.7654321*v(tf) + 0.246913578*x(tf)"
+        in sections(ocp.equations())["Transversality"]
+    )
+
+
 def test_fullers_singular_control_is_of_second_order():
     ocp, *_ = stated(push, [1, 0], None, lambda p, x, v, u: p.integral(x**2), force, 3)
     *_, law, condition = sections(ocp.equations())["Singular arc of u, off the other constraints"]

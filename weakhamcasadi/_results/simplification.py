@@ -37,8 +37,11 @@ def simplified(expression: ca.SX, names: dict[int, str]) -> ca.SX:
         forms.append(expanded := sympy.expand(form))
         if form.has(sympy.sin) and form.has(sympy.cos):
             forms.append(sympy.expand(TR5(expanded)))  # sin² becomes 1 - cos²
-        forms += [sympy.factor_terms(each, clear=False, sign=False) for each in forms[1:]]
-        forms.append(sympy.together(forms[-1]))
+        factored = [sympy.factor_terms(each, clear=False, sign=False) for each in forms[1:]]
+        factored.append(sympy.together(factored[-1]))
+        # The common factor of long decimals is tiny, and would leave huge integers behind.
+        most = _LARGEST_DENOMINATOR * _largest_number(expanded)
+        forms += [each for each in factored if _largest_number(each) <= most]
     shortest = min(forms, key=sympy.count_ops)
     return expression if shortest.has(sympy.zoo, sympy.nan) else converter.to_casadi(shortest)
 
@@ -60,6 +63,10 @@ def _term_count(form: Any) -> int:
     if form.is_Pow:
         return int(counts[0] ** abs(int(form.exp)))
     return sum(counts) if form.is_Add else math.prod(counts)
+
+
+def _largest_number(form: Any) -> Any:
+    return max([1, *map(abs, form.atoms(sympy.Rational))])
 
 
 def _place(factor: Any) -> Any:
