@@ -152,9 +152,10 @@ class Translation(Symbols):
         phase, timing, method = self.phases[stage], self.timings[stage], stage._method
         ends = ca.vertcat(phase.at_t0(timing.time) - t0, phase.at_tf(timing.time) - t0 - duration)
         self.problem.subject_to(bounded(0, ends, 0))
-        phase.subject_to(
-            bounded(method.N * method.grid.min, timing.rate, method.N * method.grid.max)
+        least, most = (
+            method.N * self(stage, limit) for limit in (method.grid.min, method.grid.max)
         )
+        phase.subject_to(bounded(least, timing.rate, most))
         phase.set_initial(timing.time, t0 + duration * timing.clock)
         phase.set_initial(timing.rate, duration)
 
