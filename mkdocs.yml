@@ -68,6 +68,7 @@ nav:
       - infinite.md
       - peaks.md
       - realtime.md
+      - predictive.md
       - sweeps.md
       - files.md
       - uncontrolled.md

@@ -54,6 +54,7 @@ DRAWN_BY = {
     "car": lambda: run_page("index"),
     "jacobian": lambda: run_page("equations"),
     "overlay": lambda: run_page("reading"),
+    "predictive": lambda: run_page("predictive"),
     "mesh": mesh,
     "beam": beam,
     "marching": marching,

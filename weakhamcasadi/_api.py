@@ -4,8 +4,10 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from inspect import signature
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from ._arrays import Floats
@@ -30,6 +32,7 @@ from ._problem.modes import menus_of
 from ._problem.origin import measured_from, origin_for
 from ._problem.phase import Phase
 from ._problem.statement import Statement
+from ._realtime.function import solve_function
 from ._results.equations import Equations, problem_equations
 from ._results.reading import Reading
 from ._rewriting.choosing import with_choices
@@ -183,6 +186,41 @@ class Problem(Statement):
             start = Start(guess, guess.meshes(grid.fractions, grid.points), "newton", {}, Monitor())
             barrier = barrier and positive(barrier, "barrier")
             return System(start.first, start.solver.nominal, guess.snapshot, barrier)
+
+    def to_function(
+        self, name: str, parameters: Sequence[Any], outputs: Sequence[Any], **options: Any
+    ) -> ca.Function:
+        """The solve as a CasADi Function from these parameters, with first derivatives.
+
+        An output is "objective", or an expression that does not vary with time. The `options`,
+        such as `tol`, go to `solve`. Each call solves the problem as it then stands, afresh.
+        """
+        if not all(isinstance(given, list | tuple) for given in (parameters, outputs)):
+            raise ProblemError("to_function takes a list of parameters and a list of outputs.")
+        if not (isinstance(name, str) and ca.Function.check_name(name)):
+            raise ProblemError(f"CasADi does not allow {brief(name)} as a Function's name.")
+        for symbol in parameters:
+            self._require(symbol, set(self._parameters), "to_function", "a declared parameter")
+        if any(isinstance(e, str) and e != "objective" for e in outputs):
+            raise ProblemError(f'An output is "objective" or an expression: {brief(outputs)}.')
+        signature(self.solve).bind(**options)
+        latest: dict[object, Solution] = {}
+
+        def solve(values: list[Floats]) -> Solution:
+            """An outer solver asks for values and slopes at one point several times."""
+            with restored(self):
+                for symbol, value in zip(parameters, values, strict=True):
+                    self.set_value(symbol, value)
+                if (key := (self._revision, *self._values.values())) not in latest:
+                    latest.clear()
+                    latest[key] = self.solve(**options)
+            return latest[key]
+
+        shapes = [
+            [self._lower(0 if isinstance(e, str) else e, "An output").shape for e in given]
+            for given in (parameters, outputs)
+        ]
+        return solve_function(name, solve, list(parameters), list(outputs), (shapes[0], shapes[1]))
 
     def equations(self, *, simplify: bool | None = None) -> Equations:
         """The necessary conditions, which print as text and show as LaTeX in a notebook.

@@ -159,15 +159,18 @@ class Solution(Portable):
         with self._estimating():
             return self._result.costate_error(state, t, self._name(phase), side)
 
-    def resolver(self, jit: bool = False, *, tol: float = 1e-8) -> "Resolver[Solution]":
+    def resolver(
+        self, jit: bool = False, *, tol: float = 1e-8, outputs: Mapping[str, Any] | None = None
+    ) -> "Resolver[Solution]":
         """Warm re-solves on this solution's mesh, as the parameters change.
 
         jit: run as generated C, which needs a compiler, with inequalities in slack form.
         tol: bounds the error that Newton's method leaves, as a share of each unknown's size.
+        outputs: named expressions that do not vary with time, for `Resolver.output` and the C.
         """
         self._refuse_a_tail("resolver")
         present = partial(_presented, self._snapshot)
-        return Resolver(self._outcome, self._snapshot, present, jit, tol)
+        return Resolver(self._outcome, self._snapshot, present, jit, tol, outputs)
 
     def sensitivity(
         self,
@@ -193,10 +196,12 @@ class Solution(Portable):
         return self._tangents.gain(t, self._name(phase), side)
 
     def covariance(self, variables: Any) -> Floats:
-        """The covariance of fitted constants, if the objective is a negative log-likelihood.
+        """The covariance of an estimate, if the objective is a negative log-likelihood.
 
-        That is the inverse of the objective's reduced Hessian. A least-squares objective
-        should be half the sum of the squared residuals, each over its standard deviation.
+        It may be of fitted constants, of states at an end, as `phase.at_tf(x)`, or to first order
+        of an expression of those. That is the inverse of the objective's reduced Hessian.
+        A least-squares objective should be half the sum of the squared residuals, each over its
+        standard deviation.
         """
         return self._tangents.covariance(variables)
 
@@ -329,6 +334,21 @@ class _PackedSolution(Solution):
     @property
     def objective(self) -> float:
         return self._packed.objective
+
+    def value(
+        self,
+        expression: Any,
+        t: Any = None,
+        *,
+        phase: Phase | str | None = None,
+        side: str = "right",
+    ) -> Floats:
+        packed = self._packed
+        if isinstance(t, float | int) and phase is None and side == "right" and not packed.code:
+            found = packed.reader.value(packed.pool, expression, t)
+            if found is not None:
+                return found
+        return super().value(expression, t, phase=phase, side=side)
 
     @cached_property
     def _outcome(self) -> Outcome:  # type: ignore[override]

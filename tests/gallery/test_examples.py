@@ -68,6 +68,20 @@ def test_guidance_reaches_the_orbit_that_the_first_plan_misses(example):
     assert set(flights["statuses"]) == {"discrete"}
 
 
+@pytest.mark.slow
+def test_the_reactor_is_held_at_its_unstable_state_from_noisy_readings(example):
+    tank = example("stirred_tank", run=True)
+    true, estimated, (_, coolant) = (
+        tank["flight"][:, :2],
+        tank["flight"][:, 2:4],
+        tank["flight"].T[4:],
+    )
+    assert (np.abs(true[-40:] - tank["TARGET"]) < [0.02, 2]).all()
+    assert (np.std((estimated - true)[-40:], axis=0) < [0.01, tank["NOISE"]]).all()
+    assert 275 <= coolant.min() < coolant.max() <= 315
+    assert np.abs(np.diff(coolant, prepend=300)).max() == pytest.approx(tank["LARGEST_MOVE"])
+
+
 def test_advanced_launcher_keeps_its_limits_and_meets_only_the_first(example):
     vehicle = example("advanced_launcher")
     sol = vehicle["problem"]().solve()

@@ -50,6 +50,8 @@ class TrackingStatus(IntEnum):
     FAILED = 2
     # The caller did not take the data, and nothing has changed.
     REFUSED = 3
+    # The linearized constraints of a real-time step cannot all hold.
+    INFEASIBLE = 4
 
 
 class InPlaceSystem(Protocol):

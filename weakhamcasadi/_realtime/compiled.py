@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
+from .._results.reading import Reading
 from .compiler import library
 from .frame import Frame
+from .outputs import Outputs
 from .parameters import Parameters
 from .source import JIT_NAME, for_jit
 
@@ -15,8 +17,12 @@ _POINTER = ctypes.c_void_p
 
 
 class Compiled:
-    def __init__(self, frame: Frame, parameters: Parameters, tol: float) -> None:
-        self.frame, self._library = frame, library(for_jit(frame, parameters))
+    def __init__(self, frame: Frame, parameters: Parameters, outputs: Outputs, tol: float) -> None:
+        source, tables = for_jit(frame, parameters, outputs)
+        self.frame, self._library, self._outputs = frame, library(source), outputs
+        for symbol, values in tables.items():
+            table = (ctypes.c_char * values.nbytes).in_dll(self._library, symbol)
+            ctypes.memmove(table, values.ctypes.data, values.nbytes)
         layout = (ctypes.c_size_t * 7).in_dll(self._library, f"{JIT_NAME}_layout")
         size, at_parameters, at_tol, at_objective, at_iterations, at_pool, at_fronts = layout
         # Vector loads are quickest where the factors start on a cache line.
@@ -32,6 +38,11 @@ class Compiled:
         self._controls_address = _POINTER(self._controls.ctypes.data)
         self._solve = self._function("solve", ctypes.c_double, ctypes.c_int)
         self._control = self._function("control", ctypes.c_double, _POINTER)
+        self._step = self._function("step", ctypes.c_double, _POINTER)
+        self._read = self._function("outputs", _POINTER)
+        self._entries = np.zeros(outputs.function.nnz_out(0) + 1)
+        self._entries_address = _POINTER(self._entries.ctypes.data)
+        self._first = self._controls[: frame.origin.flows[0].h.phase.declared.u.numel()]
         self._load = self._function("load", _POINTER, _POINTER, _POINTER)
         self.load(frame.start)
 
@@ -51,6 +62,17 @@ class Compiled:
         self._values[:] = values
         status: int = self._solve(self._address, shift, cap)
         return status
+
+    def step(self, values: Floats, shift: float) -> tuple[int, Floats | None]:
+        self._values[:] = values
+        return self._step(self._address, shift, self._controls_address), self._first.copy()
+
+    def output(self, name: str) -> Floats:
+        self._read(self._address, self._entries_address)
+        return self._outputs.picked(name, self._entries)
+
+    def reading(self) -> Reading:
+        return Reading(self.frame.iterate(self.pool), self.frame.scales)
 
     def control(self, t: float) -> Floats | None:
         """None outside the horizon."""

@@ -66,7 +66,11 @@ class PoolControls:
         self._jacobian = Bound(kernel.jacobian.function, places, self._slopes)
 
     def __call__(self, pool: Floats, t: float, barrier: float) -> Floats | None:
-        """None outside the phase, and where Newton's method does not settle near the points."""
+        values = self.values(pool, t, barrier, with_controls=True)
+        return None if values is None else values[self._controls]
+
+    def values(self, pool: Floats, t: float, barrier: float, with_controls: bool) -> Floats | None:
+        """[y, w]. None outside the phase, and where Newton's method does not settle nearby."""
         part, breaks = self._part, pool[self._breaks].tolist()
         if not breaks[0] <= t < breaks[-1]:
             return None
@@ -91,7 +95,7 @@ class PoolControls:
             arguments[costates] += (
                 weights[1:] @ lift * (right - points[inside.stop - 1, :ny])[costates]
             )
-        if self._nu:
+        if self._nu and with_controls:
             if not self._optimize(arguments, barrier):
                 return None
             u = slice(ny, ny + self._nu)
@@ -100,8 +104,8 @@ class PoolControls:
             reach = 2 * spread + REACH * self._sizes[: self._nu]
             if not (np.abs(arguments[u] - points[nearest, u]) <= reach).all():
                 return None
-        controls: Floats = arguments[self._controls]
-        return controls
+        values: Floats = arguments
+        return values
 
     def _optimize(self, arguments: Floats, barrier: float) -> bool:
         ny, free, pairs = self._part.block.ny, self._free, self._pairs

@@ -1,13 +1,17 @@
 """The square system around one solution, laid out so that only numbers change between solves."""
 
+import casadi as ca
 import numpy as np
 
 from .._arcs.transfer import in_slack_form, mesh_between, slack_breaks
 from .._arrays import Floats, Indices
 from .._conditions.canonical import Canonical
+from .._conditions.hamiltonian import Hamiltonian
 from .._conditions.iterate import Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Assembly, Scatter
+from .._elements.weak_form import Block
+from .._kernels import take
 from .._numerics.barrier import LAST_BARRIER
 from .._problem.expressions import keys
 from .._problem.model import PhaseModel
@@ -38,8 +42,9 @@ class Frame:
             np.arange(form.size, len(self.start))[: boundary.known_count],
             np.arange(form.size)[form.statics],
         )
+        self.constant_places: Indices = places[boundary.model_places]
         for phase, breaks in zip(iterate.conditions.model.phases, self.breaks, strict=True):
-            stops = places[boundary.model_places[phase.stop_index]].tolist()
+            stops = self.constant_places[phase.stop_index].tolist()
             self.knots += [
                 (k, breaks[0], breaks[-1], f) for k, f in zip(stops, phase.stops, strict=False)
             ]
@@ -106,6 +111,15 @@ def flattened(assembly: Assembly, pool_size: int) -> tuple[Scatter, list[int]]:
         parts.append(scatter._replace(sources=scatter.sources + ends[-1]))
         ends.append(ends[-1] + len(inputs) * kernel.output_count)
     return Scatter(*map(np.concatenate, zip(*parts, strict=True))), ends
+
+
+def action_inputs(h: Hamiltonian, block: Block) -> ca.SX:
+    """The action's kernel has the block's inputs, less costates, multipliers and the arc's mode."""
+    inputs = block.kernel.inputs
+    data = block.ny + block.nw + np.arange(h.action().value.nnz_in(0) - h.nx - h.nu - 1)
+    return take(
+        inputs, [*range(h.nx), *range(block.ny, block.ny + h.nu), *data, inputs.numel() - 1]
+    )
 
 
 def control_columns(phase: PhaseModel) -> Indices:

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -12,16 +12,17 @@ import numpy as np
 from .._arrays import Floats
 from .._driver.outcome import Outcome
 from .._driver.request import positive, whole
-from .._errors import AccuracyWarning, ProblemError, SolveError
+from .._errors import AccuracyWarning, ProblemError, SolveError, warn_of_accuracy
 from .._numerics.tracking import TrackingStatus
 from .._problem.expressions import brief, entries, number
 from .._problem.labels import by_name
 from .._problem.snapshot import Snapshot
-from .._results.reading import Reading
 from .compiled import Compiled
 from .frame import Frame, control_columns, without_arcs
 from .limits import ControlLimits
+from .outputs import Outputs
 from .parameters import Parameters
+from .quick import QuickReader
 from .recovery import afresh, arcs_hold
 from .source import exported
 from .tracker import Tracker
@@ -36,6 +37,11 @@ _MESSAGES = {
         "Newton's method found no minimum, so this is the last one that it found"
     ),
 }
+_STEPS: dict[int, tuple[str, str]] = {
+    TrackingStatus.CONVERGED: ("stepped", ""),
+    TrackingStatus.INFEASIBLE: ("infeasible", "The step's linearized constraints cannot all hold"),
+    TrackingStatus.FAILED: ("failed", "The step's linearization is not finite, or has no minimum"),
+}
 
 # The user's `Solution`. It makes resolvers, so this package cannot import it.
 Solution = TypeVar("Solution")
@@ -48,6 +54,7 @@ class Packed(NamedTuple):
     pool: Floats
     code: int
     objective: float
+    reader: QuickReader
 
     @property
     def status(self) -> str:
@@ -71,6 +78,7 @@ class Resolver(Generic[Solution]):
         present: Callable[[Outcome | Packed], Solution],
         jit: bool,
         tol: float,
+        outputs: Mapping[str, Any] | None,
     ) -> None:
         if outcome.status == "unconverged":
             raise ProblemError(f"A resolver needs a converged solution, but {outcome.message}.")
@@ -84,7 +92,8 @@ class Resolver(Generic[Solution]):
         self._values = iterate.constants[: self._parameters.count].copy()
         self._controls = [control_columns(phase) for phase in iterate.conditions.model.phases]
         self._limits = ControlLimits(iterate.conditions.model)
-        self._shape, self._iterations = self._values.shape, 0
+        self._outputs = Outputs(iterate.conditions.model, outputs)
+        self._shape, self._iterations, self._status = self._values.shape, 0, "discrete"
         with np.errstate(all="ignore"):
             self._follow(without_arcs(iterate, scales) if jit else Frame(iterate, scales))
         if self._has_arcs:
@@ -94,8 +103,13 @@ class Resolver(Generic[Solution]):
 
     @property
     def iterations(self) -> int:
-        """Newton's iterations in the latest solve."""
+        """Newton's iterations in the latest solve, or the factorizations in the latest step."""
         return self._iterations
+
+    @property
+    def status(self) -> str:
+        """That of the latest solve or, after a step, "stepped", "infeasible" or "failed"."""
+        return self._status
 
     def set_value(self, symbol: Any, value: Any) -> None:
         """Change a parameter, or the one of that name, for the solves that follow."""
@@ -113,12 +127,7 @@ class Resolver(Generic[Solution]):
             has the status "unconverged", and the next goes on from there. Without a cap, one
             that Newton's method cannot finish starts afresh, and failure raises `SolveError`.
         """
-        if p is None:
-            p = self._values
-        elif not (type(p) is np.ndarray and p.shape == self._shape and p.dtype.char == "d"):
-            p = self._parameters.checked(p)
-        if not (isinstance(shift, float) and math.isfinite(shift)):
-            shift = number(shift, "shift")
+        p, shift = self._checked(p, shift)
         cap = _PATIENCE if max_iter is None else max_iter
         if not (type(cap) is int and 0 < cap <= _MOST_ITERATIONS):
             cap = min(whole(cap, "max_iter"), _MOST_ITERATIONS)
@@ -137,6 +146,30 @@ class Resolver(Generic[Solution]):
             return self._latest(status)
         return self._in_slack_form(before, shift, cap)
 
+    def step(self, p: Any = None, *, shift: float = 0.0) -> Floats:
+        """One real-time iteration, in bounded time. Returns the first controls.
+
+        It linearizes once, at the last good plan advanced by `shift`, and solves that quadratic
+        program exactly. If that is infeasible or fails, it warns, sets `status`, and keeps the
+        advanced plan. The controls are within their hard bounds in any case.
+        """
+        p, shift = self._checked(p, shift)
+        if not (self._jit or (frame := self._tracker.frame).origin.structure.slack):
+            with np.errstate(all="ignore"):
+                self._follow(without_arcs(frame.iterate(self._tracker.pool), frame.scales))
+        code, controls = self._tracker.step(p, shift)
+        if code == TrackingStatus.REFUSED:
+            raise self._parameters.refusal(p)
+        self._values[:], self._iterations = p, self._tracker.iterations
+        self._status, reason = _STEPS[code]
+        if reason:
+            warn_of_accuracy(f"{reason}, so the last good plan goes on.", stacklevel=2)
+        return self.control() if controls is None else controls
+
+    def output(self, name: str) -> Floats:
+        """One of the `outputs` that `Solution.resolver` was given, of the latest solve or step."""
+        return self._tracker.output(name)
+
     def control(self, t: float | None = None) -> Floats:
         """All controls of the latest solution at one time, by default its start.
 
@@ -150,7 +183,7 @@ class Resolver(Generic[Solution]):
             t = number(t, "The time")
         if (found := tracker.control(t)) is not None:
             return found
-        reading = Reading(tracker.frame.iterate(tracker.pool), tracker.frame.scales)
+        reading = tracker.reading()
         times = np.array([number(t, "The time")])
         k = int(reading.horizon.owners(times, None, "right", None)[0])
         times = reading.inner(k, times)
@@ -166,15 +199,24 @@ class Resolver(Generic[Solution]):
         frame = self._tracker.frame
         with np.errstate(all="ignore"):
             frame = without_arcs(frame.iterate(self._tracker.pool), frame.scales)
-        return exported(frame, self._parameters, self._tol, folder, name)
+        return exported(frame, self._parameters, self._outputs, self._tol, folder, name)
 
     def __reduce__(self) -> Any:
         raise TypeError("A Resolver cannot be pickled. Pickle a solution, and make one from that.")
 
+    def _checked(self, p: Any, shift: Any) -> tuple[Floats, float]:
+        if p is None:
+            p = self._values
+        elif not (type(p) is np.ndarray and p.shape == self._shape and p.dtype.char == "d"):
+            p = self._parameters.checked(p)
+        if not (isinstance(shift, float) and math.isfinite(shift)):
+            shift = number(shift, "shift")
+        return p, shift
+
     def _follow(self, frame: Frame) -> None:
         kind = Compiled if self._jit else Tracker
-        self._tracker: Compiled | Tracker = kind(frame, self._parameters, self._tol)
-        self._has_arcs = frame.has_arcs
+        self._tracker: Compiled | Tracker = kind(frame, self._parameters, self._outputs, self._tol)
+        self._has_arcs, self._reader = frame.has_arcs, QuickReader(frame)
 
     def _arcs_hold(self) -> bool:
         frame = self._tracker.frame
@@ -182,13 +224,16 @@ class Resolver(Generic[Solution]):
 
     def _latest(self, status: int) -> Solution:
         tracker = self._tracker
-        return self._present(Packed(tracker.frame, tracker.pool.copy(), status, tracker.objective))
+        packed = Packed(tracker.frame, tracker.pool.copy(), status, tracker.objective, self._reader)
+        self._status = packed.status
+        return self._present(packed)
 
     def _afresh(self, before: Floats, shift: float) -> Solution:
         frame, pool = self._tracker.frame, before.copy()
         self._tracker.load(before)  # where to go on from, should this fail too
         frame.advance(pool, self._parameters.known(self._values), shift)
         outcome = afresh(frame, pool, self._snapshot, self._tol)
+        self._status = "discrete" if outcome.status == "optimal" else outcome.status
         if outcome.status == "unconverged":
             raise SolveError(f"The re-solve failed: {outcome.message}.", self._present(outcome))
         with np.errstate(all="ignore"):

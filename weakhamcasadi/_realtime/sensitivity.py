@@ -1,4 +1,4 @@
-"""Derivatives of a solution: by parameters, by its own states, and of fitted constants.
+"""Derivatives of a solution: by parameters, by its own states, and an estimate's covariance.
 
 Each is a solve with one factorization of the Jacobian, which gives the tangent of all unknowns.
 What the user reads is a closed function of those, and is differenced along the tangent.
@@ -16,10 +16,10 @@ from .._arrays import Floats, Indices, Mask, largest
 from .._conditions.iterate import Path
 from .._driver.outcome import Outcome
 from .._errors import SolveError
-from .._kernels import evaluate, take
+from .._kernels import Nonzeros, evaluate, take
 from .._numerics.condensation import Condensation
 from .._numerics.factors import SingularError
-from .._problem.expressions import brief, keys, names, numbers, places_named
+from .._problem.expressions import brief, keys, names, numbers, places_named, symbols_in
 from .._results.horizon import Horizon
 from .._results.reading import Reading
 from .frame import Frame, control_columns
@@ -97,27 +97,43 @@ class Tangents:
         return np.moveaxis(gains, 0, -1).reshape(shape + times.shape)
 
     def covariance(self, variables: Any) -> Floats:
-        """Tilting the objective by -ε·θ moves θ by H⁻¹ ε, with H the reduced Hessian."""
-        form, places = self._frame.form, self._variable_places(variables)
-        tilts = np.zeros((len(places), form.size))
-        tilts[np.arange(len(places)), places] = 1
-        inverse = np.array([self._solve(tilt)[places] for tilt in tilts])
+        """Tilting the objective by -ε·θ moves θ by H⁻¹ ε, with H the reduced Hessian.
+
+        The tilt enters a constant's row as ∂Φ/∂c, and a station's jump condition as -∂Φ/∂x.
+        """
+        frame, form, gradients = self._frame, self._frame.form, self._gradients(variables)
+        index, first, rows, places = np.arange(form.size), form.boundary_rows.start, [], []
+        for part, flow in zip(form.parts, frame.origin.flows, strict=True):
+            stations = part.at_nodes(index)[[0, *part.mesh.end_nodes[:, 1]], : flow.h.nx]
+            places.append(stations.ravel())
+            rows.append(first + np.arange(stations.size))
+            first += part.mesh.segment_count * part.block.ny
+        unknown = index[form.statics][: frame.origin.boundary.unknown_count]
+        tilts, signs = np.zeros((len(gradients), form.size)), np.ones(gradients.shape[1])
+        signs[: len(signs) - len(unknown)] = -1
+        tilts[:, np.concatenate([*rows, unknown])] = signs * gradients
+        moves = np.array([self._solve(tilt)[np.concatenate([*places, unknown])] for tilt in tilts])
+        inverse: Floats = gradients @ moves.T
         return ((inverse + inverse.T) / 2).squeeze()[()]
 
-    def _variable_places(self, variables: Any) -> Indices:
-        model = self._model
+    def _gradients(self, variables: Any) -> Floats:
+        """Of each entry, by the boundary's [stations, unknown constants]."""
+        model, iterate = self._model, self._frame.origin
         unknown = take(model.constants, range(model.known_count, model.constants.numel()))
         if isinstance(variables, str):
-            found = places_named(variables, names(unknown))
+            given = take(unknown, places_named(variables, names(unknown)))
         else:
-            given = model.vocabulary.lower.symbols(variables, "What covariance is given")
-            places = {key: k for k, key in enumerate(keys(unknown))}
-            found = [places.get(key, -1) for key in keys(given)]
-        if min(found, default=-1) < 0:
+            given = model.vocabulary.lower.column(variables, "What covariance is given")
+        boundary, used = iterate.boundary, symbols_in(given).keys()
+        inputs = boundary.kernel.inputs
+        if not used <= set(keys(inputs)) or used.isdisjoint(keys(boundary.variables)):
             raise ValueError(
-                f"{brief(variables)} is not made of the optimized constants {names(unknown)}."
+                f"{brief(variables)} is not made of the optimized constants "
+                f"{brief(names(unknown))}, and of states at the ends or at times that the problem "
+                "samples."
             )
-        return self._frame.form.statics.start + np.array(found)
+        slopes = Nonzeros([inputs], ca.jacobian(model.clock.rewritten(given), boundary.variables))
+        return slopes.dense(iterate.boundary_arguments)[0]
 
     def _by_parameter(self, place: int) -> Floats:
         """The tangent of the pool."""

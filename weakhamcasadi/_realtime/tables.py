@@ -1,55 +1,32 @@
 """One problem on one mesh as C: its kernels, and the tables that the code in `c/` runs on."""
 
-import re
-from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from .._elements.assembly import Entries
-from .._errors import ProblemError
 from .._numerics import tracking
 from .._problem.clock import KNOT_SHARE, KNOT_SPACINGS
 from .control import LAST_CONTROL_STEP, MOST_CONTROL_STEPS, REACH, algebraic_block
 from .frame import Frame, control_columns, flattened
 from .fronts import LANES, Plan, by_slopes, padded, places_in
 from .limits import ControlLimits
+from .listing import Listing, struct
 from .parameters import Parameters
 from .verdict import verdicts
 
 # The constants that c/newton.c shares with its twin.
 _TUNING = [name for name in vars(tracking) if name.isupper()]
-# The one place where CasADi writes names that a user has chosen.
-_SIGNATURE = re.compile(r"^/\* \w+:\(.*?\*/\n(?=static int casadi_f\d+\()", re.M | re.S)
-# CasADi writes a call of this as if libm had it.
-_NOT_IN_LIBM = re.compile(r"\b(erfinv)\(")
-
-
-def array(kind: str, name: str, values: Iterable[Any]) -> str:
-    """C has no empty arrays, so those get one entry."""
-    items = [
-        str(value) for value in (values.tolist() if isinstance(values, np.ndarray) else values)
-    ]
-    items, across = items or ["0"], {"int": 16, "double": 4}.get(kind, 1)
-    lines = (", ".join(items[k : k + across]) for k in range(0, len(items), across))
-    return f"static const {kind} {name}[] = {{\n  " + ",\n  ".join(lines) + "\n};"
-
-
-def _struct(*fields: Any) -> str:
-    return "{" + ", ".join(map(str, fields)) + "}"
 
 
 class Tables:
-    """`text` is the C, and `dimensions` has the sizes of the arrays in the solver's struct."""
+    """Lists what the re-solve needs."""
 
-    def __init__(self, frame: Frame, parameters: Parameters) -> None:
+    def __init__(self, listing: Listing, frame: Frame, parameters: Parameters) -> None:
         self._frame, self._assembly = frame, by_slopes(frame.form)
-        self._functions = {"kernel_known": parameters.function}
-        self._tables: list[str] = []
-        self.dimensions: dict[str, int] = {}
+        self._listing, self._add, self.dimensions = listing, listing.table, listing.dimensions
+        listing.kernel("kernel_known", parameters.function)
         runs = self._rows()
         self._plans(self._entries())
         self._terms()
@@ -57,9 +34,9 @@ class Tables:
         self._elements()
         self._add("int", "pairs", frame.pairs.ravel())
         self._add("int", "free_times", frame.free_times)
-        self._add("Knot", "knots", [_struct(*knot) for knot in frame.knots or [(0, 0, 0, 0)]])
+        self._add("Knot", "knots", [struct(*knot) for knot in frame.knots or [(0, 0, 0, 0)]])
         known = frame.known.stop - frame.known.start
-        constants = {name: getattr(tracking, name) for name in _TUNING} | {
+        listing.constants |= {name: getattr(tracking, name) for name in _TUNING} | {
             "LAST_CONTROL_STEP": LAST_CONTROL_STEP,
             "MOST_CONTROL_STEPS": MOST_CONTROL_STEPS,
             "REACH": REACH,
@@ -80,8 +57,6 @@ class Tables:
             "KNOTS": len(frame.knots),
             "FREE_TIMES": len(frame.free_times),
         }
-        functions = self._functions.values()
-        constants["MOST_POINTERS"] = max(max(f.sz_arg(), f.sz_res()) for f in functions)
         self.dimensions |= {
             "size": frame.size,
             "room": frame.size + LANES,
@@ -89,40 +64,7 @@ class Tables:
             "pair_count": frame.pairs.shape[1],
             "phase_count": len(frame.form.parts),
             "parameter_count": parameters.count,
-            "argument_count": max(f.nnz_in(0) for f in functions),
-            "result_count": max(max(f.nnz_in(0), f.nnz_out(0)) for f in functions),
-            "work_size": 1 + max(f.sz_w() for f in functions),
-            "integer_work_size": 1 + max(f.sz_iw() for f in functions),
         }
-        defines = "\n".join(f"#define {name} {value}" for name, value in constants.items())
-        self.text = "\n\n".join([defines, *self._tables])
-
-    def kernels(self, prefix: str) -> str:
-        """CasADi's C, with each function also under the name that the tables use."""
-        generator = ca.CodeGenerator(f"{prefix}_kernels", {"casadi_int": "long long"})
-        try:
-            for name, function in self._functions.items():
-                inputs = function.sx_in()
-                outputs = function.call(inputs, True, False)
-                generator.add(ca.Function(f"{prefix}_{name}", inputs, outputs, {"cse": True}))
-            code = _SIGNATURE.sub("", generator.dump())
-        except RuntimeError as error:
-            code = f"#error {str(error).splitlines()[-1]}"
-        if refusal := re.search(r"^ *#error (.*)", code, re.M):
-            raise ProblemError(
-                "The model holds something that has no C form, such as a Callback. A resolver "
-                f"without jit can run it. CasADi said: {refusal[1]}"
-            )
-        if missing := _NOT_IN_LIBM.search(code):
-            raise ProblemError(
-                f"The model uses {missing[1]}, which C's library lacks. A resolver without jit "
-                "can run it."
-            )
-        return code + "".join(f"#define {name} {prefix}_{name}\n" for name in self._functions)
-
-    def _add(self, kind: str, name: str, values: Iterable[Any]) -> str:
-        self._tables.append(array(kind, name, values))
-        return name
 
     def _rows(self) -> int:
         """Tables the rows in runs of up to LANES, and returns the number of those."""
@@ -187,9 +129,9 @@ class Tables:
             shape = len(front.rows), len(front.columns), front.stride, front.pivots
             pivoting = front.candidates, int(front.guarded)
             places = front.offset, rows, stored(front.rows), stored(front.columns)
-            structs.append(_struct(*shape, *pivoting, *places, *handed))
+            structs.append(struct(*shape, *pivoting, *places, *handed))
             rows += len(front.rows)
-        return _struct(
+        return struct(
             len(structs) if plan.complete else 0,
             plan.storage,
             self._add("Front", f"fronts_{number}", structs),
@@ -207,11 +149,13 @@ class Tables:
                 f"kernel_jacobian_{k}": kernel.jacobian.function,
                 f"kernel_verdict_{k}": verdict,
             }
-            self._functions |= functions
+            add = self._listing.kernel if k < len(parts) else self._listing.boundary_kernel
+            for name, function in functions.items():
+                add(name, function)
             counts = *inputs.shape, kernel.output_count, len(kernel.jacobian.rows)
             places = self._add("int", f"places_{k}", inputs.ravel())
             quadrature = self._add("double", f"quadrature_{k}", weights)
-            structs.append(_struct(*functions, *counts, places, quadrature))
+            structs.append(struct(*functions, *counts, places, quadrature))
         self._add("Term", "terms", structs)
 
     def _phases(self) -> None:
@@ -224,15 +168,14 @@ class Tables:
             block, frozen = algebraic_block(h, part.block)
             controls.append(h.phase.declared.u.numel())
             widest = max(widest, padded(nw))
-            self._functions[f"kernel_limited_{k}"] = limits[k]
             lists = (
                 self._add("int", f"block_{k}", block.ravel()),
                 self._add("int", f"frozen_{k}", frozen),
                 self._add("int", f"control_places_{k}", control_columns(h.phase)),
-                f"kernel_limited_{k}",
+                self._listing.kernel(f"kernel_limited_{k}", limits[k]),
             )
             structs.append(
-                _struct(ny, nw, h.nu, controls[-1], len(h.inequalities), len(block), *lists)
+                struct(ny, nw, h.nu, controls[-1], len(h.inequalities), len(block), *lists)
             )
         self._add("Phase", "phases", structs)
         self.dimensions |= {"control_count": max(controls), "matrix_size": widest * (widest + 1)}
@@ -243,7 +186,7 @@ class Tables:
         meshes = [part.mesh for part in frame.form.parts]
         rules = {f"{m.scheme.value}_{len(g.rule.points)}": g.rule for m in meshes for g in m.groups}
         for name, rule in rules.items():
-            self._add("double", name, np.append(rule.points, rule.adjoint_lift))
+            self._add("double", name, [*rule.points, *rule.adjoint_lift, *rule.integration.flat])
         for k, (part, breaks) in enumerate(zip(frame.form.parts, frame.breaks, strict=True)):
             mesh, ny = part.mesh, part.block.ny
             fields = (
@@ -258,5 +201,5 @@ class Tables:
                 mesh.width,
             )
             for values in zip(*(field.tolist() for field in fields), strict=True):
-                structs.append(_struct(k, *values, f"{mesh.scheme.value}_{values[0]}"))
+                structs.append(struct(k, *values, f"{mesh.scheme.value}_{values[0]}"))
         self._add("Element", "elements", structs)

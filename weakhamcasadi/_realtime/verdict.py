@@ -12,8 +12,8 @@ import numpy as np
 
 from .._conditions.hamiltonian import Hamiltonian
 from .._elements.weak_form import Block
-from .._kernels import column, function_of, take
-from .frame import Frame
+from .._kernels import column, function_of
+from .frame import Frame, action_inputs
 
 # Against their sizes: a relaxed kink this near a side is tight, and H_uu this negative is flat.
 _TIGHT, _FLAT = 1e-5, 1e-4
@@ -35,18 +35,11 @@ def verdicts(frame: Frame) -> list[ca.Function]:
         if not frame.has_arcs:
             w = block.kernel.inputs[block.ny : block.ny + block.nw, 0] / sizes
             faults = column([_loose(h, w), _concave(h, block, w, sizes, h_size)])
-        outputs = column([model.sense * _running_cost(h, block), faults])
+        running = h.action().value(action_inputs(h, block))[0]
+        outputs = column([model.sense * running, faults])
         functions.append(function_of(column([block.kernel.inputs, sizes, h_size]), outputs))
     ends = column([model.sense * model.objective, ca.SX.zeros(2)])
     return [*functions, function_of(frame.form.boundary.inputs, ends)]
-
-
-def _running_cost(h: Hamiltonian, block: Block) -> ca.SX:
-    """The action's kernel has the same inputs, less costates, multipliers and the arc's mode."""
-    action, inputs = h.action().value, block.kernel.inputs
-    data = block.ny + block.nw + np.arange(action.nnz_in(0) - h.nx - h.nu - 1)
-    places = [*range(h.nx), *range(block.ny, block.ny + h.nu), *data, inputs.numel() - 1]
-    return action(take(inputs, places))[0]
 
 
 def _loose(h: Hamiltonian, w: ca.SX) -> ca.SX:

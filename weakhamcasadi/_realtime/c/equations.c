@@ -48,6 +48,11 @@ static int evaluate_rows(Solver *s) {
   return isfinite(largest(s->residual)) != 0;
 }
 
+static void note_times(Solver *s) {
+  s->start_time = TIME_ORIGIN + s->pool[elements[0].start];
+  s->final_time = TIME_ORIGIN + s->pool[elements[ELEMENTS - 1].end];
+}
+
 /* The objective, and whether a relaxed kink is loose or H is concave at any point. */
 static void evaluate_verdict(Solver *s) {
   double objective = 0, loose = 0, concave = 0;
@@ -68,8 +73,7 @@ static void evaluate_verdict(Solver *s) {
   s->objective = objective;
   s->loose = loose != 0;
   s->concave = concave != 0;
-  s->start_time = TIME_ORIGIN + s->pool[elements[0].start];
-  s->final_time = TIME_ORIGIN + s->pool[elements[ELEMENTS - 1].end];
+  note_times(s);
 }
 
 static inline double entry(const Solver *s, int k) {

@@ -7,7 +7,7 @@
  * It takes the same steps as the resolver in Python, which a controller cannot carry with it.
  */
 
-enum { CONVERGED, CAPPED, FAILED, REFUSED };
+enum { CONVERGED, CAPPED, FAILED, REFUSED, INFEASIBLE };
 
 #define PER_PAIR (1.0 / (PAIRS ? PAIRS : 1))
 
@@ -173,6 +173,7 @@ static void load(Solver *s, const double *pool, const double *sizes, const doubl
   memcpy(s->barrier_units, units, sizeof s->barrier_units);
   return_to_root(s);
   s->since_root = s->behind = 0;
+  s->stepped = 0;
   evaluate_verdict(s);
   /* On a coarse mesh, even a minimum can fail the test of each point alone. */
   s->watches_curvature = !s->concave;
@@ -180,23 +181,31 @@ static void load(Solver *s, const double *pool, const double *sizes, const doubl
   factor(s);
 }
 
-int ${name}_solve(Solver *s, double shift, int max_iter) {
-  /* The known constants, then the gaps between the known times. */
+/* The known constants, then the gaps between the known times. Returns whether they can be used. */
+static int evaluate_known(Solver *s, double shift) {
   call(s, kernel_known, s->parameters, s->results, KNOWN + GAPS);
   for (int k = 0; k < KNOWN + GAPS; k++)
-    if (!isfinite(s->results[k]) || (k >= KNOWN && s->results[k] < 0)) return REFUSED;
-  if (!isfinite(shift)) return REFUSED;
-  /* After a failure, the last root is behind by all the time that has passed since. */
-  s->since_root += shift;
-  shift += s->behind;
-  s->behind = 0;
+    if (!isfinite(s->results[k]) || (k >= KNOWN && s->results[k] < 0)) return 0;
+  return isfinite(shift) != 0;
+}
+
+/* Takes those constants, and starts `shift` later along the plan. */
+static void advance(Solver *s, double shift) {
   if (shift != 0) memcpy(s->earlier, s->pool, sizeof s->earlier);
   memcpy(s->pool + SIZE, s->results, KNOWN * sizeof(double));
   if (shift != 0)
     shift_start(s, shift);
   else
     place_knots(s->pool);
-  s->iterations = 0;
+}
+
+int ${name}_solve(Solver *s, double shift, int max_iter) {
+  if (!evaluate_known(s, shift)) return REFUSED;
+  /* After a failure, the last root is behind by all the time that has passed since. */
+  s->since_root += shift;
+  advance(s, shift + s->behind);
+  s->behind = 0;
+  s->iterations = s->stepped = 0;
   int status = converge(s, max_iter);
   evaluate_verdict(s);
   if (status == CAPPED) {

@@ -13,25 +13,27 @@ extern "C" {
 
 #define ${NAME}_PARAMETERS $parameter_count
 #define ${NAME}_CONTROLS $control_count
-/* The place of each parameter. */
-$parameter_places
+#define ${NAME}_OUTPUTS $output_count
+/* The place of each parameter, and of each output's first entry. */
+$places
 
 enum {
   ${NAME}_CONVERGED = 0,
   ${NAME}_CAPPED = 1, /* max_iter was reached; the next solve goes on from here */
   ${NAME}_FAILED = 2, /* no minimum was found; the solver is back at the last one */
-  ${NAME}_REFUSED = 3 /* an argument is not finite, or times are out of order; nothing changed */
+  ${NAME}_REFUSED = 3, /* an argument is not finite, or times are out of order; nothing changed */
+  ${NAME}_INFEASIBLE = 4 /* a step's linearized constraints cannot all hold */
 };
 
 typedef struct {
   /* Set these before a solve. The last entry of parameters is not used. */
   double parameters[${NAME}_PARAMETERS + 1];
   double tol;
-  /* Read these after it. */
+  /* Read these after it. A step leaves the objective as it was. */
   double objective, start_time, final_time;
   int iterations;
   /* The rest is private. */
-  int plan, interior, loose, concave, watches_curvature;
+  int plan, interior, loose, concave, watches_curvature, stepped;
   double since_root, behind;
   double barrier, barrier_units[$phase_count + 1];
   double pool[$value_count], root[$pool_size], earlier[$pool_size];
@@ -39,7 +41,18 @@ typedef struct {
   double start[$size], base[$size], step[$size];
   double nonzeros[$nonzero_count], arguments[$argument_count], results[$result_count];
   double row[$column_size], column[$column_size], matrix[$matrix_size], work[$work_size];
+  double derivatives[$derivative_room], leaves[$leaf_room], qp_unit;
+  /* From here on, each array of doubles has whole groups of lanes. */
   double fronts[$front_storage];
+  double lines[$line_room], rates[$rate_room], block[$block_room], condensed[$condensed_room];
+  double hessian[$envelope_room], held[$envelope_room], reduced[$envelope_room];
+  double lower[$lower_room], slopes[$slope_room];
+  double v[$variable_room], dv[$variable_room], gradient[$variable_room], dual[$variable_room];
+  double pivots[$variable_room], qp_scales[$variable_room], qp_column[$variable_room];
+  double y[$row_room], dy[$row_room], r[$row_room], dr[$row_room], constants[$row_room];
+  double sigma[$row_room], targets[$row_room], errors[$row_room], weights[$row_room];
+  double row_sizes[$row_room];
+  int starts[$row_room], columns[$slope_room];
   int orders[$order_count], matrix_order[$column_size];
   long long integer_work[$integer_work_size];
   char active[$pair_count + 1];
@@ -51,6 +64,14 @@ void ${name}_init(${name}_solver *s);
 /* Solves for s->parameters in at most max_iter iterations, and returns one of the codes above.
  * shift is the time that has passed since the last solve, or 0. */
 int ${name}_solve(${name}_solver *s, double shift, int max_iter);
+
+/* One real-time iteration for s->parameters, in bounded time. It writes the first controls, which
+ * are within their hard bounds, and returns CONVERGED if its quadratic program was solved. After
+ * FAILED or INFEASIBLE they are those of the last good plan, shifted. REFUSED writes none. */
+int ${name}_step(${name}_solver *s, double shift, double *controls);
+
+/* Writes the ${NAME}_OUTPUTS entries of the outputs, each by columns. */
+void ${name}_outputs(${name}_solver *s, double *outputs);
 
 /* Writes the controls at time t, at most ${NAME}_CONTROLS of them, and returns their number.
  * It returns -1 if t is outside the horizon. */

@@ -135,20 +135,30 @@ static double inner_time(const Solver *s, double t) {
   return inner;
 }
 
-/* The pool's times, and so t here, are measured from TIME_ORIGIN. */
-static int control_at(Solver *s, double t, double *controls) {
+/* Puts [y, w] at t into s->arguments, and returns the element, if one of these holds t. The pool's
+ * times, and so t here, are measured from TIME_ORIGIN. A step's costates are too rough to give w. */
+static const Element *read_at(Solver *s, const Element *first, const Element *end, double t) {
   double local, margin = TIME_ROUNDING * (s->final_time - s->start_time);
-  const Element *e = locate(s->pool, elements, elements + ELEMENTS, t, &local);
-  if (!(t >= time_at(s->pool, e, 0) - margin && t <= time_at(s->pool, e, 1) + margin)) return -1;
+  const Element *e = locate(s->pool, first, end, t, &local);
+  if (!(t >= time_at(s->pool, e, 0) - margin && t <= time_at(s->pool, e, 1) + margin)) return 0;
   const Phase *phase = phases + e->phase;
   const Term *term = terms + e->phase;
   int width = phase->ny + phase->nw, point = nearest_point(e, local);
   gathered(s, term, e->points_before + point);
   interpolate(s->pool, e, local, width, s->arguments);
+  if (s->stepped) return e;
   s->arguments[term->inputs - 1] = e->left + local * e->width;
   if (!(optimize_control(s, phase, term, s->sizes + e->point + phase->ny) && is_near(s, e, point)))
     interpolate(s->pool, e, local, width, s->arguments);
-  for (int j = 0; j < phase->controls; j++) s->results[j] = s->arguments[phase->control_places[j]];
+  return e;
+}
+
+static int control_at(Solver *s, double t, double *controls) {
+  const Element *e = read_at(s, elements, elements + ELEMENTS, t);
+  if (!e) return -1;
+  const Phase *phase = phases + e->phase;
+  for (int j = 0; j < phase->controls; j++)
+    s->results[j] = s->arguments[phase->control_places[j]];
   s->results[phase->controls] = t;
   memcpy(s->results + phase->controls + 1, s->pool + SIZE, KNOWN * sizeof(double));
   call(s, phase->limited, s->results, controls, phase->controls);

@@ -33,9 +33,25 @@ typedef struct {
   int phase, degree, node, point, start, end, points_before, last_in_segment;
   double left, width;
   /* The places of its points, and then how far the costates' polynomial lies above each, as a
-   * share of their step from the last point to the right node. */
+   * share of their step from the last point to the right node. Then the tableau, by rows. */
   const double *local;
 } Element;
+
+/* A phase's part in a real-time step. `derivatives` gives [T f, g], the cost's gradient, and the
+ * nonzeros of the Jacobian and the Hessian, all by z. `states` lists the states group by group,
+ * and `ranks` has each z's place in that list, or -1. */
+typedef struct {
+  Function derivatives;
+  int nx, ng, nz, outputs, moving_count;
+  const int *moving, *states, *group_starts, *ranks, *is_coupled;
+  const int *jacobian_starts, *jacobian_columns, *hessian_starts, *hessian_columns;
+} Stage;
+
+/* An entry of [y, w] in the phase of some elements, at a time or else at a fraction of it. */
+typedef struct {
+  int first, end, place, absolute;
+  double time;
+} Sample;
 
 /* `rows` and `columns` start in the plan's labels. So do `parent_rows` and `parent_columns`,
  * the places in the parent front of what remains here. */
