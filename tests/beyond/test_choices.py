@@ -181,6 +181,7 @@ def test_rounding_on_a_grid_keeps_a_tank_within_its_limits():
     assert ocp.solve().objective == pytest.approx((0.1 + kept.sum(axis=1) - kept[:, -1] / 2).min())
 
 
+@pytest.mark.slow
 def test_a_fixed_mesh_and_a_peak():
     """To end at 1.5 the path goes down for 3/4 and then up, or else up to 2.25 first."""
     ocp, main = from_start(INTEGRATOR, 1, 2)
@@ -221,6 +222,7 @@ def test_lotka_volterra_fishing_is_near_its_relaxed_optimum():
     assert 1.344082 < state[2] < 1.344082 * 1.0005
 
 
+@pytest.mark.slow
 def test_limits_that_allow_no_sequence_are_named():
     ocp, main = zigzag(max_switches=0)
     ocp.subject_to(main.at_tf(x) == 0)

@@ -63,6 +63,7 @@ def test_a_growth_model_meets_its_closed_form_and_is_saved(tmp_path):
     assert ocp.solve(guess=saved).objective == pytest.approx(growth["REFERENCE"], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_sweep_moves_the_steady_state_and_integrals_run_for_ever():
     """x = p (1 - e^-t) and J = p²."""
     ocp, main = from_start(INTEGRATOR, 0, np.inf)
@@ -120,6 +121,7 @@ def test_a_steady_state_that_is_reached_in_a_finite_time(wall):
     assert_allclose(sol.value(x, LATE), [0.7, 0, 0, 0, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_after_a_phase_with_a_choice_and_a_free_end():
     """The rest costs e^(-tf) k x² with k = 1 - k², and x is 1 whatever tf is."""
     ocp = wh.Problem()

@@ -33,6 +33,7 @@ def switches(m):
     return np.array(times[1:])[np.diff([m.u[t].value for t in times]) != 0]
 
 
+@pytest.mark.slow
 def test_a_bounded_integer_is_a_choice_and_can_be_solved_again():
     """H = u² / 2 + (t - 2) u is least at 2 until t = 1/2, and at 1 until 3/2."""
     m = three_values(bounds=(0, 2))
