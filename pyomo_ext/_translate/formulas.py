@@ -108,6 +108,11 @@ class Formulas:
             if changed := piece.series.keys() ^ set(self.keys):
                 raise NoLiftError(f"{min(changed)[1]} exists on only a part of {time.name}")
 
+    @property
+    def sampled_times(self) -> list[float]:
+        """Times that resolve every number of the model: the nodes of each piece's fit."""
+        return [when for piece in self.pieces for when in _nodes(piece.start, piece.end)]
+
     def symbolic(self, key: Key, t: ca.SX, symbol: Callable[[Any], ca.SX]) -> tuple[Shape, ca.SX]:
         """The shape on the first piece, and the `relation` over the whole horizon."""
         runs = []

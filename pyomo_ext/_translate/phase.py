@@ -164,11 +164,20 @@ class LiftedPhase:
             if not used:
                 check_constant(lower, body, upper, key[1])
             elif used == {clock}:
-                raise NoLiftError(f"{key[1]} depends on {self.name} alone")
+                self._check_data(lower, body, upper, key[1])
             elif used.isdisjoint({clock, *states, *self._controls}):
                 self._ocp.subject_to(limited(lower, body, upper))
             else:
                 self.handles[key] = self.phase.subject_to(limited(lower, body, upper))
+
+    def _check_data(self, lower: Any, body: ca.SX, upper: Any, name: str) -> None:
+        """A limit on what is a function of time alone, such as an input that a row sets."""
+        sides = [-ca.inf if lower is None else lower, body, ca.inf if upper is None else upper]
+        times = self.formulas.sampled_times
+        found = ca.Function("sides", [self.t], [column(map(ca.SX, sides))])(ca.DM(times).T)
+        for when, values in zip(times, found.full().T.tolist(), strict=True):
+            if not holds(*values):
+                raise InfeasibleError(f"{name} does not hold at {self.name} = {when:g}")
 
     def _guess(self, factors: Factors) -> None:
         grid = self.edges.grid

@@ -15,6 +15,7 @@ from .models import (
     minimize_integral,
     on_mesh,
     pyo,
+    pyomo_ext,
     regulator,
     scalar,
     solve,
@@ -176,6 +177,16 @@ def test_a_loop_that_skips_the_start_means_its_points():
     m.u[2].fix(0)
     with pytest.warns(UserWarning, match="u is fixed at each point of t but the first"):
         assert on_mesh(m).obj() == pytest.approx(REGULATOR)
+
+
+def test_a_limit_on_an_input_that_a_row_sets_is_only_checked():
+    m = lag(bounds=(0, 3))
+    m.valve = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] == t)
+    assert to_tolerance(m).x[2].value == pytest.approx(1 + math.exp(-2))
+    assert pyomo_ext.solution(m).certificate.holds
+    m.u.setub(1.5)
+    with pytest.warns(UserWarning, match="infeasible: u does not hold at t = 1.[56]"):
+        attempt(m)
 
 
 def test_an_input_fixed_anew_after_a_solve_to_a_tolerance():
