@@ -134,7 +134,11 @@ class Inheritance:
         states, rates, place = set[Family](), set[Family](), self._layout.place
         for rate in owned(self._model, DerivativeVar):
             if rate.get_continuousset_list()[0] is self._time:
-                for found, component in ((states, rate.get_state_var()), (rates, rate)):
+                state, order = rate.get_state_var(), len(rate.get_continuousset_list())
+                # The first derivative is a state too if there is a second.
+                lower = [other() for by, other in state._derivative.items() if len(by) < order]
+                pairs = [(states, found) for found in (state, *lower) if found is not None]
+                for found, component in (*pairs, (rates, rate)):
                     found.update(place[id(v)][0] for v in component.values() if id(v) in place)
         return states, rates
 

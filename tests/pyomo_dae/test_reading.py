@@ -9,6 +9,7 @@ from .models import (
     REGULATOR,
     STEP,
     attempt,
+    dae,
     lag,
     largest_miss,
     mass,
@@ -159,6 +160,17 @@ def test_a_state_at_every_point_has_end_conditions():
     for t in m.t:
         m.ends.add(m.x[t] == 1)
     assert to_tolerance(m).obj() == pytest.approx(2 * math.tanh(1))
+
+
+def test_a_rate_under_a_second_derivative_is_a_state():
+    """Two moves from rest to rest, each over 1 in a time of 1, cost 12 each."""
+    m = scalar((0, 1, 2))
+    m.ddx = dae.DerivativeVar(m.x, wrt=(m.t, m.t))
+    m.push = pyo.Constraint(m.t, rule=lambda m, t: m.ddx[t] == m.u[t])
+    for t in m.t:
+        m.x[t].fix(t)
+        m.dx[t].fix(0)
+    assert on_mesh(minimize_integral(m, lambda m, t: m.u[t] ** 2)).obj() == pytest.approx(24)
 
 
 def test_an_output_fixed_at_both_ends_is_no_input():
