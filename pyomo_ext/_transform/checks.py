@@ -114,7 +114,7 @@ def check_solvable(model: Any) -> None:
 
 def check_continuous(variables: Iterable[Any]) -> None:
     for variable in variables:
-        if not (variable.fixed or variable.is_continuous()):
+        if variable.is_variable_type() and not (variable.fixed or variable.is_continuous()):
             raise ProblemError(
                 f"{variable.name} is discrete. Fix it or relax its domain. Only a control can be "
                 "chosen, in an untransformed model whose rules are the same at all times."
