@@ -190,7 +190,7 @@ def test_relation_that_casadi_has_folded():
 def test_refused_calls_leave_the_problem_as_it_was():
     m = cart()
     for call in (
-        lambda: m.ocp.phase(m.dae, tf=np.inf),
+        lambda: m.ocp.phase(m.dae, tf=-np.inf),
         lambda: m.ocp.phase(m.dae | {"ode": m.u}, tf=wh.Free(2)),
         lambda: m.ocp.minimize(m.states),
         lambda: m.phase.subject_to([m.u <= 1, m.v]),
