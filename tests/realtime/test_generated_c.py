@@ -159,3 +159,12 @@ def test_a_function_that_libm_lacks_is_refused_by_name(tmp_path):
     sol = models.decay(lambda start: ca.erfinv(start / 2)).ocp.solve(elements=1, points=2)
     with pytest.raises(wh.ProblemError, match="erfinv"):
         sol.resolver().export(tmp_path)
+
+
+def test_no_private_name_in_the_c_looks_like_an_exported_one(tmp_path):
+    """Or the solver could not be given the name that it starts with."""
+    files = models.saturated().ocp.solve(elements=1, points=2).resolver().export(tmp_path)
+    code = files[1].read_text()
+    functions = re.findall(r"\b(\w+)_(?:init|solve|step|outputs|control)\(", code)
+    assert set(functions) == {"guidance", "optimize"}  # the second is refused as a name
+    assert not re.search(r"\w_(CONVERGED|CAPPED|FAILED|REFUSED|INFEASIBLE)\b", code)

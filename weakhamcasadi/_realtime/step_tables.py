@@ -153,7 +153,7 @@ def list_outputs(listing: Listing, frame: Frame, outputs: Outputs) -> None:
     listing.table("int", "leaf_constants", frame.constant_places[outputs.constants])
     listing.table("Sample", "samples", samples or [struct(0, 0, 0, 0, 0)])
     listing.table("Function", "integrands", integrands)
-    listing.boundary_kernel("kernel_outputs", outputs.function)
+    listing.boundary_kernel("kernel_readings", outputs.function)
     listing.constants |= {
         "LEAF_CONSTANTS": len(outputs.constants),
         "SAMPLES": len(outputs.samples),

@@ -11,7 +11,7 @@ enum { CONVERGED, CAPPED, FAILED, REFUSED, INFEASIBLE };
 
 #define PER_PAIR (1.0 / (PAIRS ? PAIRS : 1))
 
-static void add_step(Solver *s, double share, const double *step) {
+static void add_share(Solver *s, double share, const double *step) {
   add_column(s->pool, step, share, 0, SIZE - SIZE % LANES);
   for (int i = SIZE - SIZE % LANES; i < SIZE; i++) s->pool[i] += share * step[i];
 }
@@ -73,7 +73,7 @@ static int by_active_sets(Solver *s, int max_iter) {
       if (length < INFINITY && damping == 1 && !switched)
         contraction = fmax(CONTRACTION_MARGIN * size / length, LEAST_CONTRACTION);
       if (size * fmin(contraction, 1) <= s->tol) {
-        add_step(s, -1, s->correction);
+        add_share(s, -1, s->correction);
         centre(s);
         return CONVERGED;
       }
@@ -89,7 +89,7 @@ static int by_active_sets(Solver *s, int max_iter) {
       damping = fmin(1, 4 * damping);
     }
     memcpy(s->pool, s->base, sizeof s->base);
-    add_step(s, -damping, s->step);
+    add_share(s, -damping, s->step);
     centre(s);
   }
   return CAPPED;
@@ -138,7 +138,7 @@ static int by_predictor_corrector(Solver *s, int max_iter) {
     dual = fraction_to_boundary(s, mu, FRACTION_TO_BOUNDARY);
     primal = fraction_to_boundary(s, sigma, FRACTION_TO_BOUNDARY);
     for (int k = 0; k < PAIRS; k++) step[mu[k]] *= dual / primal;
-    add_step(s, -primal, step);
+    add_share(s, -primal, step);
   }
   return CAPPED;
 }

@@ -21,5 +21,5 @@ void ${name}_outputs(Solver *s, double *outputs) {
       for (int k = 0; k < INTEGRALS; k++)
         leaf[k] += span * terms[e->phase].quadrature[e->points_before + j] * s->results[k];
     }
-  call(s, kernel_outputs, s->leaves, outputs, ${NAME}_OUTPUTS);
+  call(s, kernel_readings, s->leaves, outputs, ${NAME}_OUTPUTS);
 }

@@ -8,7 +8,7 @@
  * rows start and end on whole groups of LANES, and what lies past the diagonal means nothing.
  */
 
-enum { QP_SOLVED, QP_NOT_CONVEX, QP_INFEASIBLE, QP_UNSOLVED };
+enum { SOLVED_QP, NOT_CONVEX_QP, INFEASIBLE_QP, UNSOLVED_QP };
 
 static inline double greater(double a, double b) { return a > b ? a : b; }
 
@@ -137,7 +137,7 @@ static void evaluate_dual(Solver *s) {
 }
 
 /* dv, dy and dr, for s->dual and s->errors. */
-static void newton_step(Solver *s) {
+static void newton_direction(Solver *s) {
   double *restrict x = s->dv;
   memcpy(x, s->dual, sizeof s->dual);
   for (int row = 0; row < ROWS; row++) add_row(s, x, row, s->weights[row] * s->errors[row]);
@@ -192,13 +192,13 @@ static int program_by_active_sets(Solver *s) {
     s->weights[row] = is_equality[row] || s->r[row] > -NEAR_LIMIT ? PENALTY : 0;
   for (int steps = 0; steps < MOST_SET_STEPS; steps++) {
     if (changed) {
-      if (!factor_program(s, 0)) return QP_NOT_CONVEX;
+      if (!factor_program(s, 0)) return NOT_CONVEX_QP;
       memset(s->y, 0, sizeof s->y);
     }
     evaluate_dual(s);
     for (int row = 0; row < ROWS; row++) s->errors[row] = s->weights[row] ? s->r[row] : 0;
-    if (settled && !changed && is_stationary(s) && row_miss(s) <= QP_TOL) return QP_SOLVED;
-    newton_step(s);
+    if (settled && !changed && is_stationary(s) && row_miss(s) <= QP_TOL) return SOLVED_QP;
+    newton_direction(s);
     move(s, 1);
     double margin = changed ? NEAR_LIMIT : QP_TOL;
     settled = !changed;
@@ -213,17 +213,17 @@ static int program_by_active_sets(Solver *s) {
     if (changed >= fewest && ++setbacks == MOST_SETBACKS) break;
     if (changed && changed < fewest) fewest = changed;
   }
-  return QP_UNSOLVED;
+  return UNSOLVED_QP;
 }
 
 /* Newton's step that lowers each y sigma by its target, which then gives way to d sigma.
  * Returns the share of the step that takes no y or sigma more than `most` of the way to zero. */
-static double barrier_step(Solver *s, double most) {
+static double barrier_direction(Solver *s, double most) {
   double fall = most;
   for (int row = 0; row < ROWS; row++)
     s->errors[row] =
         s->r[row] + (is_equality[row] ? 0 : s->sigma[row] - s->targets[row] / s->y[row]);
-  newton_step(s);
+  newton_direction(s);
   for (int row = 0; row < ROWS; row++) {
     if (is_equality[row]) continue;
     s->targets[row] = -(s->targets[row] + s->sigma[row] * s->dy[row]) / s->y[row];
@@ -255,23 +255,23 @@ static int program_by_barrier(Solver *s) {
     miss = row_miss(s);
     int feasible = miss <= (miss > before / 2 ? QP_STALLED : QP_TOL);
     if (feasible && is_stationary(s) && greatest(targets, ROWS) <= QP_GAP * force(s))
-      return QP_SOLVED;
-    if (!factor_program(s, 0)) return QP_NOT_CONVEX;
-    double share = barrier_step(s, 1);
+      return SOLVED_QP;
+    if (!factor_program(s, 0)) return NOT_CONVEX_QP;
+    double share = barrier_direction(s, 1);
     for (int row = 0; row < ROWS; row++)
       left += (y[row] + share * s->dy[row]) * (sigma[row] + share * targets[row]);
     double barrier = count ? greater(pow(left / gap, 3) * gap / count, QP_GAP / 10) : 0;
     for (int row = 0; row < ROWS; row++)
       if (!is_equality[row])
         targets[row] = y[row] * sigma[row] + share * s->dy[row] * targets[row] - barrier;
-    share = barrier_step(s, FRACTION_TO_BOUNDARY);
+    share = barrier_direction(s, FRACTION_TO_BOUNDARY);
     move(s, share);
     for (int row = 0; row < ROWS; row++) sigma[row] += share * targets[row];
   }
-  return miss > QP_STALLED ? QP_INFEASIBLE : QP_UNSOLVED;
+  return miss > QP_STALLED ? INFEASIBLE_QP : UNSOLVED_QP;
 }
 
 static int solve_program(Solver *s) {
   int status = program_by_active_sets(s);
-  return status == QP_UNSOLVED ? program_by_barrier(s) : status;
+  return status == UNSOLVED_QP ? program_by_barrier(s) : status;
 }

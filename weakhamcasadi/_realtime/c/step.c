@@ -212,7 +212,7 @@ static int linearize(Solver *s, double share) {
 }
 
 /* The multipliers weigh only the next step's curvature, so costates run straight between nodes. */
-static void take_step(Solver *s) {
+static void apply_solution(Solver *s) {
   const int *columns = element_columns;
   const double *z = s->lines;
   double *pool = s->pool;
@@ -270,18 +270,18 @@ int ${name}_step(Solver *s, double shift, double *controls) {
   for (const int *k = variable_places; k < variable_places + PLACES; k++)
     s->pool[*k] = s->pool[variable_sources[variable_at[*k]]];
   s->iterations = 0;
-  int status = linearize(s, 1) ? solve_program(s) : QP_UNSOLVED;
-  if (status == QP_NOT_CONVEX && linearize(s, FALLBACK_SHARE)) {
+  int status = linearize(s, 1) ? solve_program(s) : UNSOLVED_QP;
+  if (status == NOT_CONVEX_QP && linearize(s, FALLBACK_SHARE)) {
     convexify(s);
     status = solve_program(s);
   }
-  if (status == QP_SOLVED) {
-    take_step(s);
+  if (status == SOLVED_QP) {
+    apply_solution(s);
     memcpy(s->root, s->pool, sizeof s->root);
     s->since_root = 0;
   }
   s->stepped = 1;
   note_times(s);
   control_at(s, s->pool[elements[0].start], controls);
-  return status == QP_SOLVED ? CONVERGED : status == QP_INFEASIBLE ? INFEASIBLE : FAILED;
+  return status == SOLVED_QP ? CONVERGED : status == INFEASIBLE_QP ? INFEASIBLE : FAILED;
 }
