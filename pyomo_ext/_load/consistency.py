@@ -50,7 +50,11 @@ def make_consistent(edges: Edges, allowed: float) -> Any:
             return 0.0
         return -slack / max(1.0, abs(found), *map(size, variables_in(row.expr).values()))
 
-    missed = [when for when, there in rows.items() if max(map(miss, there)) > _UNSEEN]
+    def limit(row: Any, when: float) -> float:
+        """Mending inequalities moves values one way only, which would bias the Integrals."""
+        return _UNSEEN if row.equality or when in edges.grid.ends else allowed
+
+    missed = [t for t, there in rows.items() if any(miss(row) > limit(row, t) for row in there)]
     unknown, stated = dict[int, tuple[float, float]](), []
     for when in missed:
         for row in rows[when]:

@@ -242,6 +242,15 @@ def test_what_is_loaded_satisfies_the_rows_at_an_end_at_rest():
     assert largest_miss(m.ode) < 1e-8
 
 
+def test_a_slack_that_is_loaded_keeps_the_objective():
+    """At full input x = 2 - 2 exp(-t) reaches 1 at ln 2, and the shortfall ends."""
+    m = lag((0, 6), bounds=(0, 2))
+    m.short = pyo.Var(m.t, bounds=(0, None))
+    m.soft = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] + m.short[t] >= 1)
+    solve(minimize_integral(m, lambda m, t: m.short[t] ** 2), tol=1e-6)
+    assert m.obj() == pytest.approx(math.log(2) - 0.5, rel=1e-6)
+
+
 def test_a_simulation_that_would_run_away_is_steered_by_its_spare_input():
     """The least ∫ x² + 4u² on x' = 50x + u has x = exp(-t √(2500 + 1/4))."""
     m = scalar((0, 0.02, 2))
