@@ -1,8 +1,7 @@
 """Where a state constraint peaks, if no control acts on it at once, as when all are held.
 
 Such a constraint holds at single times only: at knots, or at crests between them. Along what would
-otherwise be an arc, it dips by a power of the interval's length. Gauss points that miss the crests
-cannot tell which of them touch, so meshes are made to close in on them.
+otherwise be an arc, it dips by a power of the interval's length.
 """
 
 from typing import NamedTuple
@@ -12,16 +11,11 @@ import numpy as np
 from .._arrays import Floats, Indices, Mask
 from .._conditions.dense import on_polynomials
 from .._conditions.iterate import Flow
-from .._elements.mesh import Mesh
 
 # Places in each element. Those next to its ends tell a crest beside a knot from one on it.
 _SAMPLES = np.array([0, 1e-3, 1e-2, *np.linspace(0.05, 0.95, 13), 0.99, 0.999])
-# A crest this far below the limit, against the constraint's size, may yet reach it.
-_NEAR = 1e-3
 # IPOPT's barrier leaves ripples this high on a constraint that holds throughout.
 FLAT = 1e-7
-# The element at a knot is this share of one at a crest, where the constraint is flat.
-_AT_KNOT = 0.02
 
 
 class Crests(NamedTuple):
@@ -32,11 +26,6 @@ class Crests(NamedTuple):
     # Against the constraint's size.
     depth: Floats
     touching: Mask
-
-
-def touched_only(flow: Flow) -> list[int]:
-    h = flow.h
-    return [row for row in np.flatnonzero(h.on_states).tolist() if h.order(row) < 0]
 
 
 def crests(flow: Flow, row: int, size: float, cost: float, flat: float = FLAT) -> Crests:
@@ -75,16 +64,3 @@ def crests(flow: Flow, row: int, size: float, cost: float, flat: float = FLAT) -
         np.append(depth[kept], np.zeros(len(knots))),
         np.append(touching[kept], np.ones(len(knots), dtype=bool)),
     )
-
-
-def closed_in(mesh: Mesh, found: list[Crests], reach: float) -> Mesh:
-    """With an element centred on each crest near the limit, `reach` of its segment to each side."""
-    edges = [[*mesh.left[mesh.segment == k], 1.0] for k in range(mesh.segment_count)]
-    for own in found:
-        near = own.depth < _NEAR
-        for k, tau in zip(own.segment[near].tolist(), own.tau[near].tolist(), strict=True):
-            half = min(reach, tau / 2, (1 - tau) / 2)
-            new = [tau - half, tau + half] if tau else [_AT_KNOT * reach]
-            clear = 1.5 * half if tau else 2 * new[0]
-            edges[k] = [t for t in edges[k] if t in (0, 1) or abs(t - tau) > clear] + new
-    return Mesh.from_edges([np.unique(own) for own in edges], int(mesh.degree[0]), mesh.scheme)

@@ -53,13 +53,6 @@ def mesh_between(breaks: Floats, edges: Floats, degrees: Indices | int, scheme: 
     return mesh.with_degree(degrees[np.searchsorted(edges[1:-1], middles)])
 
 
-def with_edges_at(edges: Floats, times: list[float]) -> Floats:
-    """The edges with these times among them, in place of those that would leave slivers."""
-    gaps = np.abs(edges[1:-1, None] - times).min(axis=1)
-    clear = gaps > _SLIVER * np.minimum(np.diff(edges)[1:], np.diff(edges)[:-1])
-    return np.unique([*edges[[0, -1]], *edges[1:-1][clear], *times])
-
-
 def restructured(
     iterate: Iterate, scales: Scales, structure: Structure, breaks: list[Floats], meshes: list[Mesh]
 ) -> Iterate:

@@ -23,7 +23,7 @@ from .request import Choices
 # The arcs may spend this much to begin with, which is a few sequences on a small problem,
 # and then this multiple of the slack form's work. Each turn in vain halves it, down to the least.
 _ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 80_000, 2.0, 0.25
-# Those hold for this many digits. Each further one costs the slack form two or three times the work.
+# Those hold for this many digits. Each further one more than doubles the slack form's work.
 _DIGITS = 6
 # IPOPT takes far longer for each unknown than Newton does.
 _MOST_SLACK_UNKNOWNS = 200_000

@@ -24,6 +24,8 @@ _MANY_STATES = 24
 _MOST_GROWTH = 1e9
 # How many times as long as plain factors those for least squares take, and those by sparse LU.
 _LEAST_SQUARES_WORK, _GENERAL_WORK = 3, 4
+# Beyond this size of y, the elements' dense blocks take most of the time.
+_DENSE_STATES = 16
 
 
 class _GroupFactors(NamedTuple):
@@ -74,7 +76,8 @@ class Condensation:
 
         With `damping` it gives a least-squares step, which exists at any rank.
         """
-        work = len(z) * (_LEAST_SQUARES_WORK if damping else 1)
+        density = max(1, *(part.block.ny / _DENSE_STATES for part in self.form.parts)) ** 2
+        work = int(len(z) * density) * (_LEAST_SQUARES_WORK if damping else 1)
         self._monitor.work += work
         try:
             return self.condensed(self.derivatives(z), damping)
