@@ -35,7 +35,7 @@ _MOST_ELEMENTS, _MOST_VARIABLES = 1024, 200_000
 Profiles = dict[tuple[str, str], Waypoints]
 
 
-class Start(NamedTuple):
+class Seed(NamedTuple):
     """Values for a model on any mesh."""
 
     profiles: Profiles
@@ -74,7 +74,7 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
     raise failure or UnsolvedError("no start was found")
 
 
-def start_on(model: Any, meshes: list[TimeGrid], request: Request) -> Start:
+def start_on(model: Any, meshes: list[TimeGrid], request: Request) -> Seed:
     """The answer of an undiscretized model on these meshes, as a start for others."""
     with undone(model):
         for grid in meshes:
@@ -199,12 +199,12 @@ def _start_coarse(model: Any, meshes: list[TimeGrid], request: Request) -> None:
     found.apply(model)
 
 
-def _rough_answer(model: Any, request: Request) -> Start:
+def _rough_answer(model: Any, request: Request) -> Seed:
     program = Discrete(model)
     rough = replace(request, options=request.options | {"tol": 1e-7})
     program.load(program.solve(rough), quiet=True)
     variables = (v for v in program.program.variables if id(v) not in program.place)
-    return Start(_profiles(model), [(v, v.value) for v in variables if v.is_variable_type()])
+    return Seed(_profiles(model), [(v, v.value) for v in variables if v.is_variable_type()])
 
 
 def _is_fixed_inside(model: Any, grid: TimeGrid) -> bool:

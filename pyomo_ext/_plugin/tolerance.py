@@ -27,7 +27,7 @@ from .._transform.ties import untie
 from .._transform.transformation import transform
 from .._translate.formulas import NoLiftError
 from .._translate.lift import Lift
-from .meshes import COARSE_ELEMENTS, Start, by_refinement, on_fixed_mesh, start_on, strip
+from .meshes import COARSE_ELEMENTS, Seed, by_refinement, on_fixed_mesh, start_on, strip
 
 # For a model whose meaning depends on its points, and so cannot be refined.
 _FIXED_ELEMENTS, _FIXED_POINTS = 20, 4
@@ -60,7 +60,7 @@ def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answe
             for time, mark in zip(times, marks, strict=True)
         ]
 
-    def lifted_from(start: Start) -> Lift:
+    def lifted_from(start: Seed) -> Lift:
         with undone(model):
             all_edges = [transform(model, grid) for grid in meshes(_FIXED_ELEMENTS, _TRIAL_POINTS)]
             start.apply(model)

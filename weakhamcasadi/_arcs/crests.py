@@ -15,7 +15,7 @@ from .._conditions.iterate import Flow
 # Places in each element. Those next to its ends tell a crest beside a knot from one on it.
 _SAMPLES = np.array([0, 1e-3, 1e-2, *np.linspace(0.05, 0.95, 13), 0.99, 0.999])
 # IPOPT's barrier leaves ripples this high on a constraint that holds throughout.
-FLAT = 1e-7
+_FLAT = 1e-7
 
 
 class Crests(NamedTuple):
@@ -28,7 +28,7 @@ class Crests(NamedTuple):
     touching: Mask
 
 
-def crests(flow: Flow, row: int, size: float, cost: float, flat: float = FLAT) -> Crests:
+def crests(flow: Flow, row: int, size: float, cost: float) -> Crests:
     """A crest touches if the multipliers on its slopes outweigh its depth."""
     h, path, mesh = flow.h, flow.path, flow.path.mesh
     element = np.append(np.repeat(np.arange(len(mesh)), len(_SAMPLES)), len(mesh) - 1)
@@ -54,7 +54,7 @@ def crests(flow: Flow, row: int, size: float, cost: float, flat: float = FLAT) -
     # A segment that stays on the limit has crests of rounding only, and its knots hold it there.
     firsts = len(_SAMPLES) * mesh.first_element[:-1]
     highest, lowest = np.maximum.reduceat(g, firsts), np.minimum.reduceat(g, firsts)
-    ridden = (highest - lowest < flat) & (np.bincount(mesh.segment_of_point, masses) > -lowest)
+    ridden = (highest - lowest < _FLAT) & (np.bincount(mesh.segment_of_point, masses) > -lowest)
     knots = 1 + np.flatnonzero(ridden[:-1] | ridden[1:])
     kept = ~ridden[found.astype(int)] & ~np.isin(found, knots)
     found = np.append(found[kept], knots)

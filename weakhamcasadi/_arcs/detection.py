@@ -1,10 +1,7 @@
 """Reads the arcs off a solution in slack form."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from enum import Enum, auto
-from itertools import combinations
 
 import numpy as np
 
@@ -14,7 +11,7 @@ from .._conditions.iterate import Iterate
 from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._kernels import evaluate
-from .crests import FLAT, crests
+from .crests import crests
 from .timeline import Kind, Span, Timeline
 from .wells import well_jumps
 
@@ -29,49 +26,28 @@ _AT_LIMIT, _ON_BOUND = 1e-6, 5e-3
 _MOSTLY = 0.05
 
 
-class Doubt(Enum):
-    """What a few points cannot tell, and the first reading decides the other way."""
-
-    NONE = auto()
-    # A state constraint is met only where the model or the costate jumps.
-    CORNER = auto()
-    # A singular arc is reached by a bang too brief for any point to show.
-    BRIEF_BANG = auto()
-    # A control jumps between its bounds although H is not linear in it.
-    JUMP = auto()
-    # A state constraint is left wherever a point is off it, however little.
-    SHALLOW_GAP = auto()
-    # A state constraint is only touched where it seems to be ridden.
-    TOUCH = auto()
-    # A point between the bounds is a singular arc, and not a switch.
-    BRIEF_SINGULAR = auto()
-
-
 def detected(
-    iterate: Iterate, scales: Scales, phase: int, timeline: Timeline, doubt: Doubt = Doubt.NONE
+    iterate: Iterate, scales: Scales, phase: int, timeline: Timeline, at_corners: bool = False
 ) -> Timeline:
-    """The timeline, which has the phase's crossings, with the spans that the points suggest."""
+    """The timeline, which has the phase's crossings, with the spans that the points suggest.
+
+    A few points cannot tell whether a state constraint is ridden across a jump of the model or the
+    costates, or only met there. `at_corners` takes it to be the latter.
+    """
     h = iterate.flows[phase].h
     if jumps := well_jumps(iterate.flows[phase], scales.primal[phase], timeline):
         timeline = replace(timeline, jumps=jumps)
     if not (h.inequalities.size or h.linear.any()):
         return timeline
     marks = timeline.marks(iterate.flows[phase])
-    return timeline.with_spans(_Reader(iterate, scales, phase, marks, doubt).spans())
-
-
-def other_readings(
-    iterate: Iterate, scales: Scales, timelines: list[Timeline]
-) -> Iterator[list[Timeline]]:
-    for doubt in list(Doubt)[1:]:
-        yield [detected(iterate, scales, k, own, doubt) for k, own in enumerate(timelines)]
+    return timeline.with_spans(_Reader(iterate, scales, phase, marks, at_corners).spans())
 
 
 class _Reader:
     def __init__(
-        self, iterate: Iterate, scales: Scales, phase: int, marks: list[float], doubt: Doubt
+        self, iterate: Iterate, scales: Scales, phase: int, marks: list[float], at_corners: bool
     ) -> None:
-        self.doubt = doubt
+        self.at_corners = at_corners
         self.iterate, self.phase, self.flow = iterate, phase, iterate.flows[phase]
         self.h, path = self.flow.h, self.flow.path
         self.sizes, self.cost, self.marks = scales.g[phase], scales.cost, np.array(marks)
@@ -94,33 +70,6 @@ class _Reader:
             spans += self._singular(control)
         for row in np.flatnonzero(self.active.any(axis=0) & ~h.on_states).tolist():
             spans += [self._span(Kind.ACTIVE, row, *run) for run in runs(self.active[:, row])]
-        if self.doubt is Doubt.BRIEF_BANG:
-            spans = [part for span in spans for part in self._with_bangs(span)]
-        return self._with_jumps(spans) if self.doubt is Doubt.JUMP else spans
-
-    def _with_bangs(self, span: Span) -> list[Span]:
-        """A singular span that reaches an end of the phase, after the bound it leans to there."""
-        if span.kind is not Kind.SINGULAR:
-            return [span]
-        rows, bangs = self._bounds_of(frozenset([span.which])), []
-        for end in (0, 1) if rows and len(self.times) > 3 else ():
-            if math.isinf(span[2 + end]):
-                g = self.flow.g[:: -1 if end else 1][:3, rows] / self.sizes[rows]
-                row, time = rows[int((g[0] - 2 * g[1] + g[2]).argmax())], float(self.times[-end])
-                bangs.append(Span(Kind.ACTIVE, row, *sorted([span[2 + end], time])))
-                span = span._replace(end=time) if end else span._replace(start=time)
-        return [span, *bangs]
-
-    def _with_jumps(self, spans: list[Span]) -> list[Span]:
-        """With the brief gaps closed that lie between two different constraints on a control."""
-        spans = sorted(spans, key=lambda span: span[2:])
-        for i, j in combinations(range(len(spans)), 2):
-            a, b = spans[i], spans[j]
-            inside = np.count_nonzero((self.times > a.end) & (self.times < b.start))
-            rivals = a.which != b.which and a.controls(self.h) == b.controls(self.h)
-            if a.kind is b.kind is Kind.ACTIVE and rivals and 0 < inside <= _SWITCH_POINTS:
-                middle = (a.end + b.start) / 2
-                spans[i], spans[j] = a._replace(end=middle), b._replace(start=middle)
         return spans
 
     def _bounds_of(self, controls: frozenset[int]) -> list[int]:
@@ -159,7 +108,7 @@ class _Reader:
             outer = np.flatnonzero(on & (element == element[-end]))
             if outer.size and not on[-end] and self._at_limit(row, end):
                 on[slice(outer[-1], None) if end else slice(outer[0])] = True
-        for first, last in runs(~on) if self.doubt is not Doubt.SHALLOW_GAP else ():
+        for first, last in runs(~on):
             if first > 0 and last < len(on) - 1 and order <= 2:
                 on[first : last + 1] = depth[first : last + 1].max() < _SHALLOW
         for first, last in runs(on) if order == 1 else ():
@@ -167,11 +116,11 @@ class _Reader:
         spans = []
         for first, last in runs(on):
             span, own = self._span(Kind.ACTIVE, row, first, last), slice(first, last + 1)
-            brief = last - first < _SWITCH_POINTS or self.doubt is Doubt.TOUCH
+            brief = last - first < _SWITCH_POINTS
             brief = order > 2 or (order == 2 and brief)
             reached = [end for end in (0, 1) if math.isinf(span[2 + end])]
             corners = self.marks[(self.marks >= span.start) & (self.marks <= span.end)]
-            if self.doubt is Doubt.CORNER and len(corners) == 1 and not reached:
+            if self.at_corners and len(corners) == 1 and not reached:
                 # Controls ring beside it, since nothing holds the state between the points.
                 self.active[max(first - _SWITCH_POINTS, 0) : last + 1 + _SWITCH_POINTS] = False
                 spans.append(Span.touch(row, float(corners[0])))
@@ -212,7 +161,7 @@ class _Reader:
         """With the junctions moved to the point masses, which a fine mesh shows more sharply."""
         path, h = self.flow.path, self.h
         density = path.points[:, 2 * h.nx + h.nu + row].copy()
-        if not path.duration > 0 or self.doubt is Doubt.TOUCH:
+        if not path.duration > 0:
             return spans
         masses = gathered(path, density, self.sizes[row] / self.cost)[1:-1]
         times, masses = path.edges[1:-1][masses > 0], masses[masses > 0]
@@ -250,8 +199,7 @@ class _Reader:
         return None
 
     def _touches(self, row: int) -> list[Span]:
-        flat = 0 if self.doubt is Doubt.TOUCH else FLAT
-        found = crests(self.flow, row, self.sizes[row], self.cost, flat)
+        found = crests(self.flow, row, self.sizes[row], self.cost)
         times = self.flow.path.time(found.segment, found.tau)[found.touching]
         return [Span.touch(row, time) for time in times.tolist()]
 
@@ -284,9 +232,7 @@ class _Reader:
         free, spans = self.active[:, rows].sum(axis=1) == 0, []
         for first, last in runs(loose):
             between = first + np.flatnonzero(free[first : last + 1])
-            if between.size and (
-                self.doubt is Doubt.BRIEF_SINGULAR or self._lasts(control, between)
-            ):
+            if between.size and self._lasts(control, between):
                 self.active[between[0] : between[-1] + 1, rows] = False
                 spans.append(self._span(Kind.SINGULAR, control, between[0], between[-1]))
         return spans

@@ -9,7 +9,7 @@ from .._conditions.iterate import Iterate
 from .._problem.snapshot import StatedArc
 from .._solvers.passes import Reason
 from .crossings import with_crossings
-from .detection import detected, other_readings
+from .detection import detected
 from .stated import stated_timeline
 from .timeline import Kind, Timeline
 
@@ -38,9 +38,9 @@ def readings(
     def proposals() -> Iterator[Proposal]:
         ends = active_ends(slack, scales.at_least(source.nominal))
         yield Proposal(source, first, ends)
-        for timelines in other_readings(slack, scales, kinks):
-            if not _undetermined(slack, timelines):
-                yield Proposal(source, timelines, ends)
+        second = [detected(slack, scales, k, line, True) for k, line in enumerate(kinks)]
+        if not _undetermined(slack, second):
+            yield Proposal(source, second, ends)
 
     return proposals()
 

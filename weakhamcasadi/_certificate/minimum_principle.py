@@ -155,12 +155,12 @@ class _Search:
     def _reaches(self) -> tuple[Floats, Floats]:
         """How far below and above a control is searched, where it has no simple bound.
 
-        That is its own size, and a turn for an angle. If other constraints hold it, the search
-        takes in its mirror image, and goes as far as any of their tangents allows.
+        That is its own size beyond itself and its mirror image, and a turn for an angle. If other
+        constraints hold it, the search goes as far as any of their tangents allows.
         """
         functions, own = self._samples.functions, self._own[:, 0]
         size = np.maximum(self._samples.curves.reach, np.pi * functions.angles)
-        below, above = np.tile(size[:, None], (2, 1, len(own)))
+        below, above = ((size + np.maximum(side * own, 0) * 2).T for side in (1, -1))
         if functions.mixed.size:
             rows, columns = functions.g_u_cells
             model = functions.pointwise(self._arguments[None])
@@ -168,8 +168,7 @@ class _Search:
             furthest = _FURTHEST * size[columns]
             steps = np.clip(np.where(np.isfinite(steps), steps, 0), -furthest, furthest)
             for reach, sign in ((below, -1), (above, 1)):
-                mirrored = (size - sign * own)[:, columns]
-                np.maximum.at(reach, columns, np.maximum(sign * steps, mirrored).T)
+                np.maximum.at(reach, columns, sign * steps.T)
         return below.T[:, None], above.T[:, None]
 
     def _first_trials(self) -> Floats:

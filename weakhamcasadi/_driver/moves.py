@@ -31,8 +31,6 @@ _MOST_SLACK_UNKNOWNS = 200_000
 _ARCS_PATIENCE, _SLACK_PATIENCE = 2, 6
 # A value that a finer mesh changes by less than this share is not the mesh's fault.
 _UNCHANGED = 0.02
-# A gap above the cost's size holds back the arcs for this many passes at most.
-_ROUGH_PASSES = 3
 # The objective diverges if this many steps in a row have each grown by half.
 _GROWING_STEPS = 4
 
@@ -70,13 +68,11 @@ class Moves:
         return candidate.failed
 
     def are_arcs_due(self, candidate: Candidate) -> bool:
-        """Not before the mesh has found the optimum's basin, nor just before their last turn."""
+        """While the gap is open. Once it has closed, they get one last turn at the end."""
         if not candidate.iterate.structure.slack or not self._choices.arcs:
             return False
-        if candidate.change is not None and candidate.failed is not Condition.GAP:
-            return candidate.failed in (Condition.MINIMUM_PRINCIPLE, Condition.SECOND_ORDER)
-        is_rough = candidate.half_width > candidate.found.scales.cost
-        return not is_rough or len(self._slack) >= _ROUGH_PASSES
+        is_open = Condition.GAP, Condition.MINIMUM_PRINCIPLE, Condition.SECOND_ORDER
+        return candidate.change is None or candidate.failed in is_open
 
     def name_the_arcs(self, slack: Candidate) -> Candidate | None:
         """Reads them off a candidate in slack form. Their reason for none is kept for the end."""
