@@ -31,6 +31,7 @@ def test_a_solution_that_comes_home_reads_through_the_original_symbols(make_wall
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.skipif(not hasattr(ca, "global_pickle_context"), reason="CasADi 3.7.0 lacks it")
 def test_symbols_and_handles_that_travel_along_still_state_and_read(make_wall, kind):
     with ca.global_pickle_context():
         text = pickle.dumps(make_wall(kind))
