@@ -39,8 +39,9 @@ def sample(
     flow = iterate.flows[phase]
     h, path = flow.h, flow.path
     values = np.hstack([path.y(element, local), path.w(element, local)])
-    # H has no minimum in a linear control, so the curve that was certified is all there is.
-    is_final = isinstance(path, RegularPath) and h.affine.any() and not h.rounded.any()
+    # The curves that were certified, unless only the law can keep a round limit between the points.
+    is_final = isinstance(path, RegularPath) and not h.rounded.any()
+    is_final &= bool(h.affine.any()) or len(h.bounds.rows) + h.on_states.sum() >= h.ng
     if is_final or not h.nu or not len(values):
         return Sampled(values, np.ones(len(values), dtype=bool))
     law = _Law(flow, scales.point(phase, h.nx), element, local)

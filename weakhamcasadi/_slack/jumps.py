@@ -10,6 +10,8 @@ from .._conditions.scales import Scales
 # A step between two points of this share of a curve's range is a jump, if it is this many times the
 # steps an element or two away. Otherwise the curve is steep there, or rings.
 _JUMP, _ALONE = 0.15, 4.0
+# Moving a mass to a node shifts all earlier costates too, so its element counts this many times.
+_MOMENT = 2.0
 
 
 def vagueness(iterate: Iterate, scales: Scales, phase: int, tol: float) -> Floats:
@@ -30,8 +32,12 @@ def vagueness(iterate: Iterate, scales: Scales, phase: int, tol: float) -> Float
         density, least = path.points[:, 2 * h.nx + h.nu + row].copy(), np.sqrt(tol) / price
         if density.max() * path.duration < least:
             continue
-        is_mass = gathered(path, density, price, sharp=False) > least
-        jumps |= is_mass[:-1] & is_mass[1:] & (mesh.width < 1)
+        is_mass = gathered(path, density, price, sharp=False) > least / _MOMENT
+        # A mass on a knot alone is where it belongs.
+        is_moved = is_mass & ~np.isin(np.arange(len(is_mass)), mesh.first_element)
+        beside = is_moved[:-1] | is_moved[1:]
+        jumps |= beside
+        weights[beside] = np.maximum(weights[beside], _MOMENT)
         # On a constraint of the first order, it is the costate's rate that jumps.
         if h.order(row) == 1:
             jumps |= _jumps(flow, density, least / path.duration)
