@@ -96,6 +96,7 @@ class Timeline:
         """The arcs in order, and the times between them, from the flow's start to its end.
 
         A stretch on which nothing determines a linear control is closed, up to `longest_gap`.
+        With such a limit the arcs are only to be shown, and more may meet than can be solved for.
         """
         h, stops, (start, end) = flow.h, flow.stops, flow.path.breaks[[0, -1]].tolist()
         junctions = {time: Junction(fixed=True, stop=k) for k, time in enumerate(stops)}
@@ -254,8 +255,9 @@ def _balanced(
                 starting = [k for k in now if own[k].start == time]
                 older = sorted(set(now) - set(starting), key=lambda k: own[k].end)
                 if starting and older and own[older[0]].end < min(own[k].end for k in starting):
-                    _meet(own, h, older[:1], starting, now)
-                else:
+                    if own[older[0]].end - time <= longest_gap / 10:
+                        _meet(own, h, older[:1], starting, now)
+                elif math.isinf(longest_gap):
                     # More constraints meet at this vertex than it needs. The signs choose later.
                     spare = max(
                         starting or now, key=lambda k: (-len(own[k].controls(h)), own[k].which)

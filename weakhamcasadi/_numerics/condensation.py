@@ -52,7 +52,7 @@ class Condensation:
 
     def __init__(self, form: WeakForm, sizes: Floats, monitor: Monitor | None = None) -> None:
         self.form, self.sizes, self._monitor = form, sizes, monitor or Monitor()
-        self.has_singular_blocks = False
+        self.general_count = 0
         self._jacobians = [
             Batch(p.block.kernel.jacobian.function, p.mesh.point_count) for p in form.parts
         ]
@@ -84,7 +84,7 @@ class Condensation:
         except (np.linalg.LinAlgError, SingularError):
             if not or_general:
                 raise SingularError from None
-            self.has_singular_blocks = True
+            self.general_count += 1
             self._monitor.work += _GENERAL_WORK * work
             return self.general(z, damping)
 

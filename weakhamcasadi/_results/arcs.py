@@ -14,8 +14,8 @@ from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._problem.relations import Constraint
 
-# Switches closer than this, as a share of their phase, are one junction.
-_TOGETHER = 1e-8
+# Switches closer than this, as a share of their phase, are one junction; and in slack form.
+_TOGETHER, _BLURRED = 1e-8, 1e-5
 # On a mesh that was refined to a tolerance, a switch takes at most this share of its phase.
 _LONGEST_SWITCH = 0.01
 
@@ -50,6 +50,7 @@ def time_text(t: float) -> str:
 def arcs_of(iterate: Iterate, scales: Scales, *, is_refined: bool) -> list[SolutionArc]:
     """In slack form the arcs are read off the points, so their times are no finer than those."""
     arcs: list[SolutionArc] = []
+    together = _BLURRED if is_refined and iterate.structure.slack else _TOGETHER
     for k, flow in enumerate(iterate.flows):
         sequence, breaks = iterate.structure.sequences[k], flow.path.breaks
         if iterate.structure.slack:
@@ -62,7 +63,7 @@ def arcs_of(iterate: Iterate, scales: Scales, *, is_refined: bool) -> list[Solut
                 found.append(
                     _arc(flow.h, structure.Arc(frozenset([row])), start, start, touch=True)
                 )
-            if end - start <= _TOGETHER * flow.path.duration and len(breaks) > 2:
+            if end - start <= together * flow.path.duration and len(breaks) > 2:
                 continue
             arc = _arc(flow.h, sequence.arcs[j], found[-1].tf if found else float(breaks[0]), end)
             if found and _same(found[-1], arc) and not sequence.junctions[j - 1].jump:

@@ -22,6 +22,8 @@ from .._numerics.program import Program
 
 # Small enough to leave a regular system's step alone, large enough to hide a null direction.
 _DAMPING = 1e-9
+# Damped factors of the whole Jacobian are slow. Arcs that are right need no more than these.
+_MOST_GENERAL = 3
 # From a neighbouring solution Newton needs up to 8 factorizations. Damped ones cost far more.
 _MOST_FACTORS, _MOST_DAMPED_FACTORS = 20, 12
 # Without a barrier or scaling of its own, IPOPT takes plain Newton steps under its line search.
@@ -66,7 +68,7 @@ def finder(
     def least_squares(z: Floats, tol: float) -> Floats:
         def factor(at: Floats) -> Solve:
             # Blocks that turn singular only on the way mean wrong arcs, not worth slow factors.
-            is_open = patient or at is z or condensation.has_singular_blocks
+            is_open = patient or at is z or 0 < condensation.general_count < _MOST_GENERAL
             return condensation.factor(at, _DAMPING, or_general=is_open)
 
         damped = replace(equations, factor=factor)
