@@ -10,7 +10,7 @@ as a held control does, adds its λ⁺: that is the integral condition on such a
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +84,28 @@ class Ends:
 
     def complementarity(self) -> Miss:
         return self._worst_row(np.abs(self._curves.multipliers * self.rows) / self._curves.cost)
+
+    def corners(self) -> Miss:
+        """Where the model is smooth, a constraint with a point mass cannot change its rate there.
+
+        H jumps by the product of the two, so it shows a misplaced junction only to second order.
+        """
+        misses = []
+        for samples, stations in zip(self._phases, self.edges, strict=True):
+            functions, curves = samples.functions, samples.curves
+            jumps = [j for j in curves.jumps if j.row < functions.ng and j.edge not in stations]
+            if not jumps or len(functions.phase.branches):
+                continue
+            edges, rows, sizes, _ = map(np.array, zip(*jumps, strict=True))
+            after, f = samples.first_panel[edges], samples.model.f
+            turns = _gradients(samples, jumps)[:, : functions.nx] * (f[after, 0] - f[after - 1, -1])
+            both = np.minimum(
+                np.abs(turns.sum(axis=1)) * curves.duration / curves.g_sizes[rows],
+                np.abs(sizes) * curves.g_sizes[rows] / self._curves.cost,
+            )
+            time = curves.time_of(edges[both.argmax()])
+            misses.append(Miss(both.max(), partial(samples.place, time)))
+        return worst(misses)
 
     def transversality(self) -> Miss:
         """The costates' conditions at each station, and those of the constants and free times."""

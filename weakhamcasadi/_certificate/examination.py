@@ -230,6 +230,9 @@ class Examination:
             case Condition.HAMILTONIAN:
                 drifts = zip(phases, ends.drifts, strict=True)
                 misses = [stated.hamiltonian(samples, own.departure) for samples, own in drifts]
+                # Junctions inside elements have no two sides to compare.
+                if change and not change.gap and not change.junctions:
+                    misses.append(ends.corners())
             case Condition.TRAJECTORIES:
                 times = {"a junction's time": change.junctions} if change else {}
                 if _largest(times).value > self._root_tol and self._is_flat:
