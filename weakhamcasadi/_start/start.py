@@ -38,6 +38,8 @@ _LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0, 1e2, 1e4)
 _NUDGE, _SHAKE = 0.05, 0.2
 # Each round quarters the elements that leap through an obstacle, down to a 2,000th of the phase.
 _OBSTACLE_ROUNDS = 4
+# A size that falls below this share costs a digit of feasibility, which is then solved for again.
+_SHRUNK = 0.1
 
 
 class Start:
@@ -113,7 +115,9 @@ class Start:
         # Against a size of 1, any path of nanometres would pass for feasible.
         sizes = list(map(np.minimum, sizes, nominal.fitted(found).primal))
         settled = nominal_scales(guess, self.first, nominal.constants, sizes)
-        found = self._around_obstacles(solver.minimize(found, settled), settled)
+        if any((new < _SHRUNK * old).any() for new, old in zip(sizes, plain.primal, strict=True)):
+            found = solver.minimize(found, settled)
+        found = self._around_obstacles(found, settled)
         solver.nominal = settled
         return found
 
