@@ -73,3 +73,15 @@ def test_swollen_costates_do_not_swell_the_size_of_the_cost():
     swollen = replace(path, points=path.points + np.array([0, 1e12, 0]))
     fitted = outcome.scales.fitted(replace(outcome.iterate, paths=[swollen]))
     assert fitted.cost < 1e4 * outcome.scales.cost
+
+
+def test_limit_without_slope_at_the_guess_is_sized_by_its_room():
+    """The guess lies in the middle of a tube. The plan hugs its wall from the first knot on."""
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    ocp = wh.Problem()
+    main = ocp.phase({"x": x, "u": u, "ode": u}, tf=1)
+    main.hold(u, 5)
+    ocp.subject_to(main.at_t0(x) == 0)
+    main.subject_to([(x - 1e-13) ** 2 <= 1, wh.bounded(-5, u, 5)])
+    ocp.maximize(main.integral(x))
+    assert ocp.solve(elements=5, points=2).objective == pytest.approx(0.9, rel=1e-7)

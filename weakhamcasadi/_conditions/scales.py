@@ -154,7 +154,10 @@ class Scales:
         sizes = _sizes_by_slope(
             jacobian, iterate.boundary_arguments, self.boundary_variables(iterate)
         )
-        sizes[1:] = _first_positive(sizes[1:], np.abs(iterate.boundary_values[1:]))
+        values = iterate.boundary_values[1:]
+        # In the middle of a disc its limit has no slope, but the room that is left has a size.
+        room = np.where(iterate.boundary.inequality & np.isfinite(values), -values, 0)
+        sizes[1:] = _first_positive(np.maximum(sizes[1:], room), np.abs(values))
         return sizes
 
 
