@@ -43,5 +43,5 @@ class Assessed:
     @cached_property
     def excess(self) -> float:
         """The larger of the objective's and the defects' estimates, over what is allowed."""
-        defect = max(float(own.max()) for own in self.allowance.defects(self.estimate))
+        defect = max(float(ratios.max()) for ratios in self.allowance.defects(self.estimate))
         return max(self.estimate.bound / self.allowance.objective, min(defect, 1e100) ** 2)

@@ -86,7 +86,7 @@ def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
     kept = coefficients[element, s - 1] + coefficients[element, np.maximum(s - 2, 0)]
     decay = np.sqrt((missed / sizes[:ny]).max(axis=1) / (kept / sizes[:ny]).max(axis=1))
     defect = missed * (mesh.width / (2 * s + 1))[:, None]
-    eta, defect = (np.where(np.isfinite(own), own, np.inf) for own in (eta, defect))
+    eta, defect = (np.where(np.isfinite(part), part, np.inf) for part in (eta, defect))
     return Local(eta, defect, np.where(np.isfinite(decay), decay, 0))
 
 

@@ -55,8 +55,8 @@ def _mergeable(mesh: Mesh, over: Floats) -> Mask:
     """Elements that can take in the next one and still be far within their share."""
     width = mesh.width[:-1] + mesh.width[1:]
     grown = [
-        over[own] * (width / mesh.width[own]) ** (2 * mesh.degree[own] + 1)
-        for own in (np.s_[:-1], np.s_[1:])
+        over[side] * (width / mesh.width[side]) ** (2 * mesh.degree[side] + 1)
+        for side in (np.s_[:-1], np.s_[1:])
     ]
     possible = (np.maximum(*grown) < 1 / _AIM**2) & (mesh.segment[:-1] == mesh.segment[1:])
     joined = np.append(possible, False)

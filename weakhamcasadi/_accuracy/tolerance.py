@@ -37,11 +37,11 @@ class Allowance:
         y = []
         for k, flow in enumerate(iterate.flows):
             nx, path = flow.h.nx, flow.path
-            own = np.maximum(
+            reached = np.maximum(
                 np.abs(path.nodes).max(axis=0), np.abs(path.points[:, : 2 * nx]).max(axis=0)
             )
             typical = np.maximum(scales.point(k, nx), nominal.point(k, nx))[: 2 * nx]
-            y.append(_SAFETY * np.maximum(np.sqrt(tol) * own, least * typical))
+            y.append(_SAFETY * np.maximum(np.sqrt(tol) * reached, least * typical))
         boundary = iterate.boundary
         unknown = scales.boundary_variables(iterate)[boundary.states.numel() :]
         values = _SAFETY * np.sqrt(tol) * np.append(np.ones(boundary.known_count), unknown)

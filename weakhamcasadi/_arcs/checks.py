@@ -167,12 +167,14 @@ class _Inspector:
         ):
             pulls = multipliers * self.scales.boundary_rows(self.iterate)[1:] / self.scales.cost
             for r in np.flatnonzero(grazing & (pulls < -self.noise)).tolist():
-                own = boundary.junction_rows[r - len(boundary.ends)]
-                if own.phase == self.phase:
+                graze = boundary.junction_rows[r - len(boundary.ends)]
+                if graze.phase == self.phase:
                     self._report(
-                        f"{self._name(own.which)} should not be grazed", breaks[own.station]
+                        f"{self._name(graze.which)} should not be grazed", breaks[graze.station]
                     )
-                    self.spans.remove(Span.touch(own.which, math.inf if own.station else -math.inf))
+                    self.spans.remove(
+                        Span.touch(graze.which, math.inf if graze.station else -math.inf)
+                    )
 
     def _signs(self) -> None:
         h, scan = self.h, self.scan
@@ -183,9 +185,10 @@ class _Inspector:
         pulls = -values[:, first:] / self.scales.point(self.phase, h.nx)[first:]
         for row in active:
             controls = list(h.controls_of(row))
-            for start, end, own in self._excursions(pulls[:, row], scan.on[:, row]):
+            for start, end, samples in self._excursions(pulls[:, row], scan.on[:, row]):
                 self._report(
-                    f"{self._name(row)} has a multiplier of the wrong sign", scan.times[own].mean()
+                    f"{self._name(row)} has a multiplier of the wrong sign",
+                    scan.times[samples].mean(),
                 )
                 same = [span for span in self.spans if span[:2] == (Kind.ACTIVE, row)]
                 left = carved(same, start, end)
@@ -199,7 +202,9 @@ class _Inspector:
                     ]
                 if self._turns_singular(controls, start, end):
                     self.spans.append(Span(Kind.SINGULAR, controls[0], start, end))
-                elif h.affine[controls].any() and (other := self._opposite(row, own)) is not None:
+                elif (
+                    h.affine[controls].any() and (other := self._opposite(row, samples)) is not None
+                ):
                     self.spans.append(Span(Kind.ACTIVE, other, start, end))
 
     def _turns_singular(self, controls: list[int], start: float, end: float) -> bool:
@@ -233,7 +238,9 @@ class _Inspector:
         h, scan = self.h, self.scan
         for row in h.inequalities[(scan.g[:, h.inequalities] > self.noise).any(axis=0)].tolist():
             found = list(self._excursions(scan.g[:, row], ~scan.on[:, row]))
-            peaks = [float(scan.times[own][scan.g[own, row].argmax()]) for *_, own in found]
+            peaks = [
+                float(scan.times[samples][scan.g[samples, row].argmax()]) for *_, samples in found
+            ]
             for (start, end, _), peak in zip(found, peaks, strict=True):
                 self._report(f"{self._name(row)} is violated", peak)
                 self.spans = inserted(self.spans, self._span_for(row, start, end, peak), h)

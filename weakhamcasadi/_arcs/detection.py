@@ -115,7 +115,7 @@ class _Reader:
             self._trim(on, row, first, last)
         spans = []
         for first, last in runs(on):
-            span, own = self._span(Kind.ACTIVE, row, first, last), slice(first, last + 1)
+            span, points = self._span(Kind.ACTIVE, row, first, last), slice(first, last + 1)
             brief = last - first < _SWITCH_POINTS
             brief = order > 2 or (order == 2 and brief)
             reached = [end for end in (0, 1) if math.isinf(span[2 + end])]
@@ -125,11 +125,11 @@ class _Reader:
                 self.active[max(first - _SWITCH_POINTS, 0) : last + 1 + _SWITCH_POINTS] = False
                 spans.append(Span.touch(row, float(corners[0])))
                 continue
-            if (bound := self._holding_instead(row, own)) is not None:
+            if (bound := self._holding_instead(row, points)) is not None:
                 if reached:
-                    on[own] = False
+                    on[points] = False
                     continue
-                self.active[own, bound] = brief = order > 1
+                self.active[points, bound] = brief = order > 1
             for end in reached:
                 if not self._at_limit(row, end):
                     inside = float(self.times[-end] + self.borders[-end]) / 2
@@ -138,10 +138,10 @@ class _Reader:
                     span = Span.touch(row, span[2 + end])
                     break
             if brief and math.isfinite(span.start + span.end):
-                weights = np.maximum(self.masses[own, row], np.finfo(float).tiny)
-                span = Span.touch(row, float(np.average(self.times[own], weights=weights)))
+                weights = np.maximum(self.masses[points, row], np.finfo(float).tiny)
+                span = Span.touch(row, float(np.average(self.times[points], weights=weights)))
             if span.kind is Kind.TOUCH:
-                on[own] = False
+                on[points] = False
             spans.append(span)
         return spans
 

@@ -68,13 +68,13 @@ class Scan:
             _SAMPLES[k],
             float(np.diff(_SAMPLES).max()),
         )
-        own = np.arange(len(place))
+        each = np.arange(len(place))
         for _ in range(_ZOOM_ROUNDS if place.size else 0):
             near = np.clip(local[:, None] + reach * _ZOOM, 0, 1)
             found = self._at(np.repeat(element, len(_ZOOM)), near.ravel())[1].reshape(
                 *near.shape, -1
             )
-            local, reach = near[own, found[own, :, row].argmax(axis=1)], reach / 4
+            local, reach = near[each, found[each, :, row].argmax(axis=1)], reach / 4
         return element, local
 
     def _spikes(self) -> tuple[Indices, Floats]:

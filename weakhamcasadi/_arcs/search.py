@@ -108,7 +108,9 @@ class ArcSearch:
                 structure, breaks = compiled(iterate, timelines, ends)
                 if structure in self._tried:
                     continue
-                unknown = sum(not j.fixed for own in structure.sequences for j in own.junctions)
+                unknown = sum(
+                    not j.fixed for sequence in structure.sequences for j in sequence.junctions
+                )
                 work = _SEQUENCE_WORK + _JUNCTION_WORK * unknown
                 if self._passes.work + work > self._last_work:
                     return None
@@ -125,8 +127,10 @@ class ArcSearch:
         passes = self._passes
         # Whether a failure would be the fault of the start, and not of the arcs.
         trusted = holds or not any(
-            own.active or own.singular or any(j.touch is not None or j.jump for j in own.junctions)
-            for own in iterate.structure.sequences
+            sequence.active
+            or sequence.singular
+            or any(j.touch is not None or j.jump for j in sequence.junctions)
+            for sequence in iterate.structure.sequences
         )
         while True:
             passes.check_limits(iterate.meshes)

@@ -74,7 +74,7 @@ class Timeline:
         spans = [Span.touch(row, times[-end]) for row, end in sequence.grazing]
         for kind, sets in enumerate(([a.active for a in arcs], [a.singular for a in arcs])):
             for which in frozenset().union(*sets):
-                for first, last in runs(np.array([which in own for own in sets])):
+                for first, last in runs(np.array([which in members for members in sets])):
                     spans.append(Span(Kind(kind), which, times[first], times[last + 1]))
         crossings = []
         for k, junction in enumerate(sequence.junctions, start=1):
@@ -82,7 +82,9 @@ class Timeline:
                 spans.append(Span.touch(junction.touch, times[k]))
             if (flags := arcs[k].branches) is not None and flags != arcs[k - 1].branches:
                 crossings.append(Crossing(times[k], junction.branch, flags))
-        jumps = (times[k] for k, own in enumerate(sequence.junctions, start=1) if own.jump)
+        jumps = (
+            times[k] for k, junction in enumerate(sequence.junctions, start=1) if junction.jump
+        )
         return cls(tuple(spans), arcs[0].branches, tuple(crossings), tuple(jumps))
 
     def with_spans(self, spans: Iterable[Span]) -> "Timeline":
@@ -111,8 +113,8 @@ class Timeline:
                 junctions.setdefault(time, Junction(jump=True))
         marks = sorted(junctions)
         spans = [
-            Span(*own[:2], *(_nearest(marks, t, end - start) for t in own[2:]))
-            for own in self.spans
+            Span(*span[:2], *(_nearest(marks, t, end - start) for t in span[2:]))
+            for span in self.spans
         ]
         spans = _set_apart(tidied(spans, h, start, end, longest_gap), h, set(marks), end - start)
         grazing = set()
@@ -232,38 +234,38 @@ def _balanced(
     H has no minimum in a control that it is linear in, so there must always be an equation for
     each of those, and never more equations than controls.
     """
-    own = [span for span in spans if span.controls(h) & group]
-    rest = [span for span in spans if span not in own]
+    tied = [span for span in spans if span.controls(h) & group]
+    rest = [span for span in spans if span not in tied]
     held = int(h.uses[h.phase.rows.equality, h.nx :][:, list(group)].any(axis=1).sum())
     least, most = int(h.affine[list(group)].sum()) - held, len(group) - held
-    if not own:
+    if not tied:
         return rest + [Span(Kind.SINGULAR, u, *_ALWAYS) for u in group if h.linear[u]]
     for time in sorted(
-        {-math.inf, *(span.start for span in own), *(span.end for span in own)} - {math.inf}
+        {-math.inf, *(span.start for span in tied), *(span.end for span in tied)} - {math.inf}
     ):
         for _ in group:
-            now = [k for k, span in enumerate(own) if span.start <= time < span.end]
-            if sum(_determined(own[k], h) for k in now) < least:
-                ended = [k for k, span in enumerate(own) if span.end == time]
-                later = [k for k, span in enumerate(own) if span.start > time]
-                later.sort(key=lambda k: own[k].start)
-                if (own[later[0]].start if later else phase[1]) - max(
+            now = [k for k, span in enumerate(tied) if span.start <= time < span.end]
+            if sum(_determined(tied[k], h) for k in now) < least:
+                ended = [k for k, span in enumerate(tied) if span.end == time]
+                later = [k for k, span in enumerate(tied) if span.start > time]
+                later.sort(key=lambda k: tied[k].start)
+                if (tied[later[0]].start if later else phase[1]) - max(
                     time, phase[0]
                 ) <= longest_gap:
-                    _meet(own, h, ended, later, now)
+                    _meet(tied, h, ended, later, now)
             elif len(now) > most:
-                starting = [k for k in now if own[k].start == time]
-                older = sorted(set(now) - set(starting), key=lambda k: own[k].end)
-                if starting and older and own[older[0]].end < min(own[k].end for k in starting):
-                    if own[older[0]].end - time <= longest_gap / 10:
-                        _meet(own, h, older[:1], starting, now)
+                starting = [k for k in now if tied[k].start == time]
+                older = sorted(set(now) - set(starting), key=lambda k: tied[k].end)
+                if starting and older and tied[older[0]].end < min(tied[k].end for k in starting):
+                    if tied[older[0]].end - time <= longest_gap / 10:
+                        _meet(tied, h, older[:1], starting, now)
                 elif math.isinf(longest_gap):
                     # More constraints meet at this vertex than it needs. The signs choose later.
                     spare = max(
-                        starting or now, key=lambda k: (-len(own[k].controls(h)), own[k].which)
+                        starting or now, key=lambda k: (-len(tied[k].controls(h)), tied[k].which)
                     )
-                    own[spare] = own[spare]._replace(end=time)
-    return rest + [span for span in own if span.start < span.end]
+                    tied[spare] = tied[spare]._replace(end=time)
+    return rest + [span for span in tied if span.start < span.end]
 
 
 def _determined(span: Span, h: Hamiltonian) -> int:

@@ -63,7 +63,9 @@ def restructured(
     ):
         h = flow.h
         switches = h.inequalities.size and flow.path.points[:, 2 * h.nx + h.nu :].any()
-        jumps = (switches and h.affine.any()) or any(own.jump for own in sequence.junctions)
+        jumps = (switches and h.affine.any()) or any(
+            junction.jump for junction in sequence.junctions
+        )
         path = flow.path.on(mesh, times, smooth=not jumps)
         if not structure.slack:
             kept = np.tile(h.phase.rows.equality, (len(sequence.arcs), 1))

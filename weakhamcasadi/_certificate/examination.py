@@ -76,7 +76,7 @@ class Examination:
     @cached_property
     def failed(self) -> Condition | None:
         """The first check that fails. The later ones are not made."""
-        return next((own for own in self._conditions if not self.check(own).holds), None)
+        return next((kind for kind in self._conditions if not self.check(kind).holds), None)
 
     @cached_property
     def certificate(self) -> Certificate:
@@ -90,7 +90,7 @@ class Examination:
     def half_width(self) -> float:
         """Of the bracket about the objective."""
         with np.errstate(all="ignore"):
-            wells = sum(float(own.gains.sum()) for own in self.wells if own is not None)
+            wells = sum(float(found.gains.sum()) for found in self.wells if found is not None)
             return self.gap.total + wells + self._floor
 
     @cached_property
@@ -136,7 +136,7 @@ class Examination:
     @property
     def _conditions(self) -> list[Condition]:
         has_named = self.change is not None and bool(self.change.named)
-        return [own for own in Condition if has_named or own is not Condition.NAMED]
+        return [kind for kind in Condition if has_named or kind is not Condition.NAMED]
 
     @property
     def _floor(self) -> float:
@@ -171,7 +171,7 @@ class Examination:
 
         What goes on moving along a flat direction, or long after the gap has closed, it does not.
         """
-        within = {name: own for name, own in self._errors.items() if own <= self._root_tol}
+        within = {name: error for name, error in self._errors.items() if error <= self._root_tol}
         if len(within) == len(self._errors) or self.change is None:
             return self._errors
         has_settled = 0 < self.change.gap <= _SETTLED * self.allowed
@@ -229,7 +229,7 @@ class Examination:
                 misses = [ends.transversality(), ends.complementarity()]
             case Condition.HAMILTONIAN:
                 drifts = zip(phases, ends.drifts, strict=True)
-                misses = [stated.hamiltonian(samples, own.departure) for samples, own in drifts]
+                misses = [stated.hamiltonian(samples, drift.departure) for samples, drift in drifts]
                 # Junctions inside elements have no two sides to compare.
                 if change and not change.gap and not change.junctions:
                     misses.append(ends.corners())
@@ -241,7 +241,7 @@ class Examination:
         return worst(misses), self._root_tol
 
     def _in_elements(self, total: float, parts: list[Floats]) -> Miss:
-        k = int(np.argmax([own.max() for own in parts]))
+        k = int(np.argmax([gaps.max() for gaps in parts]))
         phase, element = self.curves.phases[k], int(parts[k].argmax())
         text = self._model.clock.text
         if parts[k].sum() < 0.1 * total / len(parts):
@@ -263,7 +263,7 @@ class Examination:
         pairs = zip(samples.functions.phase.control_names, wells.controls[deepest], strict=True)
         lower = ", ".join(f"{name} = {value:.4g}" for name, value in list(pairs)[:6])
         where = f"{samples.place(wells.times[deepest])}, where H is lower at {lower}"
-        return Miss(sum(own.gains.sum() for _, own in found), lambda: where)
+        return Miss(sum(pair[1].gains.sum() for pair in found), lambda: where)
 
 
 def _largest(errors: dict[str, float]) -> Miss:

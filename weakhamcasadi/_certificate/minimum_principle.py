@@ -122,10 +122,10 @@ class _Search:
     def __init__(self, samples: Samples, arguments: Floats) -> None:
         self._samples, self._arguments, functions = samples, arguments, samples.functions
         self._u = slice(2 * functions.nx, 2 * functions.nx + functions.nu)
-        self._own = arguments[:, None, self._u]
+        self._present = arguments[:, None, self._u]
         below, above = self._reaches()
-        self._low = np.where(np.isinf(samples.lower), self._own - below, samples.lower)
-        self._high = np.where(np.isinf(samples.upper), self._own + above, samples.upper)
+        self._low = np.where(np.isinf(samples.lower), self._present - below, samples.lower)
+        self._high = np.where(np.isinf(samples.upper), self._present + above, samples.upper)
         # An algebraic variable follows the controls, and does not leap to another root.
         self._range = (self._high - self._low) * ~functions.phase.algebraic
         self._random = np.random.default_rng(0)
@@ -135,7 +135,7 @@ class _Search:
     def lowest(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The best control at each time and H there, and the same away from the candidate's."""
         trials, values = self._tried(self._first_trials())
-        is_far = (np.abs(trials - self._own) > _FAR * self._range)[..., self._range[0, 0] > 0]
+        is_far = (np.abs(trials - self._present) > _FAR * self._range)[..., self._range[0, 0] > 0]
         start = _least(trials, np.where(is_far.any(axis=2), values, np.inf))[0]
         far = self.polished(start, _POLISH[:_FIRST_ROUNDS])
         return *_lower(_least(trials, values), far), *far
@@ -150,7 +150,7 @@ class _Search:
 
     def halfway_to(self, controls: Floats) -> Floats:
         """H between the candidate's controls and these."""
-        return self._tried((self._own + controls[:, None]) / 2)[1][:, 0]
+        return self._tried((self._present + controls[:, None]) / 2)[1][:, 0]
 
     def _reaches(self) -> tuple[Floats, Floats]:
         """How far below and above a control is searched, where it has no simple bound.
@@ -158,9 +158,9 @@ class _Search:
         That is its own size beyond itself and its mirror image, and a turn for an angle. If other
         constraints hold it, the search goes as far as any of their tangents allows.
         """
-        functions, own = self._samples.functions, self._own[:, 0]
+        functions, present = self._samples.functions, self._present[:, 0]
         size = np.maximum(self._samples.curves.reach, np.pi * functions.angles)
-        below, above = ((size + np.maximum(side * own, 0) * 2).T for side in (1, -1))
+        below, above = ((size + np.maximum(side * present, 0) * 2).T for side in (1, -1))
         if functions.mixed.size:
             rows, columns = functions.g_u_cells
             model = functions.pointwise(self._arguments[None])
@@ -178,15 +178,17 @@ class _Search:
         found = self._low + shares * (self._high - self._low)
         few = trials // 4
         found[:, :few] = (
-            self._own + (found - self._own)[:, :few] * np.logspace(-1, -3, few)[:, None]
+            self._present + (found - self._present)[:, :few] * np.logspace(-1, -3, few)[:, None]
         )
         # With many controls, a well is rarely hit in all of them at once.
         kept = random.random(self._shape) < np.linspace(0, 1 - 1 / self._shape[2], trials)[:, None]
-        found = np.where(kept | (self._range == 0), self._own, found)
-        corners = np.concatenate(np.broadcast_arrays(self._low, self._high, self._own)[:2], axis=1)
-        found[:, -4:-2] = np.where(self._range == 0, self._own, corners)
+        found = np.where(kept | (self._range == 0), self._present, found)
+        corners = np.concatenate(
+            np.broadcast_arrays(self._low, self._high, self._present)[:2], axis=1
+        )
+        found[:, -4:-2] = np.where(self._range == 0, self._present, corners)
         nearby = np.clip(np.arange(times)[:, None] + [-3, 3], 0, times - 1).astype(int)
-        found[:, -2:] = self._own[nearby, 0]
+        found[:, -2:] = self._present[nearby, 0]
         return found
 
     def _tried(self, trials: Floats) -> tuple[Floats, Floats]:

@@ -111,8 +111,8 @@ def _awakened(
     dormant, rows, mass = np.flatnonzero(variation.dormant), variation.rows, variation.mass
     ties = abs(rows[:, dormant])
     groups = connected_components(ties.T @ ties, directed=False)[1]
-    own = np.asarray(abs(hessian[dormant][:, dormant]).sum(axis=0)).ravel()
-    curvature, weight = (np.bincount(groups, values) for values in (own, mass[dormant]))
+    bends = np.asarray(abs(hessian[dormant][:, dormant]).sum(axis=0)).ravel()
+    curvature, weight = (np.bincount(groups, values) for values in (bends, mass[dormant]))
     units = np.ones(len(mass))
     is_weak = (curvature > 0) & (curvature < _FLAT**0.25 * weight)
     if not is_weak.any():

@@ -105,12 +105,12 @@ def signs(samples: Samples, cost: float) -> Miss:
     wrong = samples.integral(samples.negative_mu).sum(axis=0) * curves.g_sizes / cost
     row = int(np.argmax(wrong))
     value, time = wrong[row], samples.times.ravel()[np.argmax(samples.negative_mu[..., row])]
-    for edge, own, size, derivative in curves.jumps:
-        if own < functions.ng:
+    for edge, holder, size, derivative in curves.jumps:
+        if holder < functions.ng:
             # A state may not arrive at its limit from above.
             rate = (-curves.duration if edge else curves.duration) ** -derivative
-            if (pull := -size * rate * curves.g_sizes[own] / cost) > value:
-                value, row, time = pull, own, curves.time_of(edge)
+            if (pull := -size * rate * curves.g_sizes[holder] / cost) > value:
+                value, row, time = pull, holder, curves.time_of(edge)
     return Miss(value, lambda: f"in {rows.stated[row]} {samples.place(time)}")
 
 

@@ -162,8 +162,10 @@ class Moves:
         share = examination.allowed / sum(map(len, parts))
         # Where the elements' own figures do not explain the failure, the worst are refined anyway.
         needed = 4 * min(check.value / check.limit, 50) ** 2
-        caution = max(1.0, needed * share / max(max(own.max() for own in parts), 1e-30 * share))
-        over = [np.minimum(own * caution / share, 1e100) for own in parts]
+        caution = max(
+            1.0, needed * share / max(max(errors.max() for errors in parts), 1e-30 * share)
+        )
+        over = [np.minimum(errors * caution / share, 1e100) for errors in parts]
         return self._from_arcs(self._search.refined(candidate.found, over))
 
     def _refined_slack(self, candidate: Candidate) -> Candidate | Reason:
@@ -204,7 +206,7 @@ class Moves:
         ]
 
     def _why_stop(self, candidate: Candidate) -> str | None:
-        steps = np.diff([own.iterate.objective for own in self._slack])[-_GROWING_STEPS:]
+        steps = np.diff([earlier.iterate.objective for earlier in self._slack])[-_GROWING_STEPS:]
         growing = len(steps) == _GROWING_STEPS and (steps[1:] / steps[:-1] > 1.5).all()
         if growing and abs(steps[-1]) > 0.1 * abs(candidate.iterate.objective):
             return (
@@ -276,4 +278,4 @@ def _lower_wells(wells: Wells | None) -> LowerWells | None:
 
 def _kinks(iterate: Iterate) -> list[Floats]:
     timelines = (with_crossings(Timeline(), flow) for flow in iterate.flows)
-    return [np.array([crossing.time for crossing in own.crossings]) for own in timelines]
+    return [np.array([crossing.time for crossing in timeline.crossings]) for timeline in timelines]

@@ -42,8 +42,8 @@ class Grid:
                 f"elements has {len(per_phase)} entries, but needs one for each of the "
                 f"{len(model.phases)} phases: a count, or a list of fractions from 0 to 1."
             )
-        given = [numbers(own, "elements").squeeze() for own in per_phase]
-        counts = [own.size - 1 if own.ndim else whole(own, "elements") for own in given]
+        given = [numbers(entry, "elements").squeeze() for entry in per_phase]
+        counts = [entry.size - 1 if entry.ndim else whole(entry, "elements") for entry in given]
         sizes = [2 * phase.nx + phase.nu + 2 * len(phase.rows) for phase in model.phases]
         unknowns = (points + 1) * sum(n * size for n, size in zip(counts, sizes, strict=True))
         if unknowns > MOST_UNKNOWNS:
@@ -52,7 +52,8 @@ class Grid:
             )
         pairs = zip(given, counts, strict=True)
         return cls(
-            [_fractions(own) if own.ndim else np.linspace(0, 1, n + 1) for own, n in pairs], points
+            [_fractions(entry) if entry.ndim else np.linspace(0, 1, n + 1) for entry, n in pairs],
+            points,
         )
 
 
