@@ -62,7 +62,11 @@ class _Derived(NamedTuple):
 
 
 class Problem(Statement):
-    """An optimal control problem: phases, an objective and constraints, in CasADi SX or MX."""
+    """An optimal control problem: phases, an objective and constraints, in CasADi SX or MX.
+
+    Each method raises `ProblemError` if an argument is wrong. Faults of the model as a whole, such
+    as an undeclared symbol, are raised when it is solved.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -82,12 +86,14 @@ class Problem(Statement):
         duration: Any = None,
         name: str | None = None,
     ) -> Phase:
-        """Add a phase, from a Function, a DaeBuilder, or a dict with CasADi's integrator keys.
+        """Add a phase, and return it.
 
-        The keys are x, u, z, t, p, ode, alg and quad; `ode` may be a callable.
-        A time is a number, a `Free`, or an expression of parameters, variables and earlier
-        phases' times. Without `t0` the phase starts where the last one ends, or at 0.
-        The last phase may have `tf=np.inf`.
+        dae: a Function, a DaeBuilder, or a dict with CasADi's integrator keys x, u, z, t, p, ode,
+            alg and quad. `ode` may be a callable.
+        t0: a number, a `Free`, or an expression of parameters, variables and earlier phases' times.
+            By default the phase starts where the last one ends, or at 0.
+        tf, duration: one of the two, given as `t0` is. The last phase may have `tf=np.inf`.
+        name: by default "phase1", "phase2" and so on.
         """
         source, follows = Source.of(dae), t0 is None and bool(self._phases)
         phase = super().phase(source.dae, t0, tf, duration, name)
@@ -125,6 +131,9 @@ class Problem(Statement):
         max_iter, max_time: limits on all iterations together, and on seconds.
         options: IPOPT's options, by their bare names.
         verbose: print the log.
+
+        Returns a solution that is "optimal", or "discrete" on a fixed mesh, or else "inaccurate"
+        with an `AccuracyWarning`. Raises `SolveError` if it finds none.
         """
         check_solver(solver, options)
         fixed = tol is None and not (elements is None and points is None)
@@ -176,7 +185,8 @@ class Problem(Statement):
     ) -> System:
         """The square system on a fixed mesh, as CasADi Functions, for a solver of one's own.
 
-        Each inequality is g + σ = 0 with μ σ = `barrier`.
+        elements, points, scheme: as in `solve`. By default there are 20 Gauss elements of 4 points.
+        barrier: each inequality is g + σ = 0 with μ σ equal to this.
         """
         conditions = self._conditions(origin=0.0)
         grid = Grid.of(conditions.model, elements, points)
@@ -192,8 +202,12 @@ class Problem(Statement):
     ) -> ca.Function:
         """The solve as a CasADi Function from these parameters, with first derivatives.
 
-        An output is "objective", or an expression that does not vary with time. The `options`,
-        such as `tol`, go to `solve`. Each call solves the problem as it then stands, afresh.
+        name: the Function's.
+        parameters: the symbols of declared parameters, one for each input.
+        outputs: each is "objective", or an expression that does not vary with time.
+        options: those of `solve`, such as `tol`.
+
+        Each call solves the problem as it then stands, afresh, and raises if that fails.
         """
         if not all(isinstance(given, list | tuple) for given in (parameters, outputs)):
             raise ProblemError("to_function takes a list of parameters and a list of outputs.")
@@ -230,7 +244,10 @@ class Problem(Statement):
         return problem_equations(self._model(), simplify)
 
     def plot_jacobian(self, *, elements: Any = 4, points: int = 2) -> "Figure":
-        """The nonzeros of the Jacobian of `system`, sorted by time, in a block for each element."""
+        """The nonzeros of the Jacobian of `system`, sorted by time, in a block for each element.
+
+        elements, points: as in `solve`.
+        """
         return jacobian_picture(self.system(elements=elements, points=points))
 
     def __getstate__(self) -> dict[str, Any]:

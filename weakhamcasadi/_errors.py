@@ -20,7 +20,7 @@ class Ending(Enum):
 
 
 class ProblemError(ValueError):
-    """The model or an argument is wrong. Raised before any solve."""
+    """The model or an argument is wrong. The message names the symbol or the equation."""
 
 
 class SolveError(RuntimeError):

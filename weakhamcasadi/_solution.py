@@ -34,10 +34,18 @@ if TYPE_CHECKING:
 class Solution(Portable):
     """A snapshot of one solve, which no later call changes. Made by `Problem.solve`.
 
-    Signs follow H = L + λ·f + μ·g with g <= 0, for the objective as it was stated. Results have
-    the shape of the expression, with () for a scalar and (n,) for a column, then that of `t`.
-    At a jump they are the right limit unless `side="left"`. `phase`, an object or a name, chooses
-    among phases that overlap.
+    Signs follow H = L + λ·f + μ·g with g <= 0, for the objective as it was stated. Results have the
+    shape of the expression, with () for a scalar and (n,) for a column, then that of `t`. The
+    methods share these arguments:
+
+    expression: a CasADi expression, or a symbol's name.
+    state, control: the symbols of some states or controls, or a name.
+    t: a time, or an array of times.
+    phase: a phase or its name, to choose among phases that overlap.
+    side: "right" or "left", the limit to take at a jump.
+
+    They raise `ValueError` for a time outside the horizon, or for a symbol, a phase or a constraint
+    that is not of this solution.
     """
 
     def __init__(self, outcome: Outcome, snapshot: Snapshot) -> None:
@@ -55,6 +63,7 @@ class Solution(Portable):
 
     @property
     def objective(self) -> float:
+        """The objective's value, with the sign that it was stated with."""
         return self._result.objective
 
     @property
@@ -120,6 +129,7 @@ class Solution(Portable):
     def hamiltonian(
         self, t: Any, *, phase: Phase | str | None = None, side: str = "right"
     ) -> Floats:
+        """H at the times `t`."""
         return self._result.hamiltonian(t, self._name(phase), side)
 
     def switching_function(
@@ -131,13 +141,18 @@ class Solution(Portable):
     def multiplier(self, constraint: Constraint, t: Any = None, *, side: str = "right") -> Floats:
         """The multiplier of each entry of a constraint; at the times `t` for a path constraint.
 
+        constraint: the handle from `subject_to` or `link`.
+
         `e >= c` counts as g = c - e. A two-sided entry counts as its upper bound does, so its
         multiplier changes sign at the lower. See `jumps` for point masses.
         """
         return self._result.multipliers.of(constraint, t, side)
 
     def jumps(self, constraint: Constraint) -> tuple[Floats, Floats]:
-        """The times and sizes of a path constraint's point masses: λ⁻ = λ⁺ + size ∂g/∂x."""
+        """The times and sizes of a path constraint's point masses: λ⁻ = λ⁺ + size ∂g/∂x.
+
+        constraint: the handle from `Phase.subject_to`.
+        """
         return self._result.multipliers.jumps(constraint)
 
     def error(
@@ -148,14 +163,20 @@ class Solution(Portable):
         phase: Phase | str | None = None,
         side: str = "right",
     ) -> Floats:
-        """The estimate of an expression's exact value minus its `value`."""
+        """The estimate of an expression's exact value minus its `value`.
+
+        Raises `SolveError` if the mesh is too coarse to estimate it on.
+        """
         with self._estimating():
             return self._result.error(expression, t, self._name(phase), side)
 
     def costate_error(
         self, state: Any, t: Any, *, phase: Phase | str | None = None, side: str = "right"
     ) -> Floats:
-        """The estimate of the exact costates minus `costate`."""
+        """The estimate of the exact costates minus `costate`.
+
+        Raises `SolveError` if the mesh is too coarse to estimate it on.
+        """
         with self._estimating():
             return self._result.costate_error(state, t, self._name(phase), side)
 
@@ -167,6 +188,9 @@ class Solution(Portable):
         jit: run as generated C, which needs a compiler, with inequalities in slack form.
         tol: bounds the error that Newton's method leaves, as a share of each unknown's size.
         outputs: named expressions that do not vary with time, for `Resolver.output` and the C.
+
+        Raises `ProblemError` if this solution is unconverged, a saddle or of an infinite horizon,
+        and `RuntimeError` if `jit` finds no compiler that works.
         """
         self._refuse_a_tail("resolver")
         present = partial(_presented, self._snapshot)
@@ -183,7 +207,10 @@ class Solution(Portable):
     ) -> Floats:
         """The derivative of an expression, or of "objective", by a parameter, at fixed times.
 
-        It is shaped as the expression, then the parameter, then `t`.
+        parameter: its symbol or name.
+
+        It is shaped as the expression, then the parameter, then `t`. Raises `ValueError` if the
+        solution is unconverged or of an infinite horizon, and `SolveError` if it has no derivative.
         """
         self._refuse_a_tail("sensitivity")
         return self._tangents.sensitivity(expression, parameter, t, self._name(phase), side)
@@ -198,15 +225,19 @@ class Solution(Portable):
     def covariance(self, variables: Any) -> Floats:
         """The covariance of an estimate, if the objective is a negative log-likelihood.
 
-        It may be of fitted constants, of states at an end, as `phase.at_tf(x)`, or to first order
-        of an expression of those. That is the inverse of the objective's reduced Hessian.
-        A least-squares objective should be half the sum of the squared residuals, each over its
-        standard deviation.
+        variables: fitted constants, states at an end, as `phase.at_tf(x)`, or an expression of
+            those, which is taken to first order.
+
+        That is the inverse of the objective's reduced Hessian. A least-squares objective should be
+        half the sum of the squared residuals, each over its standard deviation.
         """
         return self._tangents.covariance(variables)
 
     def equations(self, *, simplify: bool | None = None) -> Equations:
-        """As `Problem.equations`, but those that hold on each of these arcs and junctions."""
+        """The necessary conditions that hold on each of these arcs and junctions.
+
+        simplify: as in `Problem.equations`.
+        """
         return solution_equations(self._result, simplify)
 
     def plot(
@@ -229,7 +260,11 @@ class Solution(Portable):
     def plot_portrait(
         self, across: Any, up: Any, *, against: "Mapping[str, Solution] | None" = None
     ) -> "Figure":
-        """One scalar expression or name against another, with the start and junctions marked."""
+        """One expression against another, with the start and junctions marked.
+
+        across, up: scalar expressions or names.
+        against: as in `plot`.
+        """
         from ._results.plots import portrait
 
         return portrait(self._overlaid(against), across, up)
@@ -241,14 +276,20 @@ class Solution(Portable):
         return mesh(self._result)
 
     def save(self, path: FilePath) -> None:
-        """Write an .npz file for `wh.load`: the results and the certificate, without the model."""
+        """Write an .npz file for `wh.load`: the results and the certificate, without the model.
+
+        path: a string or a Path. A suffix that is for `export` raises `ValueError`.
+        """
         # The last iterate of a failed solve claims nothing, and need not even be finite.
         certificate = None if self.status == "unconverged" else self.certificate
         record = replace(self._record, certificate=certificate, bracket=self.bracket)
         SavedSolution(record).save(path)
 
     def export(self, path: FilePath, t: Any = None) -> None:
-        """Write a .csv or .mat table of variables and costates, on a grid or at the times `t`."""
+        """Write a .csv or .mat table of variables and costates, on a grid or at the times `t`.
+
+        path: a string or a Path. Any other suffix raises `ValueError`.
+        """
         SavedSolution(self._record).export(path, t)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -71,7 +71,10 @@ class System:
         }
 
     def solution(self, z: Any) -> Solution:
-        """These unknowns, to read and plot. The status is "discrete" if they are a root."""
+        """These unknowns, to read and plot. The status is "discrete" if they are a root.
+
+        z: a number for each unknown. Another count raises `ProblemError`.
+        """
         given, form, sizes = numbers(z, "z").ravel(), self._canonical.form, self._canonical.sizes
         if given.size != form.size:
             raise ProblemError(

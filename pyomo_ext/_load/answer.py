@@ -43,8 +43,10 @@ def kept(component: Any) -> Answer | None:
 def solution(model: Any) -> wh.Solution:
     """The full solution of the last solve to a tolerance: certificate, bracket, arcs and plots.
 
-    It knows variables by their names without the time, as "x" or "c[A]", and phases by the names
-    of their ContinuousSets.
+    model: the Pyomo model. Raises `ValueError` if its last solve has no continuous solution.
+
+    It knows variables by their names without the time, as "x" or "c[A]", and phases by the names of
+    their ContinuousSets.
     """
     answer = _required(model)
     if answer.solution is None:
@@ -55,7 +57,10 @@ def solution(model: Any) -> wh.Solution:
 def costate(state: Any) -> Any:
     """The derivative of the optimal objective by a state.
 
-    A float for one member, as `m.x[0]`, and a dict by index for an indexed Var.
+    state: a Var, or one member of it, as `m.x[0]`.
+
+    Returns a float for a member, and a dict by index for an indexed Var. Raises `ValueError` if it
+    is no state, or our solver has not solved its model.
     """
     if getattr(state, "ctype", None) not in VARIABLES:
         raise ValueError(f"costate takes a Var, not {state!r}.")
@@ -65,8 +70,11 @@ def costate(state: Any) -> Any:
 def multiplier(component: Any) -> Any:
     """The multiplier of a Constraint or of a Var's bounds, per unit time if it holds at all times.
 
+    component: a Constraint or a Var, or one member of it.
+
     Signs follow H = L + λ·f + μ·g with g <= 0. An equality or a two-sided row counts as its upper
-    bound does. A float for one member, and a dict by index for an indexed component.
+    bound does. Returns a float for a member, and a dict by index for an indexed component. Raises
+    `ValueError` if our solver has not solved its model, or gave it no multiplier.
     """
     missing = (
         "has no multiplier. It is inactive, fixed or without bounds, or an equation that was "

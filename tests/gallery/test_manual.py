@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+import weakhamcasadi as wh
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
@@ -51,3 +53,9 @@ def test_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch):
         with skipped_without_extra(), contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(source, str(page), "exec"), vars(module))
         assert expected in (None, printed.getvalue()), f"{code}printed\n{printed.getvalue()}"
+
+
+def test_api_page_gives_each_public_name_an_example():
+    entries = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("\n::: ")[1:]
+    shown = {entry.split()[0] for entry in entries if BLOCK.search(entry)}
+    assert {f"weakhamcasadi.{name}" for name in wh.__all__} <= shown

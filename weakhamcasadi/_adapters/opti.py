@@ -32,9 +32,13 @@ from .._results.reading import shaped
 class OptiPhase:
     """Adds the unknowns and equations of one phase to an Opti, on a fixed mesh.
 
-    `dae` is whatever `Problem.phase` takes, and may use the Opti's variables and parameters. `p`
-    gives the value of its input "p". `t0` and `tf` are numbers or expressions of the Opti.
-    With `hold`, the controls are constant over each element, as in a shooting loop.
+    opti: the Opti, whose objective and solver stay yours.
+    dae: whatever `Problem.phase` takes. It may use the Opti's variables and parameters.
+    tf, t0, p: the phase's times, and the model's input "p", as numbers or expressions of the Opti.
+    elements, points: the number of equal elements, and of Gauss points in each.
+    hold: whether the controls are constant over each element, as in a shooting loop.
+
+    Raises `ProblemError` if the model or an argument is wrong. Its attributes are:
 
     x: the states at the element ends, as (states, elements + 1), at the times `t`.
     u: the controls, with a column for each element if held, or else for each of `t_points`.
@@ -116,7 +120,10 @@ class OptiPhase:
         return ca.reshape(total, *integrand.shape)
 
     def subject_to(self, relations: Any) -> None:
-        """Impose relations at every point, and those on states alone at both ends as well."""
+        """Impose relations at every point, and those on states alone at both ends as well.
+
+        relations: a relation of the model's symbols, or a list of them.
+        """
         x, u, z, t = self._symbols
         parts = []
         for row in rows_of(Constraint(relations, self._lower)):
@@ -132,7 +139,10 @@ class OptiPhase:
             self._opti.subject_to(part)
 
     def value(self, solution: Any, expression: Any, t: Any) -> Floats:
-        """An expression at any times, from the polynomials of `opti.solve()` or `opti.debug`."""
+        """An expression at the times `t`, from the elements' polynomials.
+
+        solution: the result of `opti.solve()`, or `opti.debug`. Anything else raises `ValueError`.
+        """
         lowered = self._lower(expression, "The expression")
         times, places = self._located(solution, t)
         x, u, z = (_rows(solution, values) for values in self._at_points[:3])
@@ -145,7 +155,11 @@ class OptiPhase:
         return shaped(found.reshape(-1, *times.shape), lowered.shape)
 
     def costate(self, solution: Any, state: Any, t: Any) -> Floats:
-        """The derivative of the Opti's objective by some states, at any times."""
+        """The derivative of the Opti's objective by some states, at any times.
+
+        solution, t: as in `value`.
+        state: the symbols of states. Anything else raises `ValueError`.
+        """
         lowered, states = self._lower(state, "The state"), keys(self._model.x)
         if not set(keys(lowered)) <= set(states):
             raise ValueError(f"{brief(state)} is not made of states of this trajectory.")

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 
 class Check(NamedTuple):
-    """One condition of an optimum. If it fails, `where` and `advice` say where and what to try."""
+    """One condition of an optimum, with its `name`, and the `value` that must keep to `limit`.
+
+    If it fails, `where` and `advice` say where and what to try.
+    """
 
     name: str
     value: float
@@ -16,9 +19,11 @@ class Check(NamedTuple):
 
     @property
     def holds(self) -> bool:
+        """Whether the value is within the limit."""
         return bool(self.value <= self.limit)
 
     def complaint(self) -> str:
+        """The failure as a sentence, with the advice."""
         place = f" {self.where}" if self.where else ""
         return (
             f"The check {self.name!r} fails, with {self.value:.1e} against {self.limit:.1e}"
@@ -28,7 +33,7 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True)
 class Certificate(Sequence[Check]):
-    """The checks behind "optimal", each with `name`, `value`, `limit` and `holds`.
+    """The `checks` behind "optimal", as a sequence of `Check`.
 
     It prints as a table. `undetermined` names the variables that can change at no cost.
     """
@@ -38,6 +43,7 @@ class Certificate(Sequence[Check]):
 
     @property
     def holds(self) -> bool:
+        """Whether every check holds."""
         return all(check.holds for check in self.checks)
 
     @property

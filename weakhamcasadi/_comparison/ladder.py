@@ -44,6 +44,9 @@ def compare(
     objective: the exact one, if known. All else is measured against a tight solve of our own.
     repeats: each run is made this often, and the quickest counts.
     max_time: the seconds that one solve may iterate for. A method that takes them all stops there.
+
+    Returns every run, failed ones too. Raises `ProblemError` if the `problem` or an argument is
+    wrong.
     """
     if not isinstance(problem, Problem):
         raise ProblemError(f"compare needs a Problem, not {brief(problem)}.")

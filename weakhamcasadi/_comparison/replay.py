@@ -60,7 +60,12 @@ class _Replay(NamedTuple):
 
 
 def verify(solution: Solution) -> Verification:
-    """Integrate each phase from its first state under its controls, by CVODES or IDAS."""
+    """Integrate each phase from its first state under its controls, by CVODES or IDAS.
+
+    solution: from `Problem.solve`. Anything else raises `ProblemError`.
+
+    Returns what the controls achieve. Raises `SolveError` if the integrator fails.
+    """
     if not isinstance(solution, Solution):
         raise ProblemError(f"verify needs a Solution from Problem.solve, not {brief(solution)}.")
     result = result_of(solution)

@@ -49,7 +49,11 @@ class Owner(Protocol):
 
 
 class Phase(Portable):
-    """One set of differential equations over one span of time. Made by `Problem.phase`."""
+    """One set of differential equations over one span of time. Made by `Problem.phase`.
+
+    Methods that give a value return a CasADi expression, SX or MX as the model is. Each method
+    raises `ProblemError` if an argument is wrong.
+    """
 
     def __init__(
         self, owner: Owner, dae: Mapping[str, Any], name: str, start: Time, end: Time
@@ -102,6 +106,7 @@ class Phase(Portable):
 
     @property
     def name(self) -> str:
+        """The name that it was given, or else "phase1", "phase2" and so on."""
         return self._name
 
     @property
@@ -133,7 +138,10 @@ class Phase(Portable):
         return self._at_end("tf", self._end, expression)
 
     def at(self, times: Any, expression: Any) -> Any:
-        """The expression at k absolute times, as n x k."""
+        """The expression at k absolute times, as n x k.
+
+        times: a number, or k of them.
+        """
         ends = self._start.fixed, self._end.fixed
         when = instants(times, self._of("The times given to at()"), ends).ravel()
         check_size(when.size, MOST_TIMES, "times given to at()")
@@ -176,9 +184,11 @@ class Phase(Portable):
         return self._raised(ca.reshape(rate, lowered.shape), "der")
 
     def hold(self, control: Any, times: Any, order: int = 0) -> None:
-        """Hold controls constant (order 0) or linear (order 1) between the times.
+        """Hold controls constant or linear between some times.
 
-        `times` are absolute and include both ends of the phase, or count equal intervals.
+        control: the symbols of one or more controls.
+        times: absolute times that include both ends of the phase, or a count of equal intervals.
+        order: 0 for constant, or 1 for linear.
         """
         hold = Hold.stated(times, order, self._start.fixed, self._end.fixed)
         symbols = symbols_in(self._lower.symbols(control, "The first argument of hold"))
@@ -195,10 +205,13 @@ class Phase(Portable):
     def choose(
         self, control: Any, values: Any, max_switches: int | None = None, dwell: Any = None
     ) -> None:
-        """Let controls take only these values, and keep each for at least the time `dwell`.
+        """Let controls take only some values. Held controls switch only at their knots.
 
-        With a list of numbers, each control chooses and is limited by itself. With a row for each
-        combination, they switch together. Held controls switch only at their knots.
+        control: the symbols of one or more controls.
+        values: a list of numbers, from which each control chooses and is limited by itself; or a
+            row for each combination, and then they switch together.
+        max_switches: the most switches in this phase.
+        dwell: a number, the least time for which each value is kept.
         """
         symbols = self._lower.symbols(control, "The first argument of choose")
         given = symbols_in(symbols)
@@ -218,7 +231,9 @@ class Phase(Portable):
     def moves(self, control: Any, previous: Any = None) -> Any:
         """The changes of held controls from one interval to the next, as columns.
 
-        The first is from `previous`, if that is given. A linear hold changes from knot to knot.
+        control: the symbols of controls that are held on the same times. A linear hold changes from
+            knot to knot.
+        previous: numbers or an expression. If given, the first change is from this.
         """
         places = self._indices(control, "moves")
         holds = {self._holds.get(key) for key in keys(self._variables[places])}
@@ -239,10 +254,11 @@ class Phase(Portable):
         return self._raised(ca.hcat(values)[:, 1:] - ca.hcat(values)[:, :-1], "moves")
 
     def subject_to(self, relations: Any, *, soft: Any = None) -> Constraint:
-        """Make a relation, or a list of them, hold at all times in the phase.
+        """Impose relations at all times in the phase. Returns a handle.
 
-        With `soft=(linear, quadratic)` it may be exceeded by s, which costs the integral of
-        linear s + quadratic s² / 2. One number is the quadratic weight.
+        relations: a relation, or a list of them.
+        soft: two numbers (linear, quadratic), or the second alone. Each entry may then be exceeded
+            by s, which costs the integral of linear s + quadratic s² / 2.
         """
         constraint = Constraint(relations, self._lower, soft)
         self._constraints.append(constraint)
@@ -252,8 +268,10 @@ class Phase(Portable):
     def set_initial(self, symbol: Any, guess: Any, t: Any = None) -> None:
         """Guess states, controls or algebraic variables.
 
-        The guess is a constant, an expression of time, or k waypoints: (k,) for a scalar and
-        (n, k) for a vector. Waypoints are spread evenly, or lie at `t`, stretched onto the phase.
+        symbol: their symbols.
+        guess: a constant, an expression of time, or k waypoints: (k,) for a scalar and (n, k) for a
+            vector.
+        t: the waypoints' k times, which are stretched onto the phase. By default they are even.
         """
         indices = self._indices(symbol, "set_initial")
         what = f"The guess for {brief(symbol)}"
@@ -273,7 +291,11 @@ class Phase(Portable):
             self._guesses[index] = Waypoints(fractions, row)
 
     def set_nominal(self, symbol: Any, size: Any) -> None:
-        """Give the typical size of some variables, in place of the automatic scaling."""
+        """Give the typical size of some variables, in place of the automatic scaling.
+
+        symbol: the symbols of states, controls or algebraic variables.
+        size: positive numbers of that shape, or one for all entries.
+        """
         indices = self._indices(symbol, "set_nominal")
         what = f"The nominal size of {brief(symbol)}"
         sizes = values_for(self._lower(symbol, what), size, what)
@@ -282,11 +304,11 @@ class Phase(Portable):
         self._nominals |= dict(zip(indices, sizes.tolist(), strict=True))
 
     def set_arcs(self, arcs: Any) -> None:
-        """State the arcs, in place of their detection. None goes back to detecting them.
+        """State the arcs, in place of their detection. They are checked, and changed if they fail.
 
-        Each is (constraint, start, end) for an active path constraint, (constraint, time) for a
-        touch, or (control, start, end) for a singular arc. The times are guesses; None is the
-        phase's own end. The arcs are still checked, and changed if they fail.
+        arcs: a list, or None to go back to detecting them. Each entry is (constraint, start, end)
+            for an active path constraint, (constraint, time) for a touch, or (control, start, end)
+            for a singular arc. The times are guesses; None is the phase's own end.
         """
         if not (arcs is None or isinstance(arcs, list | tuple)):
             raise ProblemError(f"set_arcs takes a list of arcs, not {brief(arcs)}.")

@@ -29,7 +29,10 @@ class Bounded:
 
 
 def bounded(lower: Any, expression: Any, upper: Any) -> Bounded:
-    """The relation lower <= expression <= upper, for `subject_to`. Bounds may be infinite."""
+    """The relation lower <= expression <= upper, for `subject_to`, which checks it.
+
+    lower, upper: numbers, which may be infinite, or expressions.
+    """
     return Bounded(lower, expression, upper)
 
 

@@ -72,7 +72,11 @@ class Statement(Portable):
         return phase
 
     def parameter(self, symbol: Any, value: Any) -> None:
-        """Declare data that `set_value` can change without a rebuild."""
+        """Declare data that `set_value` can change without a rebuild.
+
+        symbol: a scalar, vector or matrix of symbols that have no meaning yet.
+        value: numbers of that shape, or one for all entries.
+        """
         symbols = self._undeclared(symbol, "parameter")
         self._assign(symbol, value, "The value")
         self._parameters |= dict(zip(keys(symbols), symbols.nonzeros(), strict=True))
@@ -82,7 +86,11 @@ class Statement(Portable):
     def variable(
         self, symbol: Any, guess: Any = 0.0, lower: Any = -math.inf, upper: Any = math.inf
     ) -> None:
-        """Declare a constant that is optimized."""
+        """Declare a constant that is optimized.
+
+        symbol: a scalar, vector or matrix of symbols that have no meaning yet.
+        guess, lower, upper: numbers of that shape, or one for all entries.
+        """
         symbols, shaped = self._undeclared(symbol, "variable"), self._lower(symbol, "")
         what = f"bound of {brief(symbol)}"
         low = values_for(
@@ -100,7 +108,11 @@ class Statement(Portable):
         self._changed()
 
     def set_value(self, symbol: Any, value: Any) -> None:
-        """Change a parameter, or the one of that name, for the solves that follow."""
+        """Change a parameter for the solves that follow.
+
+        symbol: the parameter's symbol or name.
+        value: numbers of its shape, or one for all entries.
+        """
         if isinstance(symbol, str):
             name, pool = symbol, column(list(self._parameters.values()))
             if (symbol := named(name, pool)) is None or names(pool).count(name) > 1:
@@ -109,25 +121,37 @@ class Statement(Portable):
         self._assign(symbol, value, "The value")
 
     def set_initial(self, symbol: Any, guess: Any) -> None:
-        """Guess a variable or a free time."""
+        """Guess a variable or a free time.
+
+        symbol: a variable's symbol, or a phase's `t0` or `tf`.
+        guess: numbers of its shape, or one for all entries.
+        """
         free = {time.symbol.element_hash() for time in self._times if isinstance(time.value, Free)}
         kinds = "a declared variable or a free time; states and controls go to phase.set_initial"
         self._require(symbol, free | set(self._variables), "set_initial", kinds)
         self._assign(symbol, guess, "The guess")
 
     def minimize(self, expression: Any) -> None:
-        """Set the objective, from end values, samples, integrals, times and constants."""
+        """Set the objective, in place of any earlier one.
+
+        expression: a scalar expression of end values, samples, integrals, peaks, times and
+            constants.
+        """
         self._set_objective(expression, 1.0)
 
     def maximize(self, expression: Any) -> None:
-        """As `minimize`. Costates and multipliers keep the signs of the objective as stated."""
+        """Set an objective to maximize. Costates and multipliers keep the signs that it gives them.
+
+        expression: as in `minimize`.
+        """
         self._set_objective(expression, -1.0)
 
     def subject_to(self, relations: Any, *, soft: Any = None) -> Constraint:
-        """Constrain end values, samples, integrals, times and constants.
+        """Constrain end values, samples, integrals, peaks, times and constants. Returns a handle.
 
-        With `soft=(linear, quadratic)` each entry may be exceeded by s, which costs
-        linear s + quadratic s² / 2. One number is the quadratic weight.
+        relations: a relation, or a list of them.
+        soft: two numbers (linear, quadratic), or the second alone. Each entry may then be exceeded
+            by s, which costs linear s + quadratic s² / 2.
         """
         constraint = Constraint(relations, self._lower, soft)
         self._constraints.append(constraint)
@@ -135,7 +159,12 @@ class Statement(Portable):
         return constraint
 
     def link(self, a: Phase, b: Phase, e: Any = None, jump: Any = 0) -> Constraint:
-        """State b.at_t0(e) == a.at_tf(e + jump). By default each side's `e` is its states."""
+        """State b.at_t0(e) == a.at_tf(e + jump). Returns a handle.
+
+        a, b: two phases of this problem, or one twice to make it periodic.
+        e: an expression. By default it is each side's states.
+        jump: numbers or an expression, with one entry or as many as `e`.
+        """
         for phase in (a, b):
             if not any(phase is stated for stated in self._phases):
                 raise ProblemError(f"link needs two phases of this problem, not {brief(phase)}.")

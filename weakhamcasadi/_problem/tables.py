@@ -28,11 +28,15 @@ _EVEN = 1e-14
 def table(
     grid: Any, values: Any, kind: str = "linear", periodic: bool = False
 ) -> Callable[[Any], Any]:
-    """A function through the points (grid, values), of SX, MX or numbers, entry by entry.
+    """Returns a function through the points (grid, values), of SX, MX or numbers, entry by entry.
 
-    `kind` is "linear", "cubic" (a not-a-knot spline) or "previous" (each value holds until the
-    next knot). Beyond the grid the table holds its end values or, if `periodic`, repeats the
-    grid's span. `values` may be a parameter.
+    grid: two or more increasing numbers.
+    values: as many numbers, or a parameter with as many entries.
+    kind: "linear", "cubic" (a not-a-knot spline) or "previous" (each value holds until the next
+        knot).
+    periodic: whether it repeats the grid's span. Otherwise it holds its end values beyond the grid.
+
+    Raises `ProblemError` if the data do not fit that.
     """
     if kind not in _DEGREES:
         raise ProblemError(f"A table's kind is 'linear', 'cubic' or 'previous', not {kind!r}.")

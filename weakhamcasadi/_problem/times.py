@@ -25,7 +25,13 @@ def time_rounding(times: list[float]) -> float:
 
 @dataclass(frozen=True)
 class Free:
-    """A time or duration that is optimized, from `guess` and within the bounds."""
+    """A time or duration that is optimized.
+
+    guess: where the search starts.
+    lower, upper: its bounds.
+
+    Raises `ProblemError` if the guess is not finite, or the bounds cross.
+    """
 
     guess: float
     lower: float = -math.inf

@@ -68,7 +68,8 @@ class Packed(NamedTuple):
 class Resolver(Generic[Solution]):
     """Warm re-solves on one solution's mesh. Made by `Solution.resolver`.
 
-    It keeps its own values of the parameters, and never changes the problem or a solution.
+    It keeps its own values of the parameters, and never changes the problem or a solution. Each
+    method raises `ProblemError` if an argument is wrong.
     """
 
     def __init__(
@@ -112,7 +113,11 @@ class Resolver(Generic[Solution]):
         return self._status
 
     def set_value(self, symbol: Any, value: Any) -> None:
-        """Change a parameter, or the one of that name, for the solves that follow."""
+        """Change a parameter for the solves that follow.
+
+        symbol: the parameter's symbol or name.
+        value: numbers of its shape, or one for all entries.
+        """
         places, shape = self._parameters.places(symbol, "set_value")
         what, names = f"The value of {brief(symbol)}", self._parameters.names
         value = by_name(value, [names[k] for k in places], what)
@@ -152,6 +157,8 @@ class Resolver(Generic[Solution]):
         It linearizes once, at the last good plan advanced by `shift`, and solves that quadratic
         program exactly. If that is infeasible or fails, it warns, sets `status`, and keeps the
         advanced plan. The controls are within their hard bounds in any case.
+
+        p, shift: as in `solve`.
         """
         p, shift = self._checked(p, shift)
         if not (self._jit or (frame := self._tracker.frame).origin.structure.slack):
@@ -167,7 +174,10 @@ class Resolver(Generic[Solution]):
         return self.control() if controls is None else controls
 
     def output(self, name: str) -> Floats:
-        """One of the `outputs` that `Solution.resolver` was given, of the latest solve or step."""
+        """One of the `outputs` that `Solution.resolver` was given, of the latest solve or step.
+
+        name: its key there.
+        """
         return self._tracker.output(name)
 
     def control(self, t: float | None = None) -> Floats:
@@ -194,7 +204,10 @@ class Resolver(Generic[Solution]):
     def export(self, folder: str | os.PathLike[str], name: str = "guidance") -> list[Path]:
         """Write the solver as C that needs only libm, starting from the latest solution.
 
-        The files are `name`.h, `name`.c and the example `name`_main.c. They are returned.
+        folder: a string or a Path.
+        name: a C identifier, the prefix of all that the solver declares.
+
+        Returns the files `name`.h, `name`.c and the example `name`_main.c.
         """
         frame = self._tracker.frame
         with np.errstate(all="ignore"):

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 def load(path: FilePath) -> "SavedSolution":
     """Open a file from `Solution.save`. It holds only numbers and text, so it can be anyone's.
 
-    A file that is damaged, foreign or from a newer release raises a ValueError that says which.
+    path: a string or a Path.
+
+    A file that is damaged, foreign or from a newer release raises a `ValueError` that says which.
     """
     return SavedSolution(file_format.read(path))
 
@@ -34,7 +36,8 @@ def load(path: FilePath) -> "SavedSolution":
 class SavedSolution:
     """What `load` returns: a solution without its model, read by names. It can be a `guess`.
 
-    Its methods mean what those of `Solution` do. A symbol or a phase stands for its name.
+    Its methods take, return and raise what those of `Solution` do. A symbol or a phase stands for
+    its name.
     """
 
     def __init__(self, record: Record) -> None:

@@ -42,7 +42,10 @@ class Sweep(dict[str, np.ndarray]):
 
     @property
     def best(self) -> int:
-        """The sample with the best objective. An "inaccurate" one counts only if all are."""
+        """The sample with the best objective. An "inaccurate" one counts only if all are.
+
+        Raises `SolveError` if no sample was solved.
+        """
         costs = sense_of(self._job.problem) * self["objective"]
         for statuses in (("optimal", "discrete"), ("inaccurate",)):
             if (solved := np.isin(self["status"], statuses)).any():
@@ -50,7 +53,12 @@ class Sweep(dict[str, np.ndarray]):
         raise SolveError(f"No sample was solved. The first says: {self['message'][0]}")
 
     def solution(self, sample: int) -> Solution:
-        """The whole solution of one sample, solved again here."""
+        """The whole solution of one sample, solved again here.
+
+        sample: its row, from 0.
+
+        Raises `SolveError` if that solve fails.
+        """
         return self._job.solve(self._samples[sample])
 
 
@@ -74,6 +82,8 @@ def sweep(
     workers: a number of processes, by default one for each core; or a Dask `Client`.
     progress: whether to show a bar. By default it shows in a terminal or a notebook.
     options: those of `Problem.solve`.
+
+    Returns a dict of columns. Raises `ProblemError` if the `problem` or an argument is wrong.
     """
     if not isinstance(problem, Problem):
         raise ProblemError(f"sweep needs a Problem first, not {brief(problem)}.")

@@ -25,11 +25,15 @@ def find_root(
     max_time: float | None = None,
     verbose: bool = False,
 ) -> Floats:
-    """A root of a square system, by damped Newton and, if that fails, by continuation.
+    """Returns a root of a square system, by damped Newton and, if that fails, by continuation.
 
-    `residual` and `jacobian` take a vector, and give a vector and a dense, SciPy or CasADi matrix.
-    The unknowns at the places in `positive` stay above zero. `tol` bounds the last step, against
-    the larger of 1 and each unknown's guess. A failure raises `SolveError`.
+    residual, jacobian: take a vector, and give a vector and a dense, SciPy or CasADi matrix.
+    guess: a number for each unknown.
+    positive: the places of the unknowns that must stay above zero.
+    tol: bounds the last step, against the larger of 1 and each unknown's guess.
+    max_iter, max_time, verbose: as in `Problem.solve`.
+
+    Raises `ProblemError` if an argument or a shape is wrong, and `SolveError` if it finds no root.
     """
     start, kept = numbers(guess, "The guess").ravel(), np.fromiter(positive, dtype=int)
     if ((kept < 0) | (kept >= len(start))).any() or (start[kept] <= 0).any():

@@ -47,11 +47,17 @@ def solve_initial_value(
     elements: int | None = None,
     points: int | None = None,
 ) -> Trajectory:
-    """March x' = ode from x(t0) = x0. `dae` has CasADi's keys "x", "ode" and, if used, "t".
+    """March x' = ode from x(t0) = x0.
 
+    dae: a dict with CasADi's keys "x", "ode" and, if used, "t".
+    x0: a number for each state.
+    t0, tf: the span of time.
     tol: bounds each state's error at all times, against its own largest size (1e-8 by default).
     elements: in place of `tol`, this many equal elements.
     points: Gauss points in each element.
+
+    Returns a trajectory, with an `AccuracyWarning` if it misses `tol`. Raises `ProblemError` if the
+    model or an argument is wrong, and `SolveError` if the march cannot go on.
     """
     check_keys(dae, ("x", "ode"), ("t",))
     ode = Ode(dae, t0, tf, Lowering())
@@ -71,9 +77,13 @@ def solve_motion(
 ) -> Trajectory:
     """The motion of a mechanical system by Hamilton's weak principle (thesis eq. A.1-5).
 
-    `system` has the coordinates "q", the momenta "p", the "hamiltonian" and, if used, the
-    nonconservative "force" and "t". The rest is as for `solve_initial_value`. On equal `elements`
-    the march is symplectic, so the energy of a conservative system does not drift.
+    system: a dict with the coordinates "q", the momenta "p", the "hamiltonian" and, if used, the
+        nonconservative "force" and "t".
+    q0, p0: a number for each coordinate and each momentum.
+    t0, tf, tol, elements, points: as in `solve_initial_value`. On equal elements the march is
+        symplectic, so the energy of a conservative system does not drift.
+
+    It returns and raises as `solve_initial_value` does.
     """
     check_keys(system, ("q", "p", "hamiltonian"), ("force", "t"))
     lower = Lowering()
@@ -105,14 +115,19 @@ def solve_boundary_value(
     elements: int | None = None,
     points: int | None = None,
 ) -> Trajectory:
-    """Solve x' = ode under conditions at both ends. `dae` may list unknown constants under "p".
+    """Solve x' = ode under conditions at both ends.
 
-    conditions: given x at t0, x at tf and, if it takes them, the constants, returns an equality
-        or a residual for each state and constant.
+    dae: as in `solve_initial_value`. It may list unknown constants under "p".
+    conditions: given x at t0, x at tf and, if it takes them, the constants, returns an equality or
+        a residual for each state and constant.
+    t0, tf: the span of time.
     guess: constants, (n, k) evenly spread waypoints, or an earlier Trajectory.
-    p: the guess of the constants.
+    p: numbers, the guess of the constants.
     tol: bounds each state's error at all times, against its own largest size (1e-8 by default).
     elements, points: without `tol`, a fixed mesh of equal elements; with it, the mesh to start on.
+
+    Returns a trajectory, with an `AccuracyWarning` if it misses `tol`. Raises `ProblemError` if the
+    model or an argument is wrong, and `SolveError` if no solution is found.
     """
     check_keys(dae, ("x", "ode"), ("t", "p"))
     ode = Ode(dae, t0, tf, Lowering())

@@ -22,6 +22,9 @@ class Trajectory:
     Results have the shape of the expression, with () for a scalar and (n,) for a column, then that
     of `t`. Errors are estimated by a second solve, with two more points in each element. On a
     fixed mesh, that solve is made when an error is first asked for.
+
+    The methods take an `expression` or a symbol's name, and a time or an array of times `t`. They
+    raise `ValueError` for an unknown symbol, or a time outside the span.
     """
 
     def __init__(
