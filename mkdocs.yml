@@ -39,6 +39,8 @@ plugins:
             heading_level: 3
             inherited_members: true
             filters: ["!^_"]
+            separate_signature: true
+            show_signature_annotations: true
             show_attribute_values: false
             members_order: source
             show_bases: false
@@ -49,47 +51,48 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
-  - gallery.md
-  - Coming from:
+  - First steps:
+      - index.md
+      - gallery.md
       - casadi.md
       - pyomo.md
-      - collocation.md
-  - Guide:
+  - Guides:
       - stating.md
-      - data.md
       - solving.md
       - reading.md
       - junctions.md
       - accuracy.md
       - failures.md
-  - Further:
-      - choices.md
-      - infinite.md
-      - peaks.md
-      - realtime.md
-      - predictive.md
-      - sweeps.md
-      - files.md
-      - uncontrolled.md
-      - flexible.md
-  - Theory:
-      - method.md
-      - equations.md
-      - system.md
-      - papers.md
-  - Course:
-      - course.md
-      - course/0_minimum_principle.md
-      - course/1_weak_form.md
-      - course/2_costates.md
-      - course/3_constraints.md
-      - course/4_error.md
-      - course/5_collocation.md
-      - course/6_certificate.md
-      - course/solutions.md
+      - Kinds of problem:
+          - choices.md
+          - infinite.md
+          - peaks.md
+          - uncontrolled.md
+          - flexible.md
+      - Solving again:
+          - realtime.md
+          - predictive.md
+          - sweeps.md
   - Reference:
       - api.md
+      - data.md
+      - files.md
+      - equations.md
+      - system.md
       - limits.md
+  - Background:
+      - method.md
+      - collocation.md
       - benchmarks.md
+      - papers.md
+      - The course:
+          - course.md
+          - course/0_minimum_principle.md
+          - course/1_weak_form.md
+          - course/2_costates.md
+          - course/3_constraints.md
+          - course/4_error.md
+          - course/5_collocation.md
+          - course/6_certificate.md
+          - course/solutions.md
       - contributing.md
