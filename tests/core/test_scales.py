@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 import pytest
 
 import weakhamcasadi as wh
+from weakhamcasadi._numerics.monitor import Monitor
+from weakhamcasadi._start.start import Start
 
 from .models import regulator, symbols
 
@@ -77,12 +78,13 @@ def test_swollen_costates_do_not_swell_the_size_of_the_cost():
 
 
 def test_limit_without_slope_at_the_guess_is_sized_by_its_room():
-    """The guess lies in the middle of a tube. The plan hugs its wall from the first knot on."""
-    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    """A held plan is guessed in the middle of a tube of radius 2, which leaves 4 at each knot."""
+    x, u = symbols("x u")
     ocp = wh.Problem()
     main = ocp.phase({"x": x, "u": u, "ode": u}, tf=1)
     main.hold(u, 5)
-    ocp.subject_to(main.at_t0(x) == 0)
-    main.subject_to([(x - 1e-13) ** 2 <= 1, wh.bounded(-5, u, 5)])
-    ocp.maximize(main.integral(x))
-    assert ocp.solve(elements=5, points=2).objective == pytest.approx(0.9, rel=1e-7)
+    main.subject_to((x - 1e-13) ** 2 <= 4)
+    ocp.minimize(main.integral(u**2))
+    with np.errstate(all="ignore"):
+        start = Start(ocp._guess(None), None, "auto", {}, Monitor())
+    assert start.solver.nominal.boundary_rows(start.first)[1:] == pytest.approx(4)

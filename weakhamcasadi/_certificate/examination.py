@@ -169,17 +169,16 @@ class Examination:
     def _determined(self) -> dict[str, float]:
         """The errors of those variables that the objective determines.
 
-        What goes on moving along a flat direction, or long after the gap has closed, it does not.
+        A flat direction is not determined, nor is a costate that moves on once the gap is closed.
         """
         within = {name: error for name, error in self._errors.items() if error <= self._root_tol}
         if len(within) == len(self._errors) or self.change is None:
             return self._errors
-        has_settled = 0 < self.change.gap <= _SETTLED * self.allowed
-        if self._is_flat or has_settled:
+        if self._is_flat:
             return within
         # A state constraint that holds by itself leaves its multiplier, and so costates, open.
         has_masses = any(s.mu[..., ~s.functions.uses_control].any() for s in self._phases)
-        if has_masses and 0 < self.change.gap <= self.allowed:
+        if 0 < self.change.gap <= (1 if has_masses else _SETTLED) * self.allowed:
             return {k: e for k, e in self._errors.items() if k in within or k.startswith("'")}
         return self._errors
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._accuracy.assessed import Assessed
+from .._certificate.examination import Condition
 from .._certificate.report import Certificate, Check
 from .._conditions.iterate import Iterate
 from .._conditions.regular import regularized
@@ -75,6 +76,9 @@ class Outcome:
         if self.candidate is not None:
             return self.candidate.certificate
         found = self._assessed
+        # A second mesh costs more than the solve did, and would not change the verdict.
+        if (alone := Candidate(found)).failed is not Condition.AGREEMENT:
+            return alone.certificate
         with np.errstate(all="ignore"):
             try:
                 better = root(found.estimate.enriched, self.scales, 1e-12)
