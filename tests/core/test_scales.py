@@ -79,11 +79,11 @@ def test_swollen_costates_do_not_swell_the_size_of_the_cost():
 
 def test_limit_without_slope_at_the_guess_is_sized_by_its_room():
     """A held plan is guessed in the middle of a tube of radius 2, which leaves 4 at each knot."""
-    x, u = symbols("x u")
+    x, y, u = symbols("x y u")
     ocp = wh.Problem()
-    main = ocp.phase({"x": x, "u": u, "ode": u}, tf=1)
+    main = ocp.phase({"x": [x, y], "u": u, "ode": [u, x]}, tf=1)
     main.hold(u, 5)
-    main.subject_to((x - 1e-13) ** 2 <= 4)
+    main.subject_to((x - 1e-13) ** 2 + y**2 <= 4)
     ocp.minimize(main.integral(u**2))
     with np.errstate(all="ignore"):
         start = Start(ocp._guess(None), None, "auto", {}, Monitor())
