@@ -181,7 +181,7 @@ class Resolver(Generic[Solution]):
         return self._tracker.output(name)
 
     def control(self, t: float | None = None) -> Floats:
-        """All controls of the latest solution at one time, by default its start.
+        """All controls of the latest solution at the time `t`, by default its start.
 
         This is `value` of the phase's `u` as a vector, without the symbolic work. It is within
         the controls' hard bounds, even after a solve that did not converge.

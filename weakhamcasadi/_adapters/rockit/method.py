@@ -136,6 +136,8 @@ class WeakHamiltonian(_Hooks):
     grid: a `rockit.FreeGrid`, to optimize the lengths of the intervals. They are equal otherwise.
     tol, max_time, verbose: as in `Problem.solve`.
     points: without `tol`, solve on the fixed mesh of N M elements with this many points in each.
+
+    Raises `ProblemError` if an argument is wrong. `ocp.solve()` raises as `Problem.solve` does.
     """
 
     def __init__(
