@@ -133,7 +133,8 @@ def test_control_that_nothing_determines_is_named():
     m.ocp.minimize(m.phase.integral(m.power**2))
     sol = m.ocp.solve(tol=1e-4)
     assert sol.objective == pytest.approx(1, rel=1e-4)
-    assert_names(sol.message, ["nothing determines the control 'force'"])
+    assert sol.status == "optimal" and not sol.certificate.unique
+    assert_names(sol.message, ["not unique", "'force'"])
 
 
 def test_nan_at_the_guess_names_the_equation_the_time_and_the_values():

@@ -178,6 +178,8 @@ class _Reader:
                 moved += [Span.touch(row, time) for time in marks]
                 continue
             middle = np.clip(span[2:], *path.breaks[[0, -1]]).mean()
+            # On a constraint of the first order, a mass may lie anywhere along the arc.
+            marks = marks if h.order(row) != 1 else []
             if marks and marks[0] < middle and math.isfinite(span.start):
                 span = span._replace(start=marks[0])
             if marks and marks[-1] > middle and math.isfinite(span.end):

@@ -13,7 +13,7 @@ from .iterate import Flow, Iterate
 from .regular import RegularPath
 from .scales import Scales
 
-_MOST_STEPS = 12
+_MOST_STEPS, _PROJECTIONS = 12, 4
 # Newton converges quadratically, so what remains after a step this small is rounding.
 _LAST_STEP = 1e-8
 # A root further from the neighbouring points than they are from each other, plus this share of the
@@ -39,10 +39,12 @@ def sample(
     flow = iterate.flows[phase]
     h, path = flow.h, flow.path
     values = np.hstack([path.y(element, local), path.w(element, local)])
-    # The curves that were certified, unless only the law can keep a round limit between the points.
-    is_final = isinstance(path, RegularPath) and not h.rounded.any()
-    is_final &= bool(h.affine.any()) or len(h.bounds.rows) + h.on_states.sum() >= h.ng
-    if is_final or not h.nu or not len(values):
+    if not h.nu or not len(values):
+        return Sampled(values, np.ones(len(values), dtype=bool))
+    # The curves that were certified are shown, unless the law keeps mixed constraints better.
+    has_only_bounds = len(h.bounds.rows) + h.on_states.sum() >= h.ng
+    if isinstance(path, RegularPath) and (h.affine.any() or has_only_bounds):
+        values = _within_round_limits(flow, values, element, local)
         return Sampled(values, np.ones(len(values), dtype=bool))
     law = _Law(flow, scales.point(phase, h.nx), element, local)
     if iterate.structure.slack and h.inequalities.size:
@@ -91,6 +93,19 @@ def within_bounds(flow: Flow, values: Floats) -> Floats:
         if variable >= nx:
             clip = np.minimum if slope > 0 else np.maximum
             values[:, nx + variable] = clip(values[:, nx + variable], limit)
+    return values
+
+
+def _within_round_limits(flow: Flow, values: Floats, element: Indices, local: Floats) -> Floats:
+    """With the controls projected onto each round limit that they are outside, or that is exact."""
+    h, mesh = flow.h, flow.path.mesh
+    places, u = (mesh.segment[element], mesh.fraction(element, local)), 2 * h.nx + np.arange(h.nu)
+    for row in np.repeat(np.flatnonzero(h.rounded), _PROJECTIONS).tolist():
+        arguments = flow.arguments(flow.primal(values), *places)
+        g = evaluate(h.action().value, arguments)[:, 1 + h.nx + row]
+        normal = h.action().jacobian.dense(arguments)[:, 1 + h.nx + row, h.nx : h.nx + h.nu]
+        excess, square = g if h.phase.rows.equality[row] else np.maximum(g, 0), (normal**2).sum(1)
+        values[:, u] -= np.divide(excess, square, out=0 * g, where=square > 0)[:, None] * normal
     return values
 
 

@@ -11,6 +11,7 @@ from .._arrays import Floats
 from .._conditions import structure
 from .._conditions.hamiltonian import Hamiltonian
 from .._conditions.iterate import Iterate
+from .._conditions.regular import RegularPath
 from .._conditions.scales import Scales
 from .._problem.relations import Constraint
 
@@ -18,6 +19,8 @@ from .._problem.relations import Constraint
 _TOGETHER, _BLURRED = 1e-8, 1e-5
 # On a mesh that was refined to a tolerance, a switch takes at most this share of its phase.
 _LONGEST_SWITCH = 0.01
+# A mass that counts, against the cost's size, and the share of its phase that lies right beside it.
+_LEAST_MASS, _BESIDE = 1e-5, 1e-4
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,20 @@ def time_text(t: float) -> str:
     return f"{t:.{9 if abs(t) < 1e6 else 16}g}"
 
 
-def arcs_of(iterate: Iterate, scales: Scales, *, is_refined: bool) -> list[SolutionArc]:
-    """In slack form the arcs are read off the points, so their times are no finer than those."""
+def arcs_of(iterate: Iterate, scales: Scales, refined: Iterate | None) -> list[SolutionArc]:
+    """In slack form the arcs are read off the points, so their times are no finer than those.
+
+    `refined` has the curves that a solve to a tolerance shows.
+    """
     arcs: list[SolutionArc] = []
-    together = _BLURRED if is_refined and iterate.structure.slack else _TOGETHER
+    together = _BLURRED if refined and iterate.structure.slack else _TOGETHER
     for k, flow in enumerate(iterate.flows):
         sequence, breaks = iterate.structure.sequences[k], flow.path.breaks
         if iterate.structure.slack:
             timeline = detected(iterate, scales, k, Timeline())
-            longest = _LONGEST_SWITCH * flow.path.duration if is_refined else np.inf
+            if refined and isinstance(path := refined.paths[k], RegularPath):
+                timeline = _through_masses(timeline, path, scales.g[k] / scales.cost)
+            longest = _LONGEST_SWITCH * flow.path.duration if refined else np.inf
             sequence, breaks = timeline.compiled(flow, longest)
         found: list[SolutionArc] = []
         for j, (start, end) in enumerate(pairwise(breaks.tolist())):
@@ -72,6 +80,21 @@ def arcs_of(iterate: Iterate, scales: Scales, *, is_refined: bool) -> list[Solut
         outer = flow.h.phase.clock.outer
         arcs += [replace(arc, t0=outer(arc.t0), tf=outer(arc.tf)) for arc in found]
     return arcs
+
+
+def _through_masses(timeline: Timeline, path: RegularPath, prices: Floats) -> Timeline:
+    """Each point mass between knots is a junction, and takes in those that lie right beside it."""
+    is_mass = np.asarray((path.masses * prices > _LEAST_MASS).any(axis=1))
+    is_mass[path.mesh.first_element] = False
+    if not (times := path.edges[is_mass]).size:
+        return timeline
+
+    def moved(time: float) -> float:
+        nearest = float(times[np.abs(times - time).argmin()])
+        return nearest if abs(nearest - time) < _BESIDE * path.duration else time
+
+    spans = [span._replace(start=moved(span.start), end=moved(span.end)) for span in timeline.spans]
+    return replace(timeline, spans=tuple(spans), jumps=(*timeline.jumps, *times.tolist()))
 
 
 def junctions_of(arcs: list[SolutionArc]) -> Floats:

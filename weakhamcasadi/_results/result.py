@@ -59,7 +59,8 @@ class Result:
     @cached_property
     def arcs(self) -> list[SolutionArc]:
         with np.errstate(all="ignore"):
-            arcs = arcs_of(self.iterate, self.scales, is_refined=bool(self.outcome.candidate))
+            refined = self.outcome.shown if self.outcome.candidate else None
+            arcs = arcs_of(self.iterate, self.scales, refined)
             return split_at_switches(arcs, self.reading)
 
     @cached_property
