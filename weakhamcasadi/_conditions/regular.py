@@ -69,6 +69,11 @@ def _regular(flow: Flow, prices: Floats, sharp: bool) -> RegularPath:
         masses[:, row] = gathered(path, values[:, h.nu + row], prices[row], sharp)
         if h.order(row) > 1:
             values[:, h.nu + row] = _smoothed(path, values[:, h.nu + row])
+        elif sharp:
+            # Within an instant, only the mass means anything.
+            means = Piecewise.through(mesh, values[:, [h.nu + row]]).coefficients[:, 0, 0]
+            is_brief = (np.diff(path.edges) < _INSTANT * path.duration)[mesh.element_of_point]
+            values[is_brief, h.nu + row] = means[mesh.element_of_point[is_brief]]
     lower, upper = np.full(h.nu + h.ng, -np.inf), np.full(h.nu + h.ng, np.inf)
     lower[h.nu + h.inequalities] = 0
     for variable, slope, limit in zip(*h.bounds[1:], path_limits(flow), strict=True):
