@@ -38,7 +38,7 @@ _LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0, 1e2, 1e4)
 _NUDGE, _SHAKE = 0.05, 0.2
 # Each round quarters the elements that leap through an obstacle, down to a 2,000th of the phase.
 _OBSTACLE_ROUNDS = 4
-# A size that falls below this share costs a digit of feasibility, which is then solved for again.
+# A size that falls below this share costs a start a digit of its feasibility.
 _SHRUNK = 0.1
 
 
@@ -115,8 +115,13 @@ class Start:
         # Against a size of 1, any path of nanometres would pass for feasible.
         sizes = list(map(np.minimum, sizes, nominal.fitted(found).primal))
         settled = nominal_scales(guess, self.first, nominal.constants, sizes)
-        if any((new < _SHRUNK * old).any() for new, old in zip(sizes, plain.primal, strict=True)):
+        try:
             found = solver.minimize(found, settled)
+        except FailureError:
+            # On the edge of feasibility IPOPT may fail even from a solution, which then stands.
+            pairs = zip(sizes, plain.primal, strict=True)
+            if any((new < _SHRUNK * old).any() for new, old in pairs):
+                raise
         found = self._around_obstacles(found, settled)
         solver.nominal = settled
         return found
