@@ -113,3 +113,16 @@ def test_narrow_gate_is_passed():
     main.subject_to(x >= 3 * ca.exp(-(((t - 0.7123) / 2e-4) ** 2)) - 2)
     ocp.minimize(main.integral(u**2))
     assert ocp.solve(tol=1e-6).objective == pytest.approx(1 / 0.7123 + 1 / 0.2877, rel=2e-6)
+
+
+def test_control_on_a_round_limit_stays_on_it_through_a_sharp_turn():
+    """It points along (t - 1, 1e-3), and so turns round within a few thousandths of t = 1."""
+    push = ca.SX.sym("push", 2)
+    ocp = wh.Problem()
+    main = ocp.phase({"x": [x, v], "u": push, "t": t, "ode": push}, tf=2.3)
+    ocp.subject_to([main.at_t0(x) == 0, main.at_t0(v) == 0])
+    main.subject_to(ca.sumsqr(push) <= 1)
+    ocp.maximize(main.integral((t - 1) * push[0] + 1e-3 * push[1]))
+    sol = ocp.solve(tol=1e-4, arcs=False)
+    assert sol.objective == pytest.approx((1 + 1.3**2) / 2, rel=1e-4)
+    assert np.linalg.norm(sol.value(push, np.linspace(0.9, 1.1, 2001)), axis=0).max() < 1 + 1e-6

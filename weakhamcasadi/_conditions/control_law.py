@@ -19,6 +19,8 @@ _LAST_STEP = 1e-8
 # A root further from the neighbouring points than they are from each other, plus this share of the
 # control's size, is noise from a condition that does not determine the control.
 _REACH = 0.05
+# Of a control's size: the root of the default tolerance.
+_APART = 1e-4
 
 
 class Sampled(NamedTuple):
@@ -61,6 +63,22 @@ def sample(
     determined &= law.is_near(solved, values)
     solved[~determined] = values[~determined]
     return Sampled(solved, determined)
+
+
+def shown(iterate: Iterate, scales: Scales, phase: int, element: Indices, local: Floats) -> Floats:
+    """The values of `sample` for the user, whose controls must drive the states that go with them.
+
+    On a round limit with a small multiplier, the law magnifies the costates' error. Where it leaves
+    the polynomial, which the states follow, that is shown instead.
+    """
+    flow = iterate.flows[phase]
+    h, path, values = flow.h, flow.path, sample(iterate, scales, phase, element, local).values
+    if iterate.structure.slack or not h.rounded[h.inequalities].any() or not len(values):
+        return values
+    plain = np.hstack([path.y(element, local), path.w(element, local)])
+    plain, u = _within_round_limits(flow, plain, element, local), 2 * h.nx + np.arange(h.nu)
+    is_apart = np.abs(values - plain)[:, u] > _APART * scales.primal[phase][h.nx :]
+    return np.where(is_apart.any(axis=1, keepdims=True), plain, values)
 
 
 def settled(iterate: Iterate, scales: Scales) -> Iterate:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._conditions.adjoining import direct
-from .._conditions.control_law import sample, within_bounds
+from .._conditions.control_law import shown, within_bounds
 from .._conditions.iterate import Iterate
 from .._conditions.scales import Scales
 from .._driver.tail import Tail
@@ -55,7 +55,7 @@ class Reading:
         """[x, λ, u, μ], with state constraints adjoined directly and controls within bounds."""
         flow = self.iterate.flows[phase]
         places = flow.path.locate(times, side)
-        values = sample(self.iterate, self.scales, phase, *places).values
+        values = shown(self.iterate, self.scales, phase, *places)
         values = within_bounds(flow, direct(self.iterate, phase, values, *places))
         for j, levels in flow.h.phase.chosen.items():
             values[:, j] = levels[np.abs(values[:, j, None] - levels).argmin(axis=1)]
