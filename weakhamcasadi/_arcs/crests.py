@@ -23,8 +23,6 @@ class Crests(NamedTuple):
 
     segment: Indices
     tau: Floats
-    # Against the constraint's size.
-    depth: Floats
     touching: Mask
 
 
@@ -49,7 +47,7 @@ def crests(flow: Flow, row: int, size: float, cost: float) -> Crests:
     masses = path.points[:, 2 * h.nx + h.nu + row] * widths * size / cost
     hills = np.searchsorted(troughs, mesh.segment_of_point + mesh.tau)
     mass = np.bincount(hills, masses, len(troughs) + 1)[np.searchsorted(troughs, places[tops])]
-    depth, touching = -g[tops], mass > np.maximum(-g[tops], 0)
+    touching = mass > np.maximum(-g[tops], 0)
 
     # A segment that stays on the limit has crests of rounding only, and its knots hold it there.
     firsts = len(_SAMPLES) * mesh.first_element[:-1]
@@ -61,6 +59,5 @@ def crests(flow: Flow, row: int, size: float, cost: float) -> Crests:
     return Crests(
         found.astype(int),
         found % 1,
-        np.append(depth[kept], np.zeros(len(knots))),
         np.append(touching[kept], np.ones(len(knots), dtype=bool)),
     )

@@ -15,7 +15,7 @@ _DISTRUST = 10.0
 
 
 class Loop:
-    """`best` is there for whoever interrupts it."""
+    """Whoever interrupts `run` gets the best candidate so far from `inaccurate`."""
 
     def __init__(self, start: Start, passes: Passes, choices: Choices) -> None:
         self._passes, self._moves = passes, Moves(start, passes, choices)

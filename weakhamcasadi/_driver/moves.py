@@ -1,5 +1,7 @@
 """The ways from one candidate to the next. Each returns a candidate, or the reason for none."""
 
+import contextlib
+
 import numpy as np
 
 from .._arcs.crossings import with_crossings
@@ -11,9 +13,11 @@ from .._arrays import Floats
 from .._certificate.examination import Condition
 from .._certificate.minimum_principle import Wells
 from .._conditions.iterate import Iterate
+from .._conditions.scales import Scales
 from .._elements.gauss import Scheme
 from .._slack.downhill import downhill
 from .._slack.refinement import Indicators, LowerWells, refined, style_for
+from .._solvers.minimization import WARM_START, Style
 from .._solvers.passes import Passes, Reason
 from .._solvers.solver import COARSE_DEGREE, FailureError
 from .._start.start import Start
@@ -186,16 +190,20 @@ class Moves:
         start = refined(iterate, scales, indicators, cuts, self._slack_schemes(iterate))
         self._passes.check_limits(start.meshes, _MOST_SLACK_UNKNOWNS)
         try:
-            try:
-                finer = self._solver.minimize(start, scales, style_for(start, scales, indicators))
-            except FailureError:
-                finer = self._solver.minimize(start, scales)
+            finer = self._minimized(start, scales, style_for(start, scales, indicators))
         except FailureError as failure:
             return Reason(f"on a finer mesh, {failure}")
         found = self._passes.assessed(finer)
         named = found.allowance.named(iterate, finer, self._passes.quantities)
         self._slack.append(Candidate(found, change=from_coarser(found, candidate, named)))
         return self._slack[-1]
+
+    def _minimized(self, start: Iterate, scales: Scales, style: Style) -> Iterate:
+        """Old multipliers can mislead IPOPT, so a start from them is tried again without."""
+        if style.is_warm:
+            with contextlib.suppress(FailureError):
+                return self._solver.minimize(start, scales, style)
+        return self._solver.minimize(start, scales, WARM_START)
 
     def _slack_schemes(self, iterate: Iterate) -> list[Scheme]:
         """Radau's last point holds a state constraint at the node. Gauss points would not."""
