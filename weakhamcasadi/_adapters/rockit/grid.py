@@ -32,11 +32,12 @@ class Timing:
     rate: Any = 1.0
 
     @classmethod
-    def of(cls, stage: Any, t0: Any, duration: Any) -> "Timing":
+    def of(cls, stage: Any, t0: Any, duration: Any, is_sampled: bool) -> "Timing":
         clock = ca.MX.sym("fraction")
         if has_free_grid(stage):
             return cls(clock, 0.0, 1.0, ca.MX.sym("time"), ca.MX.sym("pace"))
-        if uses_nodes(stage) and (isinstance(t0, ca.MX) or isinstance(duration, ca.MX)):
+        moves = isinstance(t0, ca.MX) or isinstance(duration, ca.MX)
+        if moves and (is_sampled or uses_nodes(stage)):
             return cls(clock, 0.0, 1.0, t0 + duration * clock, duration)
         return cls(time := stage.t, t0, duration, time)
 

@@ -16,6 +16,7 @@ try:
 except ImportError as error:
     raise ImportError('weakhamcasadi.rockit needs rockit: install the extra "rockit".') from error
 
+from .function import Probes
 from .refusals import refuse
 from .result import RockitSolution
 from .translation import Translation
@@ -27,11 +28,12 @@ class _Hooks(DirectMethod):
     def __init__(self) -> None:
         super().__init__()
         self._translation: Translation | None = None
+        self._probes = Probes()
         self._observer: Callable[[int, RockitSolution], None] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Hooks":
         copy = object.__new__(type(self))
-        copy.__dict__ = vars(self) | {"_translation": None}
+        copy.__dict__ = vars(self) | {"_translation": None, "_probes": Probes()}
         return copy
 
     def inherit(self, template: Any) -> None:
@@ -40,6 +42,9 @@ class _Hooks(DirectMethod):
 
     def main_transcribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
         self._translation = None
+
+    def main_untranscribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
+        self._translation, self._probes = None, Probes()
 
     def transcribe(self, stage: Any, phase: int = 1, **_: Any) -> None:
         """Takes over the stages that only hold others, which the user gives no method."""
@@ -100,16 +105,25 @@ class _Hooks(DirectMethod):
         self._translation.refresh()
         return self._translation
 
-    def _symbolic(self, *_: Any, **__: Any) -> None:
-        refuse("symbolic")
+    def eval(self, stage: Any, expression: Any) -> ca.MX:
+        return _probes_of(stage).value(stage._original, expression)
 
-    eval = to_function = grid_control = eval_at_integrator = initial_value = _symbolic
+    def to_function(
+        self, stage: Any, name: str, arguments: Any, results: Any, *more: Any
+    ) -> ca.Function:
+        translation = Translation(stage._original, is_sampled=True)
+        translation.refresh()
+        arguments, results = ([self.eval(stage, e) for e in part] for part in (arguments, results))
+        return self._probes.function(name, translation, _solved, arguments, results, *more)
+
+    def initial_value(self, stage: Any, expression: Any) -> None:
+        refuse("ocp.initial_value")
 
     @property
     def gist(self) -> None:
         refuse("gist")
 
-    poly_coeff = grid_gist = gist
+    poly_coeff = poly_coeff_q = grid_gist = xr = gist
 
 
 class _Holder(_Hooks):
@@ -167,6 +181,26 @@ class WeakHamiltonian(_Hooks):
         self.max_time = None if max_time is None else positive(max_time, "max_time")
         self.verbose = verbose
 
+    def grid_control(
+        self, stage: Any, expression: Any, grid: str, *, include_last: bool, refine: Any, **_: Any
+    ) -> tuple[ca.MX, ca.MX]:
+        """For `ocp.sample`. As in rockit, the times keep the last node in any case."""
+        steps = 1 if refine is None else whole(refine, "refine")
+        check_size(last := self.N * steps, MOST_TIMES, "samples")
+        times = _sampled(stage, stage.t, range(last + 1), steps)
+        return times.T, _sampled(stage, expression, range(last + include_last), steps)
+
+    def eval_at_control(self, stage: Any, expression: Any, k: int) -> ca.MX:
+        return self.eval_at_integrator(stage, expression, k % (self.N + 1), 0)
+
+    def eval_at_integrator(self, stage: Any, expression: Any, k: int, step: int) -> ca.MX:
+        node = k * self.M + step
+        return _sampled(stage, expression, range(node, node + 1), self.M)
+
+    @property
+    def integrator_grid(self) -> "_StepTimes":
+        return _StepTimes(self._top)
+
     def discrete_system(self, stage: Any) -> ca.Function:
         """One step of length T under a constant control, by CVODES or IDAS, to simulate with."""
         stage = stage._original
@@ -180,6 +214,26 @@ class WeakHamiltonian(_Hooks):
         step = ca.integrator("step", "idas" if stage.nz else "cvodes", dae, 0, 1, options)
         inputs, names = [x0, stage.u, span, t0, constants], ["x0", "u", "T", "t0", "p"]
         return ca.Function("F", inputs, [step(x0=x0, p=data)["xf"]], names, ["xf"])
+
+
+class _StepTimes:
+    """The times of the steps in each control interval. The last interval has its end too."""
+
+    def __init__(self, stage: Any) -> None:
+        self._stage = stage
+
+    def __getitem__(self, k: int) -> ca.MX:
+        count, steps = self._stage._method.N, self._stage._method.M
+        nodes = range(k * steps, (k + 1) * steps + (k == count - 1))
+        return _sampled(self._stage, self._stage.t, nodes, steps).T
+
+
+def _probes_of(stage: Any) -> Probes:
+    return stage._original.master._method._probes
+
+
+def _sampled(stage: Any, expression: Any, nodes: range, steps: int) -> ca.MX:
+    return _probes_of(stage).sample(stage._original, expression, nodes, steps)
 
 
 def _solved(translation: Translation) -> Solution:

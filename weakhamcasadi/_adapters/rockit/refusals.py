@@ -10,9 +10,9 @@ _REFUSALS = {
     "Give hold=True",
     "a shifted signal": "ocp.next, ocp.prev and ocp.offset outside constraints and sums",
     "ocp.set_next": "ocp.set_next. Give the state a rate with ocp.set_der",
-    "symbolic": "ocp.to_function, ocp.value and ocp.sample, since it builds no Opti. Call "
-    "ocp.solve, then sol.value and sol.sample",
-    "gist": "ocp.sampler and the gist. Use sol.sampler",
+    "ocp.initial_value": "ocp.initial_value",
+    "gist": "ocp.sampler, the gist, or ocp.sample between the integrator's steps. Use sol.sampler, "
+    "sol.sample, or ocp.sample with grid='control' and refine",
 }
 
 

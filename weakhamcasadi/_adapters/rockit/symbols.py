@@ -20,6 +20,8 @@ class Symbols:
 
     def __init__(self, ocp: Any) -> None:
         self.problem = Problem()
+        # A control that is not held can be read on a node, but a problem cannot depend on that.
+        self.is_stated = False
         self.stages = list(ocp.iter_stages(include_self=True))
         self.phases: dict[Any, Phase] = {}
         self.timings: dict[Any, Timing] = {}
@@ -81,7 +83,7 @@ class Symbols:
             return self(stage, symbol)
         if (columns := self.columns[stage].get(hash(symbol))) is not None:
             values = columns[:, [min(k // steps, columns.size2() - 1) for k in nodes]]
-        elif symbol in stage.controls and not stage._method.hold:
+        elif symbol in stage.controls and not (stage._method.hold or self.is_stated):
             refuse("a control on a node")
         else:
             times = self.timings[stage].nodes(last)[list(nodes)]

@@ -17,9 +17,12 @@ from .symbols import Symbols
 
 
 class Translation(Symbols):
-    """Each stage with states is a phase. A variable on the grid is a held control."""
+    """Each stage with states is a phase. A variable on the grid is a held control.
 
-    def __init__(self, ocp: Any) -> None:
+    With `is_sampled`, `at_nodes` can read the solution on any node afterwards.
+    """
+
+    def __init__(self, ocp: Any, *, is_sampled: bool = False) -> None:
         super().__init__(ocp)
         # By stage, the addresses of rockit's variables and free times.
         self._optimized: dict[Any, set[int]] = {stage: set() for stage in self.stages}
@@ -28,12 +31,13 @@ class Translation(Symbols):
             self._declare(stage)
         for number, stage in enumerate(self.stages):
             if stage.nx:
-                self._add_phase(stage, f"stage{number}" if number else "ocp")
+                self._add_phase(stage, f"stage{number}" if number else "ocp", is_sampled)
         for stage in self.stages:
             for constraints in stage._constraints.values():
                 for relation, _, arguments in constraints:
                     constrain(self, stage, relation, arguments)
         self.problem.minimize(sum(self(stage, stage._objective) for stage in self.stages))
+        self.is_stated = True
 
     def refresh(self) -> None:
         """Takes over the values and guesses as they are now."""
@@ -110,7 +114,7 @@ class Translation(Symbols):
                 self.problem.variable(ours[hash(symbol)], guess=time.T_init)
                 self._optimized[stage].add(hash(symbol))
 
-    def _add_phase(self, stage: Any, name: str) -> None:
+    def _add_phase(self, stage: Any, name: str, is_sampled: bool) -> None:
         states, held = [*stage.states, *stage.qstates], on_grid(stage.variables)
         for state in states:
             if state not in stage._state_der:
@@ -119,7 +123,7 @@ class Translation(Symbols):
             time if ca.symvar(time) else float(ca.evalf(time))
             for time in (self(stage, stage.t0), self(stage, stage.T))
         )
-        timing = self.timings[stage] = Timing.of(stage, t0, duration)
+        timing = self.timings[stage] = Timing.of(stage, t0, duration, is_sampled)
         self.ours[stage][hash(stage.t)] = timing.time
         rates = ca.veccat(*(_shaped_like(state, stage._state_der[state]) for state in states))
         dae = {"x": ca.veccat(*states), "t": timing.clock, "ode": timing.rate * self(stage, rates)}
