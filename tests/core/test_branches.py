@@ -181,3 +181,17 @@ def test_a_fine_spline_of_smooth_data_has_only_its_edges_flagged():
     grid = np.linspace(-2, 2, 500)
     smooth = ca.interpolant("f", "bspline", [grid], np.sin(3 * grid))
     assert len(rewriting(lambda a, b: smooth(a))[1]) == 2
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_spike_in_a_fine_map_is_searched_for_along_its_axis_alone(axis):
+    fine, coarse = np.linspace(0, 1, 400), np.linspace(0, 2, 7)
+    counts = []
+    for spike in (0, 5):
+        values = np.outer(np.sin(fine), coarse)
+        values[100, 3] += spike
+        grids, values = ([fine, coarse], values) if axis == 0 else ([coarse, fine], values.T)
+        surface = ca.interpolant("f", "bspline", grids, values.ravel(order="F"))
+        counts.append(len(rewriting(lambda a, b, f=surface: f(ca.vertcat(a, b)))[1]))
+    # The four edges, and then a binary search among the few knots about the spike.
+    assert counts[0] == 4 < counts[1] <= 8

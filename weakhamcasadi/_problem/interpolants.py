@@ -9,14 +9,16 @@ derivatives that CasADi leaves out. Along an axis of higher degree the spline ha
 everywhere and is called as it is. There a search only marks the knots that need an element end.
 """
 
+import math
 import re
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.interpolate import BSpline
 
 from .._arrays import Floats
-from .._kernels import column, evaluate
+from .._kernels import column
 from .operations import Opened, call_keys, called, operations_of
 from .tables import piece_at, searched
 
@@ -34,7 +36,7 @@ def opened_interpolant(function: ca.Function) -> Opened | None:
     """None for any other kind of function, and for one whose knots cannot be read."""
     inputs = ca.SX.sym("input", function.nnz_in())
     is_linear = function.class_name() == "LinearInterpolant"
-    axes = _linear_axes(function, inputs) if is_linear else _spline_axes(function)
+    axes, net = (_linear_axes(function, inputs), None) if is_linear else _spline(function)
     if not axes or len(axes) != function.nnz_in(0):
         return None
     point, data = inputs.nonzeros()[: len(axes)], inputs.nonzeros()[len(axes) :]
@@ -50,7 +52,7 @@ def opened_interpolant(function: ca.Function) -> Opened | None:
             share = (x - a) / (b - a)
             stencils.append([(a, 1 - share), (b, share)] if degree else [((a + b) / 2, ca.SX(1))])
             continue
-        sharp = knots[1:-1] if degree == 2 else _sharp_knots(function, axes, k)
+        sharp = knots[1:-1] if degree == 2 else _sharp_knots(net, axes, k)
         marks += searched(x, np.append(knots[0], sharp))
         below, above = x < knots[0], knots[-1] < x
         trusted |= {below.element_hash(), above.element_hash()}
@@ -88,19 +90,23 @@ def _linear_axes(function: ca.Function, inputs: ca.SX) -> list[_Axis]:
     return [_Axis(grid[int(offset[k]) : int(offset[k + 1])], 1) for k in range(len(offset) - 1)]
 
 
-def _spline_axes(function: ca.Function) -> list[_Axis]:
+def _spline(function: ca.Function) -> tuple[list[_Axis], Floats | None]:
+    """The axes, and the coefficients as (*axes, outputs) unless they are an input."""
     if function.class_name() != "BSplineInterpolant" and not is_lone_spline(function):
-        return []
+        return [], None
     names = (f"BSplineCommon::{name}" for name in ("knots", "offset", "degree"))
-    all_knots, offset, degrees = _fields(function, *names)
+    all_knots, offset, degrees, net = _fields(function, *names, "BSpline::coeffs")
     axes = []
     for knots, degree in zip(np.split(all_knots, offset[1:-1]), degrees.tolist(), strict=False):
         distinct, repeats = np.unique(knots, return_counts=True)
         # Each repeat of an inner knot costs a derivative, and so may an end that is not clamped.
-        if (repeats[1:-1] > 1).any() or min(repeats[0], repeats[-1]) <= degree:
-            return []
+        if (repeats[1:-1] > 1).any() or (repeats[[0, -1]] != degree + 1).any():
+            return [], None
         axes.append(_Axis(distinct, degree))
-    return axes
+    if function.n_in() > 1 or not net.size:
+        return axes, None
+    counts = [len(knots) + degree - 1 for knots, degree in axes]
+    return axes, np.moveaxis(net.reshape(-1, *counts, order="F"), 0, -1)
 
 
 def _fields(function: ca.Function, *names: str) -> list[np.ndarray]:
@@ -122,7 +128,7 @@ def _fields(function: ca.Function, *names: str) -> list[np.ndarray]:
     return vectors
 
 
-def _sharp_knots(function: ca.Function, axes: list[_Axis], axis: int) -> Floats:
+def _sharp_knots(net: Floats | None, axes: list[_Axis], axis: int) -> Floats:
     """The inner knots at which a narrow feature can start. Finely sampled smooth data have none.
 
     If the p-th derivative jumps by J, the spline leaves its polynomial by J d^p / p! at a distance
@@ -132,15 +138,18 @@ def _sharp_knots(function: ca.Function, axes: list[_Axis], axis: int) -> Floats:
     narrow = np.diff(knots) < _NARROW * (knots[-1] - knots[0])
     candidates = narrow[:-1] | narrow[1:]
     inner: Floats = knots[1:-1]
-    if not candidates.any() or function.n_in() > 1:  # values that are inputs are not known yet
+    if not candidates.any() or net is None:
         return inner[candidates]
-    steps = np.diff(knots) / (degree + 1)
-    lines = [other.knots for other in axes]
-    lines[axis] = (knots[:-1, None] + steps[:, None] * (np.arange(degree + 1) + 0.5)).ravel()
-    places = np.moveaxis(np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1), axis, 0)
-    values = evaluate(function, places.reshape(-1, len(axes)))
-    values = values.reshape(len(steps), degree + 1, -1, function.nnz_out(0))
-    reach = (_NARROW * (knots[-1] - knots[0]) / steps) ** degree / np.arange(1, degree + 1).prod()
-    highest = np.diff(values, degree, axis=1)[:, 0] * reach[:, None, None]
-    sharp = (np.abs(np.diff(highest, axis=0)) > np.ptp(values, axis=(0, 1, 2))).any(axis=(1, 2))
-    return inner[np.flatnonzero(candidates & sharp)]
+    # On the lines through the other axes' knots. Axis by axis, as an image has millions of cells.
+    for k, other in enumerate(axes):
+        net = net if k == axis else _along(other, net, k)(other.knots)
+    spline, middles = _along(axes[axis], np.moveaxis(net, axis, 0), 0), (knots[:-1] + knots[1:]) / 2
+    spread = np.ptp(spline(np.append(knots, middles)).reshape(-1, net.shape[-1]), axis=0)
+    reach = (_NARROW * (knots[-1] - knots[0])) ** degree / math.factorial(degree)
+    sharp = np.abs(np.diff(spline(middles, nu=degree), axis=0)) * reach > spread
+    return inner[candidates & sharp.reshape(len(inner), -1).any(axis=1)]
+
+
+def _along(axis: _Axis, net: Floats, place: int) -> BSpline:
+    """The clamped spline with these coefficients along one of their dimensions."""
+    return BSpline(np.pad(axis.knots, axis.degree, "edge"), net, axis.degree, axis=place)
