@@ -66,6 +66,15 @@ def test_mesh_plot_tiles_the_horizon():
     assert sum(heights["share of the error"]) == pytest.approx(1)
 
 
+def test_mesh_plot_shows_thin_elements_and_does_not_magnify_small_differences():
+    ocp = regulator(horizon=2).ocp
+    widths = panels(ocp.solve(elements=[[0, 0.001, 0.5, 1]]).plot_mesh())["element width"]
+    thin, wide, _ = widths.patches
+    assert thin.get_edgecolor() == thin.get_facecolor() != wide.get_edgecolor()
+    even = panels(ocp.solve(elements=[[0, 0.499, 1]]).plot_mesh())["element width"]
+    assert even.get_ylim() == pytest.approx((0.1, 10))
+
+
 def test_many_states_share_a_panel_and_names_stay_text():
     x, [u] = ca.SX.sym("x", 12), symbols(r"$\bad{$")
     ocp = wh.Problem()

@@ -272,3 +272,52 @@ def test_without_sympy_only_asking_for_it_fails(monkeypatch):
     assert str(ocp.equations()) == str(ocp.equations(simplify=False))
     with pytest.raises(ModuleNotFoundError, match=r"weakhamcasadi\[sympy\]"):
         ocp.equations(simplify=True)
+
+
+@BOTH
+def test_kinks_print_as_they_were_stated_and_their_slopes_as_conditions(simplify):
+    x, y, z = symbols("x y z")
+    ocp, rates = wh.Problem(), [ca.fmax(x, 0), ca.fmin(2, y), ca.fabs(z)]
+    ocp.phase({"x": [x, y, z], "ode": rates}, tf=1)
+    found = sections(ocp.equations(simplify=simplify))
+    assert found["States"] == ["x' = max(x, 0)", "y' = min(2, y)", "z' = abs(z)"]
+    assert not re.search("max|min|==|!=", "".join(found["Costates"]))
+    for point, slopes in (([1, 1, 1], [1, 1, 1]), ([-1, 3, -1], [0, 0, -1])):
+        values = dict(zip("xyz", point, strict=True)) | {"λ_x": -1, "λ_y": -1, "λ_z": -1}
+        assert [eval(line.split(" = ")[1], values) for line in found["Costates"]] == slopes
+
+
+def test_a_long_hamiltonian_goes_on_in_further_lines():
+    x, ocp = ca.SX.sym("x", 20), wh.Problem()
+    ocp.phase({"x": x, "ode": -x}, tf=1)
+    found = sections(ocp.equations())
+    assert "Abbreviations" not in found and max(map(len, found["Hamiltonian"])) <= 80
+    values = {f"x_{k}": k for k in range(20)} | {f"λ_x_{k}": 2 for k in range(20)}
+    assert eval(" ".join(found["Hamiltonian"]).removeprefix("H = "), values) == -19 * 20
+
+
+def test_a_choice_has_a_continuous_hamiltonian_at_its_switch_and_its_values_as_conditions():
+    x, u = symbols("x u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": x, "u": u, "ode": u}, tf=2)
+    phase.choose(u, [-1, 1], max_switches=1)
+    ocp.subject_to(phase.at_t0(x) == 1)
+    ocp.minimize(phase.integral(x**2))
+    found = sections(ocp.solve(tol=1e-6).equations())
+    assert "u(t1+) - 1 = 0  (ν3)" in found["Boundary conditions"]
+    assert {"λ_u(t1-) = 0", "λ_u(t1+) = -ν3"} <= set(found["Transversality"])
+    [switch] = found["Free times and constants"]
+    assert "H(t1-)" in switch and "- H(t1+)" in switch
+
+
+def test_the_end_of_an_infinite_horizon_is_explained():
+    """The cost of the rest is x², and so λ = 2 x."""
+    x, u = symbols("x u")
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": x, "u": u, "ode": u}, tf=np.inf)
+    ocp.subject_to(phase.at_t0(x) == 1)
+    ocp.minimize(phase.integral(x**2 + u**2))
+    found = sections(ocp.solve(tol=1e-6).equations())
+    assert found["Horizon"][0].startswith("The last phase has no end.")
+    left, right = found["Transversality"][-1].split(" = ")
+    assert left == "λ_x(tf)" and eval(right.replace("x(tf)", "3")) == pytest.approx(6)

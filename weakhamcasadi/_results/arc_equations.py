@@ -23,6 +23,13 @@ def solution_equations(result: Result, simplify: bool | None) -> Equations:
     sections: list[Section] = []
     if origin := result.model.clock.origin:
         sections.append(("Time", [remark(f"In the formulas it is measured from {origin:.16g}.")]))
+    if result.outcome.tail is not None:
+        end = time_text(result.reading.spans[-1, 1])
+        words = (
+            f"The last phase has no end. Its tf is {end}, where the path has nearly settled.",
+            "The conditions there are those of the cost of the rest, to second order.",
+        )
+        sections.append(("Horizon", list(map(remark, words))))
     for k, equations in enumerate(writer.phases):
         arcs = _ArcWriter(result, k, equations)
         term, sizes = arcs.at_stations()

@@ -82,11 +82,14 @@ class Writer:
         yield "Boundary conditions", constraints(write, rows, g, nu, model.sense)
         for phase in self.phases:
             self._add_integrals(phase)
+        self._by_constants += ca.gradient(terminal, model.constants)
         yield "Transversality", [line for p in self.phases for line in self._ends(p, terminal)]
-        slopes = (ca.gradient(terminal, model.constants) + self._by_constants).nonzeros()
+        # A held control's values have their conditions among those.
+        held = {place for phase in model.phases for place in phase.restarts[:, 2].tolist()}
+        slopes = list(enumerate(self._by_constants.nonzeros()))[model.known_count :]
         yield (
             "Free times and constants",
-            [equal(write.derived(slope), ZERO) for slope in slopes[model.known_count :]],
+            [equal(write.derived(slope), ZERO) for place, slope in slopes if place not in held],
         )
         yield "Abbreviations", [equal(name, term) for term, name in write.abbreviations.items()]
 
@@ -106,7 +109,10 @@ class Writer:
                     self._by_constants[place] += self.write.symbol(total)
 
     def _ends(self, equations: PhaseEquations, terminal: ca.SX) -> Iterator[Line]:
-        """λ⁻ - λ⁺ = ∂Φ/∂x at each station, with λ = 0 outside the phase."""
+        """λ⁻ - λ⁺ = ∂Φ/∂x at each station, with λ = 0 outside the phase.
+
+        Where a held control restarts, each side is an end with a condition of its own.
+        """
         phase, write = equations.phase, self.write
         restarts = {(station, state): place for station, state, place in phase.restarts.tolist()}
         times, last = self._times_of(phase), len(phase.stations) - 1
@@ -116,14 +122,14 @@ class Writer:
             for state, costate in enumerate(map(write, equations.costates)):
                 slope, restart = next(slopes), restarts.get((station, state))
                 left, right = at(costate, before), at(costate, after)
-                if restart is not None:
-                    self._by_constants[restart] += write.symbol(right)
                 if station == 0:
                     yield equal(right, write.derived(-slope))
                 elif station == last or restart is not None:
                     yield equal(left, write.derived(slope))
                 elif not slope.is_zero():
                     yield equal(left, write(write.symbol(right) + write.simplified(slope)))
+                if restart is not None:
+                    yield equal(right, write.derived(-self._by_constants[restart]))
         label = f"[{phase.name}]" if len(self.model.phases) > 1 else ""
         h = Typeset(f"H{label}", f"H_{{{latex_words(phase.name)}}}" if label else "H")
         self._by_constants[phase.t0_index] -= write.symbol(at(h, times[0]))
@@ -133,19 +139,26 @@ class Writer:
             self._by_constants[place] += earlier - later
 
     def _name_times(self, phase: PhaseModel) -> None:
-        """Has the phase's ends, and its states at each station, written briefly."""
+        """Names the phase's ends and moving knots, and its states at each station."""
         symbols, constants = self.write.symbols, self.model.constants
         for place, end in zip((phase.t0_index, phase.tf_index), self._ends_of(phase), strict=True):
             symbols.setdefault(constants[place].element_hash(), end)
-        for station, time in zip(phase.stations, self._times_of(phase), strict=True):
-            for symbol, name in zip(station.nonzeros(), names(phase.x), strict=True):
-                symbols[symbol.element_hash()] = at(named_term(name), time)
+        for number, place in enumerate(phase.stop_index.tolist(), start=1):
+            symbols[constants[place].element_hash()] = self._time(phase, str(number))
+        times, states = self._times_of(phase), list(map(named_term, names(phase.x)))
+        for station, time in zip(phase.stations, times, strict=True):
+            for symbol, state in zip(station.nonzeros(), states, strict=True):
+                symbols[symbol.element_hash()] = at(state, time)
+        for station, j, place in phase.restarts.tolist():
+            symbols[constants[place].element_hash()] = at(states[j], sides(times[station])[1])
+
+    def _time(self, phase: PhaseModel, index: str) -> Typeset:
+        if len(self.model.phases) == 1:
+            return Typeset(f"t{index}", f"t_{{{index}}}")
+        return Typeset(f"{phase.name}.t{index}", f"t_{{{index}}}^{{{latex_words(phase.name)}}}")
 
     def _ends_of(self, phase: PhaseModel) -> list[Typeset]:
-        if len(self.model.phases) == 1:
-            return [Typeset(f"t{end}", f"t_{end}") for end in "0f"]
-        label = latex_words(phase.name)
-        return [Typeset(f"{phase.name}.t{end}", f"t_{end}^{{{label}}}") for end in "0f"]
+        return [self._time(phase, end) for end in "0f"]
 
     def _times_of(self, phase: PhaseModel) -> list[Typeset]:
         start, end = self._ends_of(phase)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from .._problem.expressions import symbols_in
+from .kinks import plainer
 
 _GREEK = (
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi"
@@ -17,6 +18,8 @@ _GREEK = (
 _RELATION, _SUM, _NEGATIVE, _PRODUCT, _POWER, _ATOM = range(6)
 # A longer term gets a name of its own, or terms that are used twice would grow without bound.
 _LONGEST_TERM = 100
+# A sum that is wider goes on in the next line.
+_WIDEST_SUM = 80
 _RELATIONS = {
     ca.OP_LT: ("<", "<"), ca.OP_LE: ("<=", r"\leq"), ca.OP_EQ: ("==", "="),
     ca.OP_NE: ("!=", r"\neq"), ca.OP_AND: ("and", r"\wedge"), ca.OP_OR: ("or", r"\vee"),
@@ -123,17 +126,18 @@ class Notation:
         self._written: dict[int, tuple[ca.SX, Typeset]] = {}
 
     def __call__(self, expression: ca.SX) -> Typeset:
-        # Without recursion, since a long sum is a deep graph.
-        root = ca.densify(ca.SX(expression))
-        waiting = [root]
-        while waiting:
-            node = waiting[-1]
-            parts = [node.dep(k) for k in range(0 if node.is_leaf() else node.n_dep())]
-            unwritten = [part for part in parts if part.element_hash() not in self._written]
-            waiting += unwritten
-            if not unwritten and waiting.pop().element_hash() not in self._written:
-                self._written[node.element_hash()] = node, self._term(node, parts)
-        return self._written[root.element_hash()][1].within()
+        return self._typeset(expression).within()
+
+    def summed(self, name: Typeset, terms: list[ca.SX]) -> list[Line]:
+        """name = the sum of the terms, on as many lines as that takes."""
+        first, *rest = [term for term in terms if not term.is_zero()] or [ca.SX(0)]
+        lines = [equal(name, self(first))]
+        for term in rest:
+            text, latex, *_ = _sum(Typeset("", ""), self._typeset(term))
+            if len(lines[-1].text + text) > _WIDEST_SUM:
+                lines.append(Line(" ", r"\qquad {}"))
+            lines[-1] = Line(lines[-1].text + text, lines[-1].latex + latex)
+        return lines
 
     def simplified(self, expression: ca.SX) -> ca.SX:
         expression = ca.densify(ca.SX(expression))
@@ -151,6 +155,20 @@ class Notation:
         self._made.append(symbol := ca.SX.sym("written"))
         self.symbols[symbol.element_hash()] = written
         return symbol
+
+    def _typeset(self, expression: ca.SX) -> Typeset:
+        # Without recursion, since a long sum is a deep graph.
+        root = ca.densify(ca.SX(expression))
+        waiting = [(root, plainer(root))]
+        while waiting:
+            node, shown = waiting[-1]
+            parts = [shown.dep(k) for k in range(0 if shown.is_leaf() else shown.n_dep())]
+            unwritten = [part for part in parts if part.element_hash() not in self._written]
+            waiting += [(part, plainer(part)) for part in unwritten]
+            if not unwritten and waiting.pop()[0].element_hash() not in self._written:
+                self._made.append(shown)
+                self._written[node.element_hash()] = node, self._term(shown, parts)
+        return self._written[root.element_hash()][1]
 
     def _term(self, node: ca.SX, parts: list[ca.SX]) -> Typeset:
         if node.is_symbolic():
@@ -251,6 +269,8 @@ def _sum(a: Typeset, b: Typeset) -> Typeset:
 def _product(a: Typeset, b: Typeset) -> Typeset:
     negative = a.negative != b.negative
     a, b = (term._replace(negative=False).within(_PRODUCT) for term in (a, b))
+    if "1" in (a.text, b.text):
+        return (b if a.text == "1" else a)._replace(negative=negative)
     if b.latex[0].isdigit():
         a, b = b, a
     between = r" \cdot " if b.latex[0].isdigit() else r"\,"

@@ -47,14 +47,18 @@ class PhaseEquations:
 
     def hamiltonian(self, rows: list[int] | None = None) -> ca.SX:
         """L + λ·f + μ·g, with only these rows of g if they are given."""
-        terms = [a * b for a, b in zip(self.costates, self._ode, strict=True)]
-        terms += [self.mu[j] * self.g[j] for j in (range(len(self.g)) if rows is None else rows)]
-        return sum(terms, self._running)
+        first, *rest = self._terms(rows)
+        return sum(rest, first)
 
     def opening(self) -> Iterator[Section]:
-        yield f"Hamiltonian{self.where}", [equal(_H, self.write(self.hamiltonian()))]
+        yield f"Hamiltonian{self.where}", self.write.summed(_H, self._terms(None))
         pairs = zip(self.phase.x.nonzeros(), self._ode, strict=True)
         yield f"States{self.where}", [equal(primed(self.write(x)), self.write(f)) for x, f in pairs]
+        held = [self.phase.state_names[j] for j in np.unique(self.phase.restarts[:, 1]).tolist()]
+        yield (
+            f"Held and chosen controls{self.where}",
+            [remark(f"{name} counts as a state, which may jump at its knots.") for name in held],
+        )
 
     def on_any_arc(self) -> Iterator[Section]:
         phase, h, write = self.phase, self.hamiltonian(), self.write
@@ -176,6 +180,11 @@ class PhaseEquations:
     def hamiltonian_jump(self, masses: dict[int, ca.SX]) -> Line:
         """H⁻ = H⁺ - η ∂g/∂t."""
         return self._jump(_H, -ca.gradient(self._weighted(masses), self.phase.t))
+
+    def _terms(self, rows: list[int] | None) -> list[ca.SX]:
+        terms = [a * b for a, b in zip(self.costates, self._ode, strict=True)]
+        terms += [self.mu[j] * self.g[j] for j in (range(len(self.g)) if rows is None else rows)]
+        return [self._running, *terms]
 
     def _bang_bang(self, control: int) -> Iterator[Line]:
         u = self._controls[control]

@@ -45,6 +45,8 @@ _MOST_NAMED = 16
 # A curve that varies less than this, against its typical size, is drawn flat and not as noise.
 # H is a difference of large terms, and so the noisiest.
 _FLAT, _FLAT_HAMILTONIAN = 1e-5, 1e-3
+# A white edge would hide the bar of an element that is below this share of the horizon.
+_THIN = 0.005
 
 Curves = dict[str, list[tuple[Floats, Floats]]]
 
@@ -156,6 +158,7 @@ def mesh(result: Result) -> Figure:
     for path, local in zip(result.iterate.paths, result.estimate.phases, strict=True):
         edges = path.edges
         values = np.diff(edges), path.mesh.degree, np.abs(local.eta) / total
+        is_thin = np.diff(edges) < _THIN * np.ptp(result.reading.spans)
         for axes, heights in zip((widths, degrees, shares), values, strict=True):
             axes.bar(
                 result.model.clock.outer(edges[:-1]),
@@ -163,10 +166,15 @@ def mesh(result: Result) -> Figure:
                 np.diff(edges),
                 align="edge",
                 color=_COLOURS["state"],
-                edgecolor="white",
+                edgecolor=np.where(is_thin, _COLOURS["state"], "white"),
                 linewidth=0.5,
             )
-    widths.set_yscale("log")
+    # Whole decades, or nearly equal widths would look far apart.
+    sizes = np.concatenate([np.diff(path.edges) for path in result.iterate.paths])
+    decades = np.log10(sizes[sizes > 0] if (sizes > 0).any() else [1.0])
+    low, high = np.floor(decades.min() - 0.1), np.ceil(decades.max())
+    widths.set(yscale="log", ylim=(10**low, 10**high))
+    widths.tick_params(axis="y", which="minor", labelleft=False)
     degrees.yaxis.set_major_locator(MaxNLocator(integer=True))
     for axes, label in zip(
         (widths, degrees, shares), ("element width", "points", "share of the error"), strict=True
