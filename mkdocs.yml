@@ -40,6 +40,7 @@ plugins:
             inherited_members: true
             filters: ["!^_"]
             separate_signature: true
+            line_length: 96
             show_signature_annotations: true
             show_attribute_values: false
             members_order: source

@@ -46,13 +46,16 @@ def measured(name: str, request: dict) -> tuple[float, float | None]:
 if __name__ == "__main__":
     print("| Problem |", *(f"Error at {label} | Ratio |" for label in SOLVES))
     print("| --- |" + " ---: | ---: |" * len(SOLVES))
-    ratios: dict[str, list[float]] = {label: [] for label in SOLVES}
+    ratios: dict[str, dict[str, float]] = {label: {} for label in SOLVES}
     for name in SHARPNESS:
         cells = []
         for label, request in SOLVES.items():
             relative, ratio = measured(name, request)
             cells += [f"{relative:.0e} |", "– |" if ratio is None else f"{ratio:.3f} |"]
-            ratios[label] += [] if ratio is None else [ratio]
+            ratios[label] |= {} if ratio is None else {name: ratio}
         print(f"| `{name}` |", *cells)
-    counts = (f"| {sum(0.8 <= r <= 1.25 for r in own)} of {len(own)} |" for own in ratios.values())
-    print("| Between 0.8 and 1.25 |", *counts)
+    print("\n| Solve | Estimate over true error is between 0.8 and 1.25 | The others |")
+    print("| --- | ---: | --- |")
+    for label, found in ratios.items():
+        others = [f"`{name}` {r:,.2f}" for name, r in found.items() if not 0.8 <= r <= 1.25]
+        print(f"| {label} | {len(found) - len(others)} of {len(found)} | {', '.join(others)} |")

@@ -27,6 +27,10 @@ TYPOGRAPHY = {
     "<mover>": '<mover accent="true">',
     "&#x0005E;</mo></mover>": "ˆ</mo></mover>",
     "&#x0007E;</mo></mover>": "˜</mo></mover>",
+    # No spaces around ∂, a slash or a bar, nor after a sign.
+    "<mo>&#x02202;</mo>": "<mi>∂</mi>",
+    r'<mo( stretchy="false")?>(&#x0002F;|&#x0007C;)<': r'<mo\1 lspace="0" rspace="0">\2<',
+    "(&#x0003D;</mo><mo)(>&#x02212;)": r'\1 form="prefix"\2',
     r"<mi>((?:sin|cos|tan)h?|exp|ln)</mi>": r'<mo lspace="0.1em" rspace="0.1em">\1</mo>',
 }
 # By a notebook's text, so that `mkdocs serve` runs each only when it has changed.

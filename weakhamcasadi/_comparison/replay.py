@@ -83,7 +83,7 @@ def verify(solution: Solution) -> Verification:
         _violation(model.rows, g.full().T, None), *(replay.violation for replay in replays)
     )
     report = (
-        f"objective {objective:.12g}, the solution's {objective - solution.objective:+.1e}\n"
+        f"objective {objective:.12g}, {objective - solution.objective:+.1e} from the solution's\n"
         f"drift     {drift.size:.1e}{drift.where}\n"
         f"violation {violation.size:.1e}{violation.where}"
     )
