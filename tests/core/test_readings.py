@@ -94,9 +94,9 @@ BINARY = (
     *(ca.fmax, ca.fmin, ca.fmod, ca.remainder, ca.hypot, ca.logic_and),
     *(ca.logic_or, ca.lt, ca.le, ca.eq, ca.ne, operator.add, operator.mul),
     lambda a, b: ca.if_else(a, b, 2),
-    # These two can see the sign of a zero, which CasADi's if_else does not keep.
-    lambda a, b: ca.copysign(a, b + 1e-30),
-    lambda a, b: ca.atan2(a + 1e-30, b + 1e-30),
+    *(ca.atan2, operator.truediv),
+    # The sign of a NaN is up to the processor, so fmax drops it.
+    lambda a, b: ca.copysign(a, ca.fmax(b, -9)),
 )
 
 
@@ -120,6 +120,18 @@ def test_rewritten_kinks_keep_their_values_nan_included():
         free = ca.substitute(rewritten, column([branches.forced]), ca.SX(0))
         ours, theirs = at_points(v, ca.vertcat(free, stated), points)
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9, err_msg=f"{seed}: {stated}")
+
+
+def test_a_clipped_factor_keeps_a_nan_and_the_sign_of_its_zero():
+    x = ca.SX.sym("x")
+    clipped = ca.fmax(x, 0)
+    stated = ca.vertcat(
+        clipped * ca.sqrt(x), ca.copysign(2, ca.fmin(-clipped, 1)), clipped * ca.sqrt(clipped)
+    )
+    rewritten, branches, _ = flagged(stated, x, ca.SX(0, 1), ca.SX.sym("t"))
+    free = ca.substitute(rewritten, column([branches.forced]), ca.SX(0))
+    found = at_points(x, ca.vertcat(free, ca.hessian(free[2], x)[0]), np.array([[-1.0]]))
+    assert_allclose(found.ravel(), [np.nan, -2, 0, 0])
 
 
 CONTAINERS = [

@@ -15,15 +15,22 @@ from .._arrays import Mask
 from .._kernels import column
 from .calls import opened
 from .expressions import brief, keys
-from .operations import SMOOTH, Opened, called, graph_of, operations_of
+from .operations import PARTIAL, SMOOTH, Opened, called, graph_of, operations_of
 
 # atan2 gets one flag, for the angles from -π to this one. The ray that ends them is no kink but
 # gets a junction, so it lies off the axes, along which trajectories tend to run.
 _WEDGE = -2.0
 # Bits for what a value depends on. Without the last it is piecewise constant, and has no kink.
-_TIME, _STATE, _CONTROL, _CONSTANT, _FLAG, _VARIES = (1 << bit for bit in range(6))
+# _DOMAIN is an operation that is NaN or infinite somewhere.
+_TIME, _STATE, _CONTROL, _CONSTANT, _FLAG, _DOMAIN, _VARIES = (1 << bit for bit in range(7))
 # The operations whose values are piecewise constant.
 _STEPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
+# The operands in which an operation tells -0 from 0, and the rewritten operations that may give -0.
+_SEE_SIGNS = {ca.OP_ATAN2: (0, 1), ca.OP_COPYSIGN: (1,), ca.OP_DIV: (1,), ca.OP_INV: (0,)}
+_GIVE_SIGNS = {
+    ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER,
+    ca.OP_COPYSIGN, ca.OP_ATAN2,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,7 @@ class Rewriter:
         first_out = np.cumsum([0, *map(graph.nnz_out, range(graph.n_out()))]).tolist()
         nodes, results = graph.instructions_sx(), [_Value(ca.SX(0), 0)] * first_out[-1]
         harmless = _angles_only(graph, operations) if ca.OP_ATAN2 in operations else set()
+        signed = _signed_zeros(graph, operations)
         work: dict[int, _Value] = {}
         for k, operation in enumerate(operations):
             sources, targets = graph.instruction_input(k), graph.instruction_output(k)
@@ -116,6 +124,8 @@ class Rewriter:
                 results[first_out[targets[0]] + targets[1]] = terms[0]
             elif operation == ca.OP_CONST:
                 work[targets[0]] = _Value(ca.SX(graph.instruction_constant(k)), 0)
+            elif operation == ca.OP_MUL and _joined(terms) & _FLAG and _joined(terms) & _DOMAIN:
+                work[targets[0]] = _plain(operation, [*map(self._unmasked, terms)])
             elif operation in SMOOTH or k in harmless:
                 work[targets[0]] = _plain(operation, terms)
             elif operation == ca.OP_CALL:
@@ -125,8 +135,24 @@ class Rewriter:
             elif function.trusted and nodes[k].element_hash() in function.trusted:
                 work[targets[0]] = _stepped(_plain(operation, terms))
             else:
-                work[targets[0]] = self._branching(operation, terms)
+                value = self._branching(operation, terms)
+                work[targets[0]] = self._signed(value, operation, terms) if k in signed else value
         return results
+
+    def _unmasked(self, value: _Value) -> _Value:
+        """CasADi moves a factor inside if_else(c, a, 0), masking its NaN. An added 0 stops that."""
+        if not value.expression.is_op(ca.OP_IF_ELSE_ZERO):
+            return value
+        zero = ca.if_else(self._forced, 0, value.expression < -math.inf)
+        return value._replace(expression=value.expression + zero)
+
+    def _signed(self, value: _Value, operation: int, terms: list[_Value]) -> _Value:
+        """With the sign that the operation gives a zero. `if_else` turns -0 into 0."""
+        if not value.uses & _FLAG:
+            return value
+        formula, natural = self._unmasked(value).expression, _plain(operation, terms).expression
+        sign = ca.if_else(self._forced, 1, ca.copysign(1, formula) * ca.copysign(1, natural))
+        return value._replace(expression=formula * sign)
 
     def _call(self, function: ca.Function, terms: list[_Value], *, trusted: bool) -> list[_Value]:
         uses = _joined(terms)
@@ -176,7 +202,7 @@ class Rewriter:
             return self._flag(truth, switching, natural.uses, counts, operation).expression
 
         def when_forced(formula: ca.SX) -> ca.SX:
-            """For one that differs from the operation at NaN, at infinity or in a zero's sign."""
+            """For one that differs from the operation at NaN or at infinity."""
             return ca.if_else(self._forced, formula, value)
 
         match operation:
@@ -278,11 +304,39 @@ def _joined(terms: list[_Value]) -> int:
 
 def _plain(operation: int, terms: list[_Value]) -> _Value:
     build = ca.SX.binary if len(terms) == 2 else ca.SX.unary
-    return _Value(build(operation, *(term.expression for term in terms)), _joined(terms))
+    uses = _joined(terms) | (_DOMAIN if operation in PARTIAL else 0)
+    return _Value(build(operation, *(term.expression for term in terms)), uses)
 
 
 def _stepped(value: _Value) -> _Value:
     return _Value(value.expression, value.uses & ~_VARIES)
+
+
+def _signed_zeros(graph: ca.Function, operations: list[int]) -> set[int]:
+    """The instructions that may give -0 to an operation that tells it from 0."""
+    if _SEE_SIGNS.keys().isdisjoint(operations) or _GIVE_SIGNS.isdisjoint(operations):
+        return set()
+    # Going backwards: the places in the work vector whose sign is seen.
+    seen: set[int] = set()
+    signed, nodes = set(), graph.instructions_sx()
+    for k, operation in reversed(list(enumerate(operations))):
+        if operation == ca.OP_OUTPUT:
+            continue
+        targets, sources = set(graph.instruction_output(k)), graph.instruction_input(k)
+        matters = not seen.isdisjoint(targets) and operation != ca.OP_INPUT
+        seen -= targets
+        if matters and not _is_unsigned(nodes[k], operation):
+            seen.update(sources)
+            signed |= {k} if operation in _GIVE_SIGNS else set()
+        seen.update(sources[j] for j in _SEE_SIGNS.get(operation, ()))
+    return signed
+
+
+def _is_unsigned(node: ca.SX, operation: int) -> bool:
+    """Whether it cannot be -0, as the usual guards of a denominator cannot."""
+    if operation not in (ca.OP_ADD, ca.OP_FMAX):
+        return operation in (ca.OP_FABS, ca.OP_SQ, ca.OP_EXP, ca.OP_LT, ca.OP_LE)
+    return any(term.is_constant() and float(term) > 0 for term in map(node.dep, range(2)))
 
 
 def _angles_only(graph: ca.Function, operations: list[int]) -> set[int]:

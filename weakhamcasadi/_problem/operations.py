@@ -21,6 +21,11 @@ SMOOTH = frozenset({
     ca.OP_VERTSPLIT, ca.OP_DIAGSPLIT, ca.OP_HORZREPMAT, ca.OP_HORZREPSUM, ca.OP_GETNONZEROS,
     ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS, ca.OP_MONITOR, ca.OP_ASSERTION,
 })  # fmt: skip
+# Infinite or NaN for some finite operands.
+PARTIAL = frozenset({
+    ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_LOG, ca.OP_LOG1P, ca.OP_ASIN,
+    ca.OP_ACOS, ca.OP_ACOSH, ca.OP_ATANH, ca.OP_ERFINV, ca.OP_FMOD, ca.OP_REMAINDER,
+})  # fmt: skip
 
 
 class Opened(NamedTuple):
