@@ -36,6 +36,21 @@ def test_a_parameter_takes_the_value_that_it_was_given():
         (lambda dae: dae.set("k", 2.0), r"'k' the start \[1.0\] but the value \[2.0\]"),
         (lambda dae: dae.set_init("k", ca.MX(20)), "outside its own limits"),
         (lambda dae: dae.set_init("k", dae.var("x")), "initializes the parameter 'k'"),
+        (lambda dae: dae.set_max("x", math.nan), "limits of 'x' .* gap"),
+        (lambda dae: dae.add("s", "independent", {"start": 5.0}), "its time 's' a start"),
+        (lambda dae: dae.add("s", "independent", {"max": 0.5}), "its time 's' a start or limits"),
+        (
+            lambda dae: dae.add("n", "parameter", "tunable", {"type": "Int32", "start": 2.5}),
+            r"'n' the type Int32 but the value \[2.5\]",
+        ),
+        (
+            lambda dae: dae.eq(0, dae.add("z", {"start": 1.0, "initial": "exact"}) - dae.var("u")),
+            "the start of 'z' exact",
+        ),
+        (
+            lambda dae: (dae.eq(dae.add("y", {"max": 1.0}), 2 * dae.var("x")), dae.eliminate("w")),
+            "limits on 'y', which is eliminated",
+        ),
     ],
 )
 def test_what_cannot_be_used_is_refused_by_name(change, message):

@@ -1,6 +1,7 @@
 """Numbers mean the same in every container, and a gap or a size beyond its limit is named."""
 
 import math
+from collections import namedtuple
 
 import casadi as ca
 import numpy as np
@@ -150,3 +151,79 @@ def test_a_very_deep_expression_is_counted_and_not_spelled_out(monkeypatch):
     monkeypatch.setattr("weakhamcasadi._problem.expressions.MOST_OPERATIONS", 50_000)
     with pytest.raises(wh.ProblemError, match="but the limit is 50,000"):
         run.subject_to(deep <= 1)
+
+
+def test_a_named_tuple_goes_by_its_fields():
+    assert transfer(namedtuple("Ends", "b a")(5, 2))[0].solve().value(a) == 2
+    assert transfer(namedtuple("Ends", "first last")(5, 2))[0].solve().value(a) == 5
+    with pytest.raises(wh.ProblemError, match=r"fields \['Index', 'a'\]"):
+        transfer(namedtuple("Row", "Index a")(5, 2))
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda ocp, run, w, given: run.subject_to(wh.bounded(2 * given, 2 * w, np.inf)),
+        lambda ocp, run, w, given: ocp.subject_to(wh.bounded(given, run.at_tf(w), np.inf)),
+        lambda ocp, run, w, given: ocp.subject_to(run.moves(w, previous=given) == 0),
+        lambda ocp, run, w, given: run.choose(w, given.to_frame().T.iloc[[0, 0]].cumsum()),
+    ],
+    ids=["bounds of an expression", "bounds at an end", "previous", "choice"],
+)
+def test_labels_are_honoured_wherever_numbers_meet_symbols(pd, use):
+    ocp, w = wh.Problem(), ca.vertcat(a, b)
+    run = ocp.phase({"x": x, "u": w, "ode": ca.sumsqr(w)}, tf=1)
+    run.hold(w, 1)
+    ocp.subject_to(run.at_t0(x) == 0)
+    ocp.minimize(run.at_tf(x))
+    use(ocp, run, w, pd.Series({"b": 2.0, "a": 1.0}))
+    assert_allclose(ocp.solve(tol=1e-6).value(w, 0.5), [1, 2], atol=1e-5)
+
+
+def test_labels_of_a_jump_are_honoured(pd):
+    ocp, dae = wh.Problem(), {"x": ca.vertcat(a, b), "ode": [0, 0]}
+    first, second = ocp.phase(dae, tf=1), ocp.phase(dae, tf=2)
+    ocp.subject_to(first.at_t0(dae["x"]) == 0)
+    ocp.link(first, second, jump=pd.Series({"b": 2.0, "a": 1.0}))
+    assert_allclose(ocp.solve(elements=1).value(dae["x"], 2), [1, 2])
+
+
+def test_a_table_pairs_its_values_with_the_grid_in_any_shape(pd):
+    backwards = pd.Series([30, 20, 10], index=[2.0, 1.0, 0.0])
+    row = pd.DataFrame([[0, 1, 2]], columns=list("pqr"))
+    assert wh.table([0, 1, 2], backwards)(0) == 10
+    assert wh.table(row, 10 + 10 * row[list("rqp")])(0) == 10
+    assert wh.table([0, 1, 2], backwards.reset_index(drop=True)[::-1])(0) == 10
+    with pytest.raises(wh.ProblemError, match="has 1 after 1, at index 2"):
+        wh.table([0, 1, 1], [1, 2, 3])
+
+
+def test_entries_of_mixed_types_are_numbers_unless_they_have_a_unit():
+    assert_allclose(wh.table([0, 1, 2], [ca.DM(1), np.array([2]), 3])([0.5, 2]), [1.5, 3])
+    assert wh.table([0, 1], np.array([0.1, 0.1], ">f4"))(0) == 0.1
+    assert wh.table([0, 1], [1, 2])([]).shape == (0,)
+    assert float(ca.Function("f", [a, b], [wh.table([0, 1], [a, b])(0.25)])(0, 4)) == 1
+    for entry in (np.timedelta64(1, "ns"), np.complex64(1j)):
+        with pytest.raises(wh.ProblemError, match="at index 1"):
+            wh.table([0, 1], np.array([1.0, entry], dtype=object))
+
+
+def test_a_step_table_takes_a_time_that_is_short_of_a_knot_by_rounding():
+    steps = wh.table(0.1 * np.arange(4), [1, 2, 3, 1], "previous", periodic=True)
+    assert steps([0.3, 0.6, 0.7, 0.7 - 1e-9]).tolist() == [1, 1, 2, 1]
+
+
+def test_single_precision_ends_are_ends_in_any_container():
+    times = np.cumsum(np.float32([0] + [0.1] * 10))
+    sol = transfer([0, 1])[0].solve(elements=[times], points=1)
+    assert times[-1] > 1 and sol.value(x, list(times))[-1] == pytest.approx(1)
+    with pytest.raises(wh.ProblemError, match="times in one reading"):
+        sol.value(x, np.broadcast_to(0.5, 5_000_001))
+
+
+@pytest.mark.parametrize("relation", [u <= -np.inf, u == np.inf])
+def test_an_infinite_bound_on_the_wrong_side_is_not_blamed_on_the_guess(relation):
+    ocp, run = transfer([0, 1])
+    run.subject_to(relation)
+    with pytest.raises(wh.ProblemError, match="No finite value meets"):
+        ocp.solve()

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Floats
 from .._elements.gauss import Scheme
 from .._errors import ProblemError
-from .._problem.expressions import brief, number, numbers
+from .._problem.expressions import brief, instants, number, numbers
 from .._problem.model import Model
 
 SOLVERS = ("auto", "newton", "ipopt", "cyipopt")
@@ -42,7 +42,7 @@ class Grid:
                 f"elements has {len(per_phase)} entries, but needs one for each of the "
                 f"{len(model.phases)} phases: a count, or a list of fractions from 0 to 1."
             )
-        given = [numbers(entry, "elements").squeeze() for entry in per_phase]
+        given = [instants(entry, "elements", (0, 1)).squeeze() for entry in per_phase]
         counts = [entry.size - 1 if entry.ndim else whole(entry, "elements") for entry in given]
         sizes = [2 * phase.nx + phase.nu + 2 * len(phase.rows) for phase in model.phases]
         unknowns = (points + 1) * sum(n * size for n, size in zip(counts, sizes, strict=True))

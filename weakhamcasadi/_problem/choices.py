@@ -7,7 +7,8 @@ import numpy as np
 
 from .._arrays import Floats
 from .._errors import ProblemError
-from .expressions import brief, names, number, numbers
+from .expressions import brief, in_order, names, number, numbers
+from .labels import is_labelled
 
 
 class Choice(NamedTuple):
@@ -25,7 +26,12 @@ class Choice(NamedTuple):
 
 def stated_choices(controls: ca.SX, values: Any, max_switches: Any, dwell: Any) -> list[Choice]:
     """One for each control if the values are a flat list, and one for all if they are rows."""
-    given = numbers(values, "The values of a choice")
+    what = "The values of a choice"
+    if is_labelled(values) and values.ndim == 2:
+        values = in_order(controls, values.reset_index(drop=True).T, what).T
+    elif isinstance(values, list | tuple):
+        values = [in_order(controls, row, what) for row in values]
+    given = numbers(values, what)
     if given.ndim == 2 and given.shape[1] == controls.numel():
         groups = [controls]
     elif given.squeeze().ndim <= 1:

@@ -9,10 +9,12 @@ import numpy as np
 from .._arrays import Floats
 from .._errors import ProblemError
 from .dae_functions import as_dict
-from .expressions import Lowering, brief, entries, keys
+from .expressions import Lowering, brief, entries, keys, numbers
 from .phase import Phase
 from .relations import bounded
 from .statement import Statement
+
+_REALS = ("Float64", "Float32", "Real")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,7 @@ def _of_builder(builder: ca.DaeBuilder) -> Source:
         return [builder.var(name) for name in names]
 
     _check_real(builder, what)
+    _check_limits(builder, what)
     defined = symbols(dependent)
     definitions = _resolved(defined, definitions, what)
     states = builder.x() + builder.q()
@@ -85,6 +88,16 @@ def _of_builder(builder: ca.DaeBuilder) -> Source:
 
     source = Source(dae, list(zip(defined, definitions, strict=True)))
     equated = dict(zip(map(str, builder.init_lhs()), builder.init_rhs(), strict=True))
+    if builder.has_t():
+        name = builder.time().name()
+        if (
+            np.isfinite([builder.min(name), builder.max(name)]).any()
+            or _start(builder, name, what)[0]
+        ):
+            raise ProblemError(
+                f"{what} gives its time {name!r} a start or limits. Give those to the phase, as "
+                "t0 and tf."
+            )
     for name in builder.p() + builder.c():
         source.parameters.append((builder.var(name), _value(builder, name, equated, what)))
     for name in states + builder.u() + builder.z() + builder.w():
@@ -97,6 +110,11 @@ def _of_builder(builder: ca.DaeBuilder) -> Source:
             source.initial.append(symbol - equated[name])
         elif name in states and builder.initial(name) != "approx":
             source.initial.append(ca.vec(symbol) - start)
+        elif name not in states and builder.initial(name) == "exact":
+            raise ProblemError(
+                f"{what} calls the start of {name!r} exact, but only a state has an initial "
+                "condition. Call it approx, which makes it a guess."
+            )
         # Zero and one are what a DaeBuilder holds when it has been told nothing.
         if name not in dependent and start.any():
             source.guesses.append((symbol, start))
@@ -108,7 +126,7 @@ def _of_builder(builder: ca.DaeBuilder) -> Source:
 def _check_real(builder: ca.DaeBuilder, what: str) -> None:
     """Whatever is optimized takes any real value, at any time."""
     for name in builder.x() + builder.q() + builder.u() + builder.z():
-        if (kind := builder.type(name)) not in ("Float64", "Float32", "Real"):
+        if (kind := builder.type(name)) not in _REALS:
             raise ProblemError(
                 f"{what} gives {name!r} the type {kind}, but it would take any real value. "
                 "Declare it as Float64, and state its choices on the phase."
@@ -117,6 +135,19 @@ def _check_real(builder: ca.DaeBuilder, what: str) -> None:
             raise ProblemError(
                 f"{what} calls {name!r} discrete, but does not say when it may change. Declare it "
                 "as continuous, and give the times to phase.hold."
+            )
+
+
+def _check_limits(builder: ca.DaeBuilder, what: str) -> None:
+    """`eliminate` keeps a variable's limits, but no longer shows the expression that they bound."""
+    for name in builder.all():
+        limits = numbers(
+            [builder.min(name), builder.max(name)], f"The limits of {name!r}", infinite=True
+        )
+        if np.isfinite(limits).any() and builder.category(name) not in tuple("txzuqpcw"):
+            raise ProblemError(
+                f"{what} has limits on {name!r}, which is eliminated or a dependent parameter. "
+                "Keep it as a variable, or give the limits to subject_to instead."
             )
 
 
@@ -140,6 +171,11 @@ def _value(builder: ca.DaeBuilder, name: str, equated: dict[str, ca.MX], what: s
         )
     given = equated[name] if name in equated else _start(builder, name, what)
     value = entries(given, builder.var(name).shape, f"The value of {name!r}")
+    if builder.type(name) not in _REALS and (value != np.rint(value)).any():
+        raise ProblemError(
+            f"{what} gives {name!r} the type {builder.type(name)} but the value "
+            f"{brief(value.tolist())}."
+        )
     lower, upper = builder.min(name), builder.max(name)
     if (value < lower).any() or (value > upper).any():
         raise ProblemError(

@@ -13,7 +13,7 @@ from .._arrays import Floats
 from .._errors import ProblemError
 from .._kernels import column
 from .aliases import Aliases
-from .labels import by_name, is_labelled
+from .labels import by_name, has_fields, in_order_of, is_labelled
 from .limits import MOST_NUMBERS, MOST_OPERATIONS, MOST_PRINTED, check_size
 
 
@@ -69,8 +69,11 @@ def _as_array(value: Any, what: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, np.asarray(value))
     if isinstance(value, list | tuple) and not {float, int, str}.issuperset(map(type, value)):
-        parts = [_as_array(part, what) for part in value]
-        return np.array([_as_floats(part) if part.dtype == np.float32 else part for part in parts])
+        first = next((part for part in value if is_labelled(part)), None)
+        parts = [_as_array(in_order_of(first, part, f"{what}: its parts"), what) for part in value]
+        if len({part.shape for part in parts}) > 1 and all(part.size == 1 for part in parts):
+            parts = [part.reshape(()) for part in parts]
+        return np.array([_as_floats(part) if _is_single(part) else part for part in parts])
     if is_labelled(value) and value.ndim == 2 and value.shape[1]:
         # Each column has its own type.
         return _as_array([column for _, column in value.items()], what).T
@@ -84,17 +87,27 @@ def _count(value: Any) -> int:
     return math.prod(getattr(value, "shape", ()))
 
 
+def _is_single(value: Any) -> bool:
+    """Whether it holds float32, in either byte order or in one of pandas' own types."""
+    if isinstance(value, list | tuple):
+        return not {float, int}.issuperset(map(type, value)) and any(map(_is_single, value))
+    is_frame = is_labelled(value) and value.ndim == 2
+    types = value.dtypes if is_frame else [getattr(value, "dtype", None)]
+    return any((getattr(t, "kind", ""), getattr(t, "itemsize", 0)) == ("f", 4) for t in types)
+
+
 def _as_floats(raw: np.ndarray) -> Floats:
     """With NaN for each entry that is no real number."""
-    if raw.dtype == np.float32:
-        return raw.astype(str).astype(float)
+    if _is_single(raw):
+        return raw.astype(np.float32).astype(str).astype(float)
     if raw.dtype.kind in "OU":
         return np.array([_as_float(entry) for entry in raw.flat], float).reshape(raw.shape)
     return raw.astype(float)
 
 
 def _as_float(entry: Any) -> float:
-    if isinstance(entry, str | bytes | complex) or entry is np.ma.masked:
+    unreal = str | bytes | complex | np.complexfloating | np.timedelta64 | np.datetime64
+    if isinstance(entry, unreal) or entry is np.ma.masked:
         return math.nan
     try:
         return float(str(entry) if isinstance(entry, np.float32) else entry)
@@ -105,7 +118,7 @@ def _as_float(entry: Any) -> float:
 def instants(value: Any, what: str, ends: Iterable[float | None]) -> Floats:
     """Times. One in single precision that is within a few roundings of an end is that end."""
     times = numbers(value, what)
-    if times.size and getattr(value, "dtype", None) == np.float32:
+    if times.size and _is_single(value):
         known = [end for end in ends if end is not None and math.isfinite(end)]
         rounding = 4 * np.spacing(np.float32(max(map(abs, known), default=0.0)))
         # Far from 0, distinct times may be closer than that.
@@ -137,9 +150,19 @@ def values_for(symbols: ca.SX, value: Any, what: str, *, infinite: bool = False)
     return entries(in_order(symbols, value, what), symbols.shape, what, infinite=infinite)
 
 
-def in_order(symbols: ca.SX, value: Any, what: str) -> Any:
-    """A value that is labelled by names, with a row for each of the symbols in turn."""
-    return by_name(value, names(symbols), what) if is_labelled(value) else value
+def in_order(expression: ca.SX, value: Any, what: str) -> Any:
+    """A value that is labelled by names, with a row for each entry of the expression in turn."""
+    if not (is_labelled(value) or has_fields(value)):
+        return value
+    return by_name(value, [*map(_label, expression.nonzeros())], what)
+
+
+def _label(entry: ca.SX) -> str:
+    """An entry goes by the name of its one symbol, and a sample x(tf) by that of its variable."""
+    if entry.is_symbolic() or len(symbols := ca.symvar(entry)) == 1:
+        name = (entry if entry.is_symbolic() else symbols[0]).name()
+        return re.sub(r"\([^()]*\.t[0f]\)$", "", name)
+    return brief(entry)
 
 
 def brief(value: Any) -> str:

@@ -378,6 +378,9 @@ class _Freezer:
 
     def _check_unknowns_in(self, rows: Rows, given: set[int]) -> None:
         for row in rows.stated:
+            sides = row.label if isinstance(row.label, tuple) else ()
+            if any(side.is_constant() and not side.is_regular() for side in sides):
+                raise ProblemError(f"No finite value meets the constraint {row}.")
             if symbols_in(row.g).keys() <= given:
                 raise ProblemError(
                     f"The constraint {row} holds nothing that can be optimized. If it was "

@@ -9,6 +9,8 @@ from .._errors import ProblemError
 MOST_NUMBERS = 50_000_000
 # Intervals of a hold and times of `at`. Each brings its own symbols, which take some kilobytes.
 MOST_TIMES = 200_000
+# Each takes some hundred bytes for each state on the way.
+MOST_READINGS = 5_000_000
 MOST_KNOTS = 2_000_000
 # A table of symbols starts from a dense map from its values to its pieces.
 MOST_SYMBOLIC_KNOTS = 5_000

@@ -245,7 +245,8 @@ class Phase(Portable):
         knots = [MovingKnot(t) if hold.relative else t for t in hold.knots]
         values = [self._sample(when)[places] for when in ["t0", *knots, *["tf"] * hold.order]]
         if previous is not None:
-            before = self._lower.column(previous, "The previous control")
+            what = "The previous control"
+            before = self._lower.column(in_order(self._variables[places], previous, what), what)
             if before.numel() not in (1, len(places)):
                 raise ProblemError(
                     f"previous has {before.numel()} entries, but the control has {len(places)}."

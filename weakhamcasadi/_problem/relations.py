@@ -110,8 +110,8 @@ def _entries(relation: Any, lower: Lowering) -> Iterator[list[Row]]:
             yield from _entries(part, lower)
     elif isinstance(relation, Bounded):
         low, middle, high = relation.lower, relation.expression, relation.upper
-        if (middle := lower(middle, "A side of a relation")).is_valid_input():
-            low, high = (in_order(middle, bound, "A bound") for bound in (low, high))
+        middle = lower(middle, "A side of a relation")
+        low, high = (in_order(middle, bound, "A bound") for bound in (low, high))
         for sides in _broadcast((low, middle, high), lower):
             yield _between(*sides)
     elif isinstance(relation, ca.MX):

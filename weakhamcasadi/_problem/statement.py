@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import ProblemError
 from .._kernels import column
 from .._pickling import Portable
-from .expressions import brief, keys, named, names, values_for
+from .expressions import brief, in_order, keys, named, names, values_for
 from .model import Variable
 from .phase import Phase
 from .relations import Constraint, bounded
@@ -170,7 +170,7 @@ class Statement(Portable):
                 raise ProblemError(f"link needs two phases of this problem, not {brief(phase)}.")
         lower = self._lower.column
         before, after = (a._x, b._x) if e is None else (lower(e, "The linked expression"),) * 2
-        step = lower(jump, "The jump")
+        step = lower(in_order(after, jump, "The jump"), "The jump")
         if before.numel() != after.numel():
             raise ProblemError(
                 f"Phase {a.name!r} has {before.numel()} states and {b.name!r} has "

@@ -14,8 +14,9 @@ from scipy.interpolate import make_interp_spline
 
 from .._arrays import Floats
 from .._errors import ProblemError
+from .._kernels import Batch
 from .expressions import is_symbolic, numbers
-from .labels import in_order_of
+from .labels import on_grid
 from .limits import MOST_KNOTS, MOST_SYMBOLIC_KNOTS, check_size
 
 _DEGREES = {"previous": 0, "linear": 1, "cubic": 3}
@@ -41,11 +42,18 @@ def table(
     if kind not in _DEGREES:
         raise ProblemError(f"A table's kind is 'linear', 'cubic' or 'previous', not {kind!r}.")
     knots = numbers(grid, "A table's grid").squeeze()
-    if knots.ndim != 1 or knots.size < 2 or (np.diff(knots) <= 0).any():
+    if knots.ndim != 1 or knots.size < 2:
         raise ProblemError("A table's grid must be one list of two or more increasing numbers.")
+    for k in np.flatnonzero(np.diff(knots) <= 0)[:1]:
+        raise ProblemError(
+            f"A table's grid must be increasing, but has {knots[k + 1]:.15g} after "
+            f"{knots[k]:.15g}, at index {k + 1}."
+        )
+    if isinstance(values, list | tuple) and any(map(is_symbolic, values)):
+        values = ca.veccat(*values)
     symbolic = is_symbolic(values)
     check_size(knots.size, MOST_SYMBOLIC_KNOTS if symbolic else MOST_KNOTS, "knots in this table")
-    values = in_order_of(grid, values, "A table's grid and values")
+    values = on_grid(grid, knots, values, "A table's grid and values")
     data = ca.vec(values) if symbolic else numbers(values, "A table's values").squeeze()
     if data.shape != ((knots.size, 1) if symbolic else knots.shape):
         raise ProblemError(
@@ -67,8 +75,8 @@ def table(
     def evaluate(at: Any) -> Any:
         if not (symbolic or is_symbolic(at)):
             points = numbers(at, "A table's argument")
-            flat = lookup.map(points.size)(points.reshape(1, -1), ca.DM(0, 1))
-            return flat.full().reshape(points.shape)[()]
+            flat = Batch(lookup, points.size)(points.reshape(-1, 1), np.empty((points.size, 0)))
+            return flat.reshape(points.shape)[()]
         at = at if is_symbolic(at) else ca.DM(numbers(at, "A table's argument"))
         flat = lookup.map(at.numel())(ca.vec(at).T, data if symbolic else ca.DM(0, 1))
         return ca.reshape(flat, *at.shape)
@@ -96,6 +104,9 @@ def _coefficients(knots: Floats, values: Floats, degree: int, periodic: bool) ->
 
 def _spline(x: ca.SX, knots: Floats, pieces: Any, periodic: bool) -> ca.SX:
     span = knots[-1] - knots[0]
+    if pieces.size2() == 1:
+        # 0.3 is short of the knot 3 · 0.1 by rounding alone, and is meant to have its value.
+        knots = knots - _EVEN * span
     if periodic:
         x = x - span * ca.floor((x - knots[0]) / span)
     if pieces.size2() == 1:

@@ -19,7 +19,7 @@ from .._errors import SolveError
 from .._kernels import Nonzeros, evaluate, take
 from .._numerics.condensation import Condensation
 from .._numerics.factors import SingularError
-from .._problem.expressions import brief, keys, names, numbers, places_named, symbols_in
+from .._problem.expressions import brief, instants, keys, names, places_named, symbols_in
 from .._results.horizon import Horizon
 from .._results.reading import Reading
 from .frame import Frame, control_columns
@@ -75,7 +75,8 @@ class Tangents:
         So K = δu δx⁻¹ over a jump of each state at the start of the element that holds t. Being
         local, this keeps its digits over horizons on which a change at t0 would die out.
         """
-        reading, times = self._reading, numbers(t, "The time")
+        reading = self._reading
+        times = instants(t, "The time", reading.horizon.spans.ravel().tolist())
         reading.over_time(lambda *_: np.zeros(1), 1, times, phase, side)  # checks the arguments
         flat, chosen = times.ravel(), None if phase is None else reading.phase_index(phase)
         owners = reading.horizon.owners(flat, chosen, side, None)

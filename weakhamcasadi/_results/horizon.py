@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Floats, Indices, Mask
 from .._problem.clock import digits_for
 from .._problem.expressions import brief, instants, numbers
+from .._problem.limits import MOST_READINGS, check_size
 
 # A time this close to a phase's end, as a share of the horizon, is at that end.
 _ROUNDING = 1e-9
@@ -48,6 +49,7 @@ class Horizon(NamedTuple):
         times = (
             numbers(t, "The time", infinite=True) if is_numeric else instants(t, "The time", known)
         )
+        check_size(times.size, MOST_READINGS, "times in one reading")
         flat, result = times.ravel(), np.full((times.size, count), np.nan)
         owners = self.owners(flat, phase, side, only)
         with np.errstate(all="ignore"):
