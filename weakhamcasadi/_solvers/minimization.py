@@ -90,8 +90,12 @@ def _under(
 
 
 def _above_rounding(options: dict[str, Any], rounding: float) -> dict[str, Any]:
-    """With tolerances that the rows can meet: each sums the rounding of an element's states."""
-    return options | {name: max(options[name], 30 * rounding) for name in ("tol", "acceptable_tol")}
+    """With tolerances that the rows can meet: each sums the rounding of an element's states.
+
+    A steep cost amplifies that rounding in the gradient without limit, so tiny steps end it too.
+    """
+    floors = {name: max(options[name], 30 * rounding) for name in ("tol", "acceptable_tol")}
+    return options | floors | {"tiny_step_tol": 1e4 * rounding}
 
 
 def _deflated(multipliers: Floats, jacobian: sparse.spmatrix) -> Floats:
