@@ -4,7 +4,8 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import linprog, minimize_scalar
+from scipy.integrate import quad
+from scipy.optimize import brentq, linprog, minimize_scalar
 
 import weakhamcasadi as wh
 from weakhamcasadi._solution import result_of
@@ -126,3 +127,19 @@ def test_control_on_a_round_limit_stays_on_it_through_a_sharp_turn():
     sol = ocp.solve(tol=1e-4, arcs=False)
     assert sol.objective == pytest.approx((1 + 1.3**2) / 2, rel=1e-4)
     assert np.linalg.norm(sol.value(push, np.linspace(0.9, 1.1, 2001)), axis=0).max() < 1 + 1e-6
+
+
+def test_a_long_singular_arc_keeps_the_order_of_its_elements():
+    """The aim is too steep near its middle, where x leaves it at full speed, symmetrically."""
+    height, span, level = 1.02, 100.0, 300.0
+    ocp = wh.Problem()
+    main = ocp.phase({"x": x, "u": u, "t": t, "ode": u}, tf=np.pi * span)
+    main.subject_to(wh.bounded(-1, u, 1))
+    ocp.subject_to(main.at_t0(x) == level + span * height)
+    ocp.minimize(main.integral((x - level - span * height * ca.cos(t / span)) ** 2))
+    sol = ocp.solve(tol=1e-6, arcs=False)
+    half = brentq(lambda s: height * np.sin(s) - s, 0.1, 1)
+    exact = 2 * span**3 * quad(lambda s: (height * np.sin(s) - s) ** 2, 0, half)[0]
+    assert sol.status == "optimal" and sol.objective == pytest.approx(exact, rel=1e-6)
+    # With a constant control in each element, it takes thousands.
+    assert sol.history[-1].elements < 300

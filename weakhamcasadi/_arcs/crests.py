@@ -43,8 +43,7 @@ def crests(flow: Flow, row: int, size: float, cost: float) -> Crests:
     vertex = places[tops] - before / 2 + (before + after) / 2 * up / (up - down)
     found = np.where(places[tops] % 1 == 0, places[tops], vertex)
 
-    widths = mesh.weights * np.diff(path.breaks)[mesh.segment_of_point]
-    masses = path.points[:, 2 * h.nx + h.nu + row] * widths * size / cost
+    masses = path.points[:, 2 * h.nx + h.nu + row] * path.point_weights * size / cost
     hills = np.searchsorted(troughs, mesh.segment_of_point + mesh.tau)
     mass = np.bincount(hills, masses, len(troughs) + 1)[np.searchsorted(troughs, places[tops])]
     touching = mass > np.maximum(-g[tops], 0)

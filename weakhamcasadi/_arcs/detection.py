@@ -57,8 +57,7 @@ class _Reader:
             if self.h.linear[list(self.h.controls_of(row))].all() and not self.h.rounded[row]:
                 self.active[:, row] |= -self.flow.g[:, row] < _ON_BOUND * self.sizes[row]
         self.times = path.point_times
-        # Each point stands for the time of its weight.
-        widths = path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point]
+        widths = path.point_weights
         self.borders: Floats = path.breaks[0] + np.append(0, np.cumsum(widths))
         self.masses = path.points[:, 2 * self.h.nx + self.h.nu :] * widths[:, None]
 

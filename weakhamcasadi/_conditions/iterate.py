@@ -62,6 +62,11 @@ class Path:
     def point_times(self) -> Floats:
         return self.time(self.mesh.segment_of_point, self.mesh.tau)
 
+    @property
+    def point_weights(self) -> Floats:
+        """The time that each point stands for."""
+        return self.mesh.weights * np.diff(self.breaks)[self.mesh.segment_of_point]
+
     def time(self, segment: Indices, tau: Floats) -> Floats:
         return self.breaks[segment] + tau * np.diff(self.breaks)[segment]
 

@@ -93,7 +93,7 @@ def _regular(flow: Flow, prices: Floats, sharp: bool) -> RegularPath:
 def gathered(path: Path, density: Floats, price: float, sharp: bool = True) -> Floats:
     """Takes the spikes out of the density at the points, and gives their mass at each node."""
     mesh, edges, times = path.mesh, path.edges, path.point_times
-    weights, masses = _weights(path)[:, 0], np.zeros(len(mesh) + 1)
+    weights, masses = path.point_weights, np.zeros(len(mesh) + 1)
     if mesh.local[-1] == 1 and mesh.degree.min() > 1:
         knots = mesh.first_element[1:-1]
         last = mesh.first_point[knots] - 1
@@ -137,7 +137,7 @@ def _smoothed(path: Path, density: Floats) -> Floats:
     elements are. Only those two moments of it mean anything.
     """
     mesh, widths = path.mesh, np.diff(path.edges)
-    element, masses = mesh.element_of_point, density * _weights(path)[:, 0]
+    element, masses = mesh.element_of_point, density * path.point_weights
     at_nodes = np.bincount(element, masses * (1 - mesh.local), len(mesh) + 1)
     at_nodes += np.bincount(element + 1, masses * mesh.local, len(mesh) + 1)
     levels = 2 * at_nodes / (np.append(widths, 0) + np.append(0, widths))
@@ -173,7 +173,9 @@ def _following(flow: Flow, change: Floats, masses: Floats) -> Piecewise:
     # What has moved to another node is missing from the costates between the two.
     at_nodes = slopes[np.append(0, mesh.first_point + mesh.degree - 1)]
     totals = np.append(
-        np.add.reduceat(change * _weights(path), mesh.first_point), 0 * masses[:1], axis=0
+        np.add.reduceat(change * path.point_weights[:, None], mesh.first_point),
+        0 * masses[:1],
+        axis=0,
     )
     onward = np.cumsum((totals + masses)[::-1], axis=0)[::-1]
     pushes = (
@@ -181,7 +183,3 @@ def _following(flow: Flow, change: Floats, masses: Floats) -> Piecewise:
     ) @ states
     coefficients[:, 0, nx:] += pushes[1:]
     return Piecewise(coefficients)
-
-
-def _weights(path: Path) -> Floats:
-    return (path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point])[:, None]

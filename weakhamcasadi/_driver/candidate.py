@@ -13,6 +13,7 @@ from .._certificate.examination import Condition, Examination
 from .._certificate.report import Certificate
 from .._conditions.iterate import Iterate
 from .._slack.jumps import vagueness
+from .._solvers.passes import Passes
 from .curves import curves_of
 from .variation import Variation
 
@@ -57,6 +58,10 @@ class Candidate:
             change = self.change or (from_richer(found, self.better, {}) if self.better else None)
         return Examination(self.iterate.conditions.model, curves, found.tol, change)
 
+    def record(self, passes: Passes, verdict: str) -> None:
+        error = np.nan if self.better is None else self.better.objective - self.iterate.objective
+        passes.record(self.iterate, error, verdict, self.half_width)
+
     def __getstate__(self) -> dict[str, Any]:
         """Of what is cached, only the results."""
         kept = "found", "better", "change", "certificate", "half_width"
@@ -83,7 +88,7 @@ def from_coarser(found: Assessed, before: Candidate, named: dict[str, float]) ->
     for k, (flow, path) in enumerate(zip(iterate.flows, old.paths, strict=True)):
         new, mesh, nx = flow.path, flow.path.mesh, flow.h.nx
         places = path.mesh.locate(mesh.segment_of_point, mesh.tau * (1 - 1e-12))
-        weights = mesh.weights * np.diff(new.breaks)[mesh.segment_of_point] / (new.duration or 1)
+        weights = new.point_weights / (new.duration or 1)
         y = new.y(mesh.element_of_point, mesh.local)
         sizes = np.maximum(scales.point(k, nx)[: 2 * nx], np.abs(y).max(axis=0))
         means = weights @ np.abs(y - path.y(*places)) / sizes

@@ -221,9 +221,9 @@ class Reading:
     def _integral(self, integral: Integral) -> float:
         k = self.phase_index(integral.phase)
         path = self.iterate.paths[k]
-        weights = path.mesh.weights * np.diff(path.breaks)[path.mesh.segment_of_point]
         integrand = self.model.clock.rewritten(integral.integrand)
-        finite = float(weights @ self._evaluated(integrand, k, path.points, path.point_times)[:, 0])
+        values = self._evaluated(integrand, k, path.points, path.point_times)[:, 0]
+        finite = float(path.point_weights @ values)
         if not (tail := self.tail_of(k)):
             return finite
         times, weights = tail.quadrature

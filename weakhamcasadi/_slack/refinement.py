@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Indices, Mask
-from .._conditions.activity import active_points
+from .._arrays import Floats, Indices
 from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.gauss import Scheme
@@ -18,14 +17,13 @@ from .._elements.mesh import Mesh
 from .._solvers.minimization import COST_WEIGHT, WARM_START, Style
 from .._solvers.solver import COARSE_DEGREE
 from .jumps import vagueness
+from .ringing import cure
 
 # Elements are marked, largest first, until they hold this share of the gap, or the rest is within
 # this share of what is allowed.
 _BULK, _ENOUGH = 0.99, 0.3
 # Below this, IPOPT's steps are mostly rounding.
 _LEAST_BARRIER = 1e-14
-# A control rings where its variation exceeds its net change by this share of its range.
-_RINGING = 0.05
 # An element with more kinks of the model than this is not cut at each.
 _MOST_KINKS = 8
 # With a gap of this share of the cost, a solution's multipliers have no digit right.
@@ -63,9 +61,12 @@ def refined(
     scales: Scales,
     indicators: Indicators,
     kinks: list[Floats],
-    schemes: list[Scheme],
+    schemes: list[Scheme | None],
 ) -> Iterate:
-    """A start on the next mesh. `kinks` has the times at which each phase's model has one."""
+    """A start on the next mesh, with these schemes where they are given.
+
+    `kinks` has the times at which each phase's model has one.
+    """
     paths, is_far = [], indicators.total > _FAR * scales.cost
     for k, (flow, pieces) in enumerate(zip(iterate.flows, _pieces(indicators), strict=True)):
         # Aiming at a quarter of what the certificate asks saves a pass.
@@ -73,13 +74,10 @@ def refined(
         pieces = np.where(is_vague, 4, pieces)
         if is_far and len(pieces) < _FEW:
             pieces[:] = 2
-        mesh = _cut(flow.path, pieces, kinks[k]).with_degree(COARSE_DEGREE).with_scheme(schemes[k])
+        scheme, tied = cure(iterate, scales, k, schemes[k], pieces > 1)
+        mesh = _cut(flow.path, pieces, kinks[k], scheme)
         path = flow.path.on(mesh, smooth=not (flow.h.inequalities.size or indicators.wells[k]))
-        tied = _ringing(flow) & (pieces > 1)[:, None]
-        if flow.path.tied is not None:
-            tied |= flow.path.tied
-        parent = flow.path.mesh.locate(mesh.segment, (mesh.left + mesh.right) / 2)[0]
-        tied = (tied & ~_steered(iterate, scales, k))[parent]
+        tied = tied[flow.path.mesh.locate(mesh.segment, (mesh.left + mesh.right) / 2)[0]]
         paths.append(replace(path, tied=tied if tied.any() else None))
     start = replace(iterate, paths=paths, enforced=None)
     pairs = zip(start.flows, indicators.wells, strict=True)
@@ -137,56 +135,21 @@ def _marked(errors: Floats, enough: float) -> Indices:
     return np.where(errors < least, 1, np.where((errors > 4 * least) | (count <= 2), 4, 2))
 
 
-def _cut(path: Path, pieces: Indices, kinks: Floats) -> Mesh:
+def _cut(path: Path, pieces: Indices, kinks: Floats, scheme: Scheme) -> Mesh:
     """Marked elements are cut evenly, and at their kinks if they have only a few."""
     mesh = path.mesh
     element, local = path.locate(kinks)
     inside = (local > 1e-9) & (local < 1 - 1e-9) & (pieces[element] > 1)
     inside &= np.bincount(element[inside], minlength=len(mesh))[element] <= _MOST_KINKS
-    even = mesh.split(pieces)
-    if not inside.any():
-        return even
-    element, local = element[inside], local[inside]
+    even, element, local = mesh.split(pieces), element[inside], local[inside]
     nearest = np.rint(local * pieces[element]).astype(int)
     gives_way = np.abs(local * pieces[element] - nearest) < _SLIVER
     gives_way &= (nearest > 0) & (nearest < pieces[element])
-    kept = np.ones(len(even), dtype=bool)
+    kept = even.left > 0
     kept[(np.cumsum(pieces) - pieces)[element[gives_way]] + nearest[gives_way]] = False
     segment = np.append(even.segment[kept], mesh.segment[element])
     left = np.append(even.left[kept], mesh.fraction(element, local))
-    order = np.lexsort([left, segment])
-    segment, left = segment[order], left[order]
-    right = np.where(np.append(segment[1:] == segment[:-1], False), np.roll(left, -1), 1)
-    return Mesh(segment, left, right, np.full(len(left), COARSE_DEGREE), mesh.scheme)
-
-
-def _ringing(flow: Flow) -> Mask:
-    """(elements, u): where a control that enters linearly swings back and forth.
-
-    On a singular arc such swings cost next to nothing, so the mesh's own error drives them.
-    """
-    h, mesh = flow.h, flow.path.mesh
-    u = flow.path.points[:, 2 * h.nx : 2 * h.nx + h.nu]
-    steps = np.diff(u, axis=0, append=u[-1:])
-    steps[mesh.first_point + mesh.degree - 1] = 0
-    swing = np.add.reduceat(np.abs(steps), mesh.first_point)
-    swing -= np.abs(np.add.reduceat(steps, mesh.first_point))
-    ringing: Mask = h.affine & (swing > _RINGING * np.ptp(u, axis=0))
-    return ringing
-
-
-def _steered(iterate: Iterate, scales: Scales, phase: int) -> Mask:
-    """(elements, u): where a control must stay free to follow a constraint that is no bound of it.
-
-    A tied control can keep such a constraint active at one point only, so one point counts.
-    """
-    h, mesh = iterate.flows[phase].h, iterate.meshes[phase]
-    active = np.logical_or.reduceat(active_points(iterate, scales, phase), mesh.first_point)
-    active[:, h.bounds.rows[h.bounds.variables >= h.nx]] = False
-    steered = np.zeros((len(mesh), h.nu), dtype=bool)
-    for row in np.flatnonzero(active.any(axis=0)).tolist():
-        steered[:, sorted(h.controls_of(row))] |= active[:, [row]]
-    return steered
+    return Mesh.from_cuts(mesh.segment_count, segment, left, COARSE_DEGREE, scheme)
 
 
 def _in_wells(flow: Flow, wells: LowerWells) -> Path:
