@@ -57,7 +57,7 @@ if __name__ == "__main__":
     print(sol)
     s, line = sol.grid(), CubicSpline(distance, centre)
     left = 1j * line(s, 1)
-    figure, axis = plt.subplots(figsize=(7, 4), layout="constrained")
+    figure, axis = plt.subplots(figsize=(7, 2.9), layout="constrained")
     for edge in (line(s) - HALF_WIDTH * left, line(s) + HALF_WIDTH * left):
         axis.plot(edge.real, edge.imag, color="grey", linewidth=0.8)
     car = line(s) + sol.value(OFFSET, s) * left

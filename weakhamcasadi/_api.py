@@ -240,6 +240,9 @@ class Problem(Statement):
         """The necessary conditions, which print as text and show as LaTeX in a notebook.
 
         simplify: whether SymPy simplifies them. By default it does if it is installed.
+
+        Raises `ProblemError` for choices or an infinite horizon, whose solutions have equations.
+        Raises `ModuleNotFoundError` if `simplify` is true and SymPy is missing.
         """
         return problem_equations(self._model(), simplify)
 

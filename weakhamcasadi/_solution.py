@@ -88,7 +88,10 @@ class Solution(Portable):
 
     @property
     def history(self) -> History:
-        """A record of each pass of the solve. It prints as a table."""
+        """The passes of the solve, as a sequence that prints as a table.
+
+        Each has `elements`, `points`, `arcs`, `objective`, `estimate`, `seconds` and `verdict`.
+        """
         return History(self._outcome.history)
 
     @property

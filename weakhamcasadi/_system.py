@@ -40,7 +40,8 @@ class System:
 
     residual, jacobian: CasADi Functions of z.
     start: the guess as z, with least-squares costates.
-    phases: a `PhaseUnknowns` for each phase, by name.
+    phases: by name, each one's places in z: `states` and `costates` with a row for each node, and
+        `point_states`, `point_costates` and `controls` with a row for each Gauss point.
     constants: the place in z of each optimized constant and free time, by name.
     """
 

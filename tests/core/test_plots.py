@@ -135,6 +135,19 @@ def test_portrait_of_the_fastest_stop_is_two_parabolas_that_meet_at_the_ring():
     assert_allclose(x[line.get_markevery()], [2 / 3])
 
 
+def test_portrait_leaves_a_jump_open_and_takes_phases_that_overlap():
+    """x = t in both phases, and v is 0 in one and 1 in the other."""
+    x, v = symbols("x v")
+    ocp, dae = wh.Problem(), {"x": [x, v], "ode": [1, 0]}
+    first, second = ocp.phase(dae, tf=1), ocp.phase(dae, t0=0.5, tf=2)
+    ocp.subject_to([first.at_t0(x) == 0, first.at_t0(v) == 0])
+    ocp.link(first, second, jump=[-0.5, 1])
+    ocp.minimize(second.at_tf(x))
+    across, up = ocp.solve(elements=1).plot_portrait(x, v).axes[0].lines[0].get_data()
+    assert np.nanmax(np.abs(np.diff(up))) < 1e-9
+    assert_allclose([across[up < 0.5].max(), across[up > 0.5].min()], [1, 0.5])
+
+
 def test_bad_picks_are_named():
     m = fastest_stop()
     sol = m.ocp.solve(elements=4)

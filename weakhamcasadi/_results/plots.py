@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -130,15 +131,12 @@ def drawn(drawings: dict[str, Drawing], picked: Sequence[str]) -> Figure:
 
 def portrait(results: dict[str, Result], across: Any, up: Any) -> Figure:
     """One expression against another, from a dot, with a ring at each junction."""
-    paths = {}
-    for label, result in results.items():
-        t = result.grid(None)
-        values = [result.reading.value(e, t, None, "right") for e in (across, up)]
-        if any(value.ndim > 1 for value in values):
-            raise ValueError("A portrait takes one scalar for each axis, such as x[0] and x[1].")
-        paths[label] = values, np.flatnonzero(np.isin(t, junctions_of(result.arcs))).tolist()
+    paths = {label: _path(result, across, up) for label, result in results.items()}
     figure, axes = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
-    for k, (label, ((x, y), junctions)) in enumerate(paths.items()):
+    for k, (label, (t, x, y)) in enumerate(paths.items()):
+        # A junction's time comes twice, and the ring goes on its right limit.
+        is_ring = np.isin(t, junctions_of(results[label].arcs)) & np.isfinite(np.roll(t, -1))
+        junctions = np.flatnonzero(is_ring).tolist()
         colour = _COLOURS["state"] if len(paths) == 1 else f"C{k}"
         axes.plot(x, y, "o-", color=colour, markevery=junctions, mfc="white", label=_plain(label))
         axes.plot(x[0], y[0], "o", color=colour)
@@ -184,38 +182,58 @@ def mesh(result: Result) -> Figure:
     return figure
 
 
+def _path(result: Result, across: Any, up: Any) -> Floats:
+    """The times and both expressions, as three rows, through all phases."""
+
+    def read(k: int, times: Floats, side: str) -> Floats:
+        phase = result.model.phases[k]
+        t = phase.clock.outer(times)
+        values = [result.reading.value(e, t, phase.name, side) for e in (across, up)]
+        if any(value.ndim > 1 for value in values):
+            raise ValueError("A portrait takes one scalar for each axis, such as x[0] and x[1].")
+        return np.column_stack([t, *values])
+
+    lasting = [k for k, path in enumerate(result.iterate.paths) if np.ptp(path.breaks)]
+    pieces = [_in_pieces(result, k, partial(read, k)) for k in lasting]
+    return np.vstack(pieces or [read(0, result.iterate.paths[0].breaks[:1], "right")]).T
+
+
+def _in_pieces(result: Result, k: int, read: Callable[[Floats, str], Floats]) -> Floats:
+    """A row from `read` for each time to draw, in a phase that has a length.
+
+    Each segment ends on its left limit and then NaN, so that no line is drawn across a jump.
+    """
+    grid = result.reading.inner(k, result.grid(result.model.phases[k].name))
+    breaks = np.unique(result.iterate.flows[k].path.breaks)
+    pieces = [grid[(grid >= start) & (grid < end)] for start, end in pairwise(breaks)]
+    places = np.repeat(np.cumsum([len(piece) for piece in pieces]), 2)
+    right, left = read(np.concatenate(pieces), "right"), read(breaks[1:], "left")
+    gaps = np.stack([left, left * math.nan], axis=1).reshape(len(places), *left.shape[1:])
+    return np.insert(right, places, gaps, axis=0)
+
+
 def _drawing(result: Result, switching: bool) -> Drawing:
-    """By kind and name, a piece for each segment, so that no line is drawn across a jump."""
+    """By kind and name, a curve for each phase."""
     curves: dict[str, Curves] = {kind: defaultdict(list) for kind in _COLOURS}
     sizes: dict[tuple[str, str], float] = {}
     for k, flow in enumerate(result.iterate.flows):
         phase, labels = flow.h.phase, _labels(flow.h.phase)
-        grid = result.reading.inner(k, result.grid(phase.name))
         sizes |= dict(zip(labels, result.curve_sizes(k).tolist(), strict=True))
-        # Each piece ends on its left limit, and NaN parts it from the next.
-        breaks = np.unique(flow.path.breaks)
-        pieces = [grid[(grid >= start) & (grid < end)] for start, end in pairwise(breaks)]
-        if not pieces:
+        if not np.ptp(flow.path.breaks):
             continue
-        places = np.repeat(np.cumsum([len(piece) for piece in pieces]), 2)
-        inner = np.concatenate(pieces)
-
-        def joined(right: Floats, left: Floats, places: np.ndarray = places) -> Floats:
-            gaps = np.stack([left, left * math.nan], axis=1).reshape(len(places), *left.shape[1:])
-            return np.insert(right, places, gaps, axis=0)
-
-        values = joined(result.curves(k, inner), result.curves(k, breaks[1:], "left"))
-        times = phase.clock.outer(joined(inner, breaks[1:]))
+        values = _in_pieces(result, k, partial(result.curves, k))
+        times = phase.clock.outer(_in_pieces(result, k, lambda inner, _: inner))
         for (kind, name), curve in zip(labels, values.T, strict=True):
             curves[kind][name].append((times, curve))
         for name, (u, size) in _switching_functions(result, k).items() if switching else ():
-            right, left = (
-                result.switching_function(u, phase.clock.outer(t), phase.name, side)
-                for t, side in ((inner, "right"), (breaks[1:], "left"))
-            )
-            curves["switching"][name].append((times, joined(right, left)))
+            phi = _in_pieces(result, k, partial(_switching, result, phase, u))
+            curves["switching"][name].append((times, phi))
             sizes["switching", name] = size
     return Drawing(curves, sizes, Marks(result.arcs, result.reading.spans))
+
+
+def _switching(result: Result, phase: PhaseModel, u: ca.SX, times: Floats, side: str) -> Floats:
+    return result.switching_function(u, phase.clock.outer(times), phase.name, side)
 
 
 def _labels(phase: PhaseModel) -> list[tuple[str, str]]:
