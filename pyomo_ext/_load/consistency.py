@@ -40,9 +40,10 @@ def make_consistent(edges: Edges, allowed: float) -> Any:
 
     def miss(row: Any) -> float:
         try:
-            found = value(row.body, exception=False)
+            lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+            found = value(body, exception=False)
             slack = min(
-                found - row.lb if row.has_lb() else 0, row.ub - found if row.has_ub() else 0
+                0 if lower is None else found - lower, 0 if upper is None else upper - found
             )
         except (TypeError, ArithmeticError):  # a rule may have no value at an end, as 1 / t
             return 0.0

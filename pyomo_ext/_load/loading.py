@@ -57,6 +57,11 @@ def load(model: Any, lift: Lift, solution: wh.Solution, tol: float) -> Answer:
 
 
 def _grid(phase: LiftedPhase, solution: wh.Solution) -> TimeGrid:
+    """Gauss elements, even if it was solved on Radau's.
+
+    Their last point lies on a switch, where a rule that says `t < 5` gives the next piece's value.
+    An Integral would then weigh that value in, and be off by a share of the element.
+    """
     found, points = solution.mesh(phase.phase)
     edges, horizon = distinct(phase.given), phase.given[-1] - phase.given[0]
     for edge in (rounded(when, horizon) for when in found.tolist()):

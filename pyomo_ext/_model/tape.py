@@ -21,7 +21,7 @@ from .layout import has_other_scheme
 
 Operation = tuple[Any, ...]
 _LEAF: Operation = ("leaf",)
-_NUMBER: Operation = ("number",)
+_CONSTANT: Operation = ("number",)
 
 
 class NodeKind(Enum):
@@ -38,6 +38,9 @@ class NodeKind(Enum):
     OTHER = auto()
 
 
+# Looking a member up in its Enum at each node would take half of a walk's time.
+_NUMBER, _DATA, _VARIABLE = NodeKind.NUMBER, NodeKind.DATA, NodeKind.VARIABLE
+_NAMED, _POWER, _BRANCH = NodeKind.NAMED, NodeKind.POWER, NodeKind.BRANCH
 _KINDS: dict[type, NodeKind] = {}
 _BASES = {
     nodes.SumExpression: NodeKind.SUM,
@@ -46,6 +49,7 @@ _BASES = {
     nodes.NegationExpression: NodeKind.NEGATION,
     nodes.PowExpression: NodeKind.POWER,
 }
+_OPERATIONS = {kind: kind.name.lower() for kind in _BASES.values()} | {_BRANCH: "Expr_if"}
 _SAME_NAME = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: sum(terms[1:], terms[0]),
@@ -103,7 +107,7 @@ def is_free(variable: Any) -> bool:
 def number(node: Any) -> float:
     """The value of a Param, a fixed variable or an expression of such."""
     try:
-        found = node.value if kind_of(node) is NodeKind.VARIABLE else value(node, exception=False)
+        found = node.value if kind_of(node) is _VARIABLE else value(node, exception=False)
         return float(found)
     except (TypeError, ValueError, ArithmeticError):
         raise ProblemError(
@@ -133,25 +137,25 @@ def record(
             done[node[0]] = len(operations)
             operations.append(node[1:])
             continue
-        kind = kind_of(node)
+        kind = _KINDS.get(node.__class__) or kind_of(node)
         if (
-            (kind is NodeKind.VARIABLE and unknown(node))
-            or (kind is NodeKind.NAMED and is_ours(node))
-            or (data_as_leaves and kind in (NodeKind.DATA, NodeKind.NAMED))
+            (kind is _VARIABLE and unknown(node))
+            or (kind is _NAMED and is_ours(node))
+            or (data_as_leaves and kind in (_DATA, _NAMED))
         ):
             operations.append(_LEAF)
             leaves.append(node)
-        elif kind in (NodeKind.NUMBER, NodeKind.DATA, NodeKind.VARIABLE):
-            operations.append(_NUMBER)
-            numbers.append(float(node) if kind is NodeKind.NUMBER else number(node))
-        elif kind is NodeKind.NAMED:
+        elif kind in (_NUMBER, _DATA, _VARIABLE):
+            operations.append(_CONSTANT)
+            numbers.append(float(node) if kind is _NUMBER else number(node))
+        elif kind is _NAMED:
             stack.append(body_of(node))
         elif id(node) in done:
             operations.append(("recall", done[id(node)]))
-        elif kind is NodeKind.POWER and (exponent := _known(node.args[1], unknown)) is not None:
+        elif kind is _POWER and (exponent := _known(node.args[1], unknown)) is not None:
             # As data, an exponent would give x**1 a second derivative of 0 * inf at 0.
             stack += [(id(node), "raised", exponent), node.args[0]]
-        elif kind is NodeKind.BRANCH and (holds := _known(node.args[0], unknown)) is not None:
+        elif kind is _BRANCH and (holds := _known(node.args[0], unknown)) is not None:
             # The other branch may have no value.
             stack.append(node.args[1 if holds else 2])
         else:
@@ -176,10 +180,8 @@ def body_of(named: Any) -> Any:
 
 
 def _operation(node: Any, kind: NodeKind) -> str:
-    if kind is NodeKind.BRANCH:
-        return "Expr_if"
-    if kind is not NodeKind.OTHER:
-        return kind.name.lower()
+    if name := _OPERATIONS.get(kind):
+        return name
     if isinstance(node, nodes.ExternalFunctionExpression):
         raise ProblemError(f"the external function {node.getname()} has no symbolic derivatives")
     if isinstance(node, nodes.RangedExpression):
@@ -248,12 +250,12 @@ def variables_in(expression: Any, *, into_integrals: bool = False) -> dict[int, 
     while stack:
         node = stack.pop()
         kind = _KINDS.get(node.__class__) or kind_of(node)
-        if kind is NodeKind.VARIABLE:
+        if kind is _VARIABLE:
             found[id(node)] = node
-        elif kind is NodeKind.NAMED:
+        elif kind is _NAMED:
             if id(node) not in seen and (into_integrals or not is_ours(node)):
                 seen.add(id(node))
                 stack.append(node.expr)
-        elif kind is not NodeKind.NUMBER and kind is not NodeKind.DATA:
+        elif kind is not _NUMBER and kind is not _DATA:
             stack += node.args
     return found

@@ -17,6 +17,8 @@ from .._model.guesses import Waypoints, assign
 from .._model.layout import TimeLayout
 from .._model.tape import evaluated
 from .._request import Request, UnsolvedError
+from .._transform.checks import using_new_points
+from .._transform.edges import Edges
 from .._transform.grid import TimeGrid, grids
 from .._transform.spacing import spread
 from .._transform.ties import untie
@@ -30,6 +32,14 @@ COARSE_ELEMENTS, _COARSE_POINTS = 8, 3
 _FINE = 40
 # Beyond these, building the next mesh's Pyomo expressions alone takes many seconds.
 _MOST_ELEMENTS, _MOST_VARIABLES = 1024, 200_000
+# IPOPT's own start is 0.01 inside each bound, under a barrier of 0.1. That would undo a coarse
+# mesh's work wherever a variable is small, as a rate constant is.
+_NEAR = {
+    "mu_init": 1e-6,
+    "bound_push": 1e-8,
+    "bound_frac": 1e-8,
+    "bound_mult_init_method": "mu-based",
+}
 
 # By the names of a ContinuousSet and of a family.
 Profiles = dict[tuple[str, str], Waypoints]
@@ -52,7 +62,8 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
     before, meshes = kept(model), grids(model)
     program = Discrete(model)
     starts = ["values"]
-    if any(len(grid.points) > max(COARSE_ELEMENTS, len(grid.given) - 1) for grid in meshes):
+    is_refined = any(len(g.points) > max(COARSE_ELEMENTS, len(g.given) - 1) for g in meshes)
+    if is_refined and not any(_is_tied_to_mesh(model, edges) for edges in program.all_edges):
         fine = max(len(grid.points) for grid in meshes) > _FINE
         cold = before is None and _is_cold(program)
         starts = ["coarse", "values"] if fine and cold else ["values", "coarse"]
@@ -62,10 +73,12 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
     original, failure = Checkpoint(model), None
     for start in starts:
         try:
+            asked = request
             if start == "coarse":
                 _start_coarse(model, meshes, request)
+                asked = replace(request, options=_NEAR | request.options)
             warm = before.warm if before and start == "warm" else None
-            return program.load(program.solve(request, warm, checked=True))
+            return program.load(program.solve(asked, warm, checked=True))
         except UnsolvedError as error:
             original.restore_values()
             if error.at_limit:
@@ -186,8 +199,6 @@ def _start_coarse(model: Any, meshes: list[TimeGrid], request: Request) -> None:
     request.log(f"Starting on {COARSE_ELEMENTS} elements")
     profiles, found = _profiles(model), None
     with undone(model), suppress(ProblemError):
-        if any(grid.stale or _is_fixed_inside(model, grid) for grid in meshes):
-            raise UnsolvedError("the model exists on its own mesh only")
         for grid in meshes:
             strip(model, grid)
             edges = spread(grid.given, COARSE_ELEMENTS)
@@ -207,9 +218,10 @@ def _rough_answer(model: Any, request: Request) -> Seed:
     return Seed(_profiles(model), [(v, v.value) for v in variables if v.is_variable_type()])
 
 
-def _is_fixed_inside(model: Any, grid: TimeGrid) -> bool:
-    families = TimeLayout(model, grid.time).variables.values()
-    return any(family.at[t].fixed for family in families for t in grid.new if t in family.at)
+def _is_tied_to_mesh(model: Any, edges: Edges) -> bool:
+    grid, families = edges.grid, edges.layout.variables.values()
+    is_fixed = (family.at[t].fixed for family in families for t in grid.new if t in family.at)
+    return bool(grid.stale or any(is_fixed) or using_new_points(model, edges))
 
 
 def _profiles(model: Any) -> Profiles:

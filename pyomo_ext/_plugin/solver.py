@@ -110,9 +110,9 @@ class WeakHamiltonianSolver:
                 StaleFlagManager.mark_all_as_stale()
                 if tol is None:
                     answer = on_fixed_mesh(model, request)
+                    warn_of_missing_starts(model)
                 else:
                     answer = to_tolerance(model, tol, request)
-                warn_of_missing_starts(model)
                 suffixes = _suffix_values(model, answer, request)
         except UnsolvedError as failure:
             broken = failure.ending is Ending.OTHER

@@ -12,12 +12,16 @@ from weakhamcasadi._errors import Ending, accuracy_warnings_muted
 from .._load.answer import Answer, kept
 from .._load.loading import load
 from .._model.checkpoint import undone, undone_on_error
-from .._model.components import objective_of
 from .._model.layout import owned, position, split
 from .._model.listed import full_layout
-from .._model.tape import variables_in
 from .._request import InfeasibleError, Request, UnsolvedError, in_pyomo_terms
-from .._transform.checks import check_expandable, staleness, warn_of_reading
+from .._transform.checks import (
+    check_expandable,
+    staleness,
+    using_new_points,
+    warn_of_missing_starts,
+    warn_of_reading,
+)
 from .._transform.damping import undamped_state
 from .._transform.edges import classify
 from .._transform.grid import TimeGrid, grids, in_use, undiscretized
@@ -90,6 +94,7 @@ def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answe
             all_edges = [transform(model, grid) for grid in trials]
             for edges in all_edges:
                 warn_of_reading(edges)
+            warn_of_missing_starts(model)
             stale = next((grid.stale for grid in trials if grid.stale), None)
             lift = None
             try:
@@ -195,8 +200,6 @@ def _pinned(model: Any, grid: TimeGrid) -> str | None:
             return f"{name} was changed at points that the last solve added to {grid.time.name}"
     untie(grid)
     edges = classify(model, grid)
-    new, place = set(grid.new), edges.layout.place
-    for stated in [objective_of(model)[0], *edges.layout.others, *edges.particular]:
-        if any(key in place and place[key][1] in new for key in variables_in(stated.expr)):
-            return f"{stated.name} uses points that the last solve added to {grid.time.name}"
+    if name := using_new_points(model, edges):
+        return f"{name} uses points that the last solve added to {grid.time.name}"
     return staleness(model, edges)

@@ -211,6 +211,15 @@ def staleness(model: Any, edges: Edges) -> str | None:
     return None
 
 
+def using_new_points(model: Any, edges: Edges) -> str | None:
+    """An objective or single row that was written for this mesh, and would not exist on another."""
+    new, place = set(edges.grid.new), edges.layout.place
+    for stated in [objective_of(model)[0], *edges.layout.others, *edges.particular]:
+        if any(key in place and place[key][1] in new for key in variables_in(stated.expr)):
+            return str(stated.name)
+    return None
+
+
 def _grows(stated: Any, variables: dict[int, Any], layout: TimeLayout) -> bool:
     """Whether a rule, called again, would use points that it did not before."""
     component = stated.parent_component()

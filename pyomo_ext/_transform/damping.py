@@ -87,8 +87,9 @@ def _modes(edges: Edges) -> tuple[Floats, Any]:
 
 
 def _rate_jacobian(edges: Edges) -> Floats:
-    """∂rates/∂states at the first point. Variables that no row determines are held."""
-    layout, when = edges.layout, edges.grid.inner[0]
+    """∂rates/∂states in the first element. Variables that no row determines are held."""
+    # Its last point, since at its first a term in 1 / t would pass for stiffness on any mesh.
+    layout, when = edges.layout, edges.grid.points[0][-1]
     ours = {rows for _, rows in (edges.states | edges.idle).values()}
     rows = (family.at.get(when) for family in layout.rows.values() if family not in ours)
     tapes = [

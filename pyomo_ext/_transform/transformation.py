@@ -51,6 +51,13 @@ class WeakHamiltonianTransformation(Transformation):
         if config.scheme not in _SCHEMES:
             warn(f"scheme={config.scheme!r} is ignored: there are Gauss and Radau elements only.")
         scheme = _SCHEMES.get(config.scheme, Scheme.GAUSS)
+        if config.scheme == "BACKWARD" and "ncp" not in keywords:
+            # Such a script may count on nfe + 1 points, evenly spaced, as its sums over them do.
+            config.ncp = 1
+            warn(
+                "scheme='BACKWARD' is backward Euler, which is one Radau point and of order 1. "
+                "Pass ncp=3 for order 5, or ncp=1 to keep it."
+            )
         with ties_held(), undone_on_error(model):
             made = []
             for time in times:

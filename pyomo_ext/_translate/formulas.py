@@ -234,7 +234,9 @@ class Formulas:
         margin = max(clearance * self._horizon, 4 * float(np.spacing(np.abs(favoured).max())))
         pieces, windows = [], [(favoured[0], favoured[-1])]
         while windows:
-            self._sample(t for a, b in windows for t in (*_nodes(a, b), a + margin, b - margin))
+            self._sample(
+                t for a, b in windows for t in (*_nodes(a, b), a + margin, b - margin) if a < t < b
+            )
             times, unresolved = sorted(self._samples), []
             for a, b in windows:
                 checks = times[bisect_left(times, a + margin) : bisect_right(times, b - margin)]

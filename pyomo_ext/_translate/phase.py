@@ -94,9 +94,8 @@ class LiftedPhase:
         return self.phase.integral(self._equations.substituted(self._integrands[name]))
 
     def magnitude(self) -> ca.SX:
-        """The integral of the squares of the states, and of the controls times the horizon."""
-        controls = (self.given[-1] - self.given[0]) * column(self._equations.free.values())
-        return self.phase.integral(ca.sumsqr(column(self.states.values())) + ca.sumsqr(controls))
+        """The integral of the squares of all variables, which IPOPT's steps keep least too."""
+        return self.phase.integral(ca.sumsqr(column(self.values.values())))
 
     def is_fixed(self, family: Family) -> bool:
         return family.name in self._fixed
