@@ -55,6 +55,11 @@ class Discrete:
                 ):
                     rows.append(ModelRow.of(member, self._factor(member) or 1.0))
         self.program = RowProgram(rows)
+        if (self.program.lower == self.program.upper).sum() > len(self.program.variables):
+            # Above index 1, a row at the start repeats the initial conditions. IPOPT only counts
+            # them, and with collocation the rows there have as many variables to spare.
+            at_start = (row for e in self.all_edges for row, k in e.loose_rows if k == 0)
+            self.program = RowProgram([*rows, *map(ModelRow.of, at_start)])
         check_continuous(self.program.variables)
         for component in {
             id(c := v.parent_component()): c for v in self.program.variables

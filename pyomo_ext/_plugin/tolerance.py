@@ -200,6 +200,6 @@ def _pinned(model: Any, grid: TimeGrid) -> str | None:
             return f"{name} was changed at points that the last solve added to {grid.time.name}"
     untie(grid)
     edges = classify(model, grid)
-    if name := using_new_points(model, edges):
-        return f"{name} uses points that the last solve added to {grid.time.name}"
+    if stated := using_new_points(model, edges):
+        return f"{stated} uses points that the last solve added to {grid.time.name}"
     return staleness(model, edges)

@@ -69,12 +69,6 @@ def undamped_state(edges: Edges) -> str | None:
     return list(edges.states)[np.diag(slopes).argmin()].name
 
 
-def runs_away(edges: Edges) -> bool:
-    """Whether, with its controls held, a mode grows until rounding hides the initial values."""
-    growth = _modes(edges)[1].real * edges.grid.widths.sum()
-    return bool((growth > -np.log(np.finfo(float).eps)).any())
-
-
 def _modes(edges: Edges) -> tuple[Floats, Any]:
     """The rates' Jacobian and its eigenvalues. Both are empty if it has no value."""
     try:

@@ -16,7 +16,6 @@ from .._model.components import check_same_model, objective_of
 from .._model.guesses import constant_guess
 from .._model.tape import number, record, replay, variables_in
 from .._transform.checks import check_continuous
-from .._transform.damping import runs_away
 from .._transform.edges import Edges
 from .._transform.ties import Ties
 from .elimination import Elimination, column, keys_in
@@ -53,13 +52,11 @@ class Lift:
         for row in rows:
             self._require(ModelRow.of(row))
         cost = self._symbolic(objective.expr, objective)
-        # Where any solution will do, those with idle controls may be too large to compute.
-        # One-sided differences in space are the usual case.
-        self.is_steered = cost.is_constant() and any(
-            _has_controls(edges) and runs_away(edges) for edges in all_edges
-        )
+        # A simulation with spare inputs has many solutions, most of them wild. Its author has seen
+        # the one that IPOPT finds. Differences in space often leave a boundary open so.
+        self.is_steered = cost.is_constant() and any(p.has_spare_inputs for p in self.phases)
         if self.is_steered:
-            cost, sense = sum(phase.magnitude() for phase in self.phases), 1.0
+            cost, sense = sum(phase.distance() for phase in self.phases), 1.0
         (self.ocp.minimize if sense > 0 else self.ocp.maximize)(cost)
 
     def _single_rows(self, all_edges: list[Edges]) -> list[Any]:
@@ -234,10 +231,6 @@ class Lift:
         for key, member in algebraic.items():
             if key in bounded:
                 self._require(ModelRow(member.lb, member, member.ub, member))
-
-
-def _has_controls(edges: Edges) -> bool:
-    return any(k and edges.layout.family(v) in edges.used for v, k in edges.loose.values())
 
 
 def _without_dead_ends(rows: list[Any], uses: dict[int, set[int]], needed: set[int]) -> list[Any]:

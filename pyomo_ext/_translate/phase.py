@@ -66,6 +66,7 @@ class LiftedPhase:
         self._equations = equations = self._eliminated(relations)
         # Each variable in terms of the states, the controls and time.
         self.values = self.states | self._fixed | equations.values
+        self.has_spare_inputs = len(equations.free) > len(equations.rows)
         self._controls = keys_in(column(equations.free.values()))
         dae = {
             "x": column(self.states.values()),
@@ -93,9 +94,11 @@ class LiftedPhase:
     def integral(self, name: str) -> ca.SX:
         return self.phase.integral(self._equations.substituted(self._integrands[name]))
 
-    def magnitude(self) -> ca.SX:
-        """The integral of the squares of all variables, which IPOPT's steps keep least too."""
-        return self.phase.integral(ca.sumsqr(column(self.values.values())))
+    def distance(self) -> ca.SX:
+        """The integral of the squared distance from the guess, which IPOPT's steps keep least."""
+        families, when = self.edges.layout.variables, self.edges.grid.inner[0]
+        guess = [families[name].at[when].value or 0.0 for name in self.values]
+        return self.phase.integral(ca.sumsqr(column(self.values.values()) - ca.DM(guess)))
 
     def is_fixed(self, family: Family) -> bool:
         return family.name in self._fixed

@@ -252,13 +252,13 @@ def test_a_slack_that_is_loaded_keeps_the_objective():
 
 
 def test_a_simulation_that_would_run_away_is_steered_by_its_spare_input():
-    """The least ∫ x² + 4u² on x' = 50x + u has x = exp(-t √(2500 + 1/4))."""
+    """The least ∫ x² + x'² + u² on x' = 50x + u has x = exp(-t √(2501 / 2))."""
     m = scalar((0, 0.02, 2))
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == 50 * m.x[t] + m.u[t])
     m.x[0].fix(1)
     results = attempt(m, tol=1e-8)
     assert "many solutions" in results.solver.message
-    assert m.x[0.02].value == pytest.approx(math.exp(-0.02 * math.sqrt(2500.25)), rel=1e-4)
+    assert m.x[0.02].value == pytest.approx(math.exp(-0.02 * math.sqrt(2501 / 2)), rel=1e-4)
 
 
 @pytest.mark.parametrize("in_time", [False, True])

@@ -31,6 +31,9 @@ _ZERO = 1e-8
 # How far end conditions that hold parameters may be from an equality that they imply.
 _BAND = 1e-7
 _OTHER_STARTS = 8
+# Each rate of a nonlinear equality is several times the last one's size. Beyond this many
+# operations the next few would take minutes, and then all memory.
+_LARGEST_RATE = 500_000
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,11 @@ class Reduction:
             chain.append(condition)
             self._refuse_step(layout, chain, rows.stated[place])
             rate = _rate(condition, moving, flow)
+            if ca.n_nodes(rate) > _LARGEST_RATE:
+                raise ProblemError(
+                    f"The index of {rows.stated[place]} in phase {phase.name!r} is too high: its "
+                    f"rate {len(chain)} is too large to work with."
+                )
             stated[place] = stated[place]._replace(g=rate, order=len(chain))
             if _vanishes(rate, condition.g, moving, flow):
                 places.remove(place)

@@ -1,0 +1,138 @@
+"""What users' scripts of several kinds have tripped over, each in a small model."""
+
+import math
+
+import numpy as np
+import pytest
+
+import weakhamcasadi as wh
+
+from .models import (
+    RADAU,
+    attempt,
+    both_solvers,
+    both_ways,
+    dae,
+    lag,
+    pyo,
+    scalar,
+    solve,
+    solve_by,
+    transform,
+    values,
+)
+
+
+@both_solvers
+def test_backward_differences_keep_their_points(solver):
+    """Each step of backward Euler divides the distance from 1 by 1 + h."""
+    m = lag()
+    m.u.fix(1)
+    with pytest.warns(UserWarning, match="order 1. Pass ncp=3"):
+        solve_by(solver, transform(m, nfe=4, scheme="BACKWARD"))
+    assert list(m.t) == [0, 0.5, 1, 1.5, 2]
+    np.testing.assert_allclose(values(m.x), 1 - 1.5 ** -np.arange(5), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_backward_differences_take_more_points_if_asked():
+    assert len(transform(lag(), nfe=4, ncp=3, scheme="BACKWARD").t) == 13
+
+
+def slow_decay(times=(0, 2000, 5000, 9000)):
+    """A fit of k = 2e-4, with a state and a rate that are small against IPOPT's margin of 0.01."""
+    m = scalar(times)
+    m.x.setlb(0)
+    m.k = pyo.Var(bounds=(0, None), initialize=1e-5)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.k * m.x[t])
+    m.x[0].fix(0.005)
+    m.obj = pyo.Objective(expr=sum((200 * m.x[t] - math.exp(-2e-4 * t)) ** 2 for t in times))
+    return m
+
+
+def test_a_fine_mesh_keeps_what_the_coarse_one_found(capsys):
+    m = solve(transform(slow_decay(), nfe=50), tee=True)
+    assert m.k.value == pytest.approx(2e-4, rel=1e-6)
+    runs = [line for line in capsys.readouterr().out.splitlines() if "IPOPT on" in line]
+    coarse, fine = (int(line.split()[-2]) for line in runs)
+    assert 2 * fine < coarse
+
+
+def test_an_objective_over_the_new_points_gets_no_coarse_start(capsys):
+    m = transform(lag(), nfe=50, ncp=1, scheme=RADAU)
+    m.obj = pyo.Objective(expr=sum((m.u[t] - 1) ** 2 for t in m.t if t))
+    assert solve(m, tee=True).x[2].value == pytest.approx(1 - 1.04**-50)
+    assert "Starting on" not in capsys.readouterr().out
+
+
+@both_ways
+def test_a_sphere_has_a_pole_at_its_centre(way):
+    """x'' + 2 x' / t = 9 x has the regular solution sinh(3 t) / t. It is not stiff."""
+    m = scalar((0, 1))
+    m.ddx = dae.DerivativeVar(m.x, wrt=(m.t, m.t))
+
+    @m.Constraint(m.t)
+    def diffusion(m, t):
+        return m.ddx[t] + 2 / t * m.dx[t] == 9 * m.x[t] if t else m.dx[t] == 0
+
+    m.x[1].fix(1)
+    assert way(m).x[0].value == pytest.approx(3 / math.sinh(3), rel=1e-7)
+
+
+def test_a_spare_input_stays_near_its_guess():
+    """With x' = u - x, the guess x = u = 1 is a solution. A barrier alone would drive u off."""
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(bounds=(0, 2))
+    m.x, m.u = pyo.Var(m.t, initialize=1), pyo.Var(m.t, bounds=(0, None), initialize=1)
+    m.dx = dae.DerivativeVar(m.x)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.x[t])
+    m.x[0].fix(1)
+    assert "many solutions" in attempt(m, tol=1e-8).solver.message
+    np.testing.assert_allclose(values(m.u) + values(m.x), 1, atol=1e-5)
+
+
+def geared():
+    """A torque u keeps x = 2 y, which the initial conditions say too. Then y' = 1 / 3."""
+    m = scalar()
+    m.y = pyo.Var(m.t)
+    m.dy = dae.DerivativeVar(m.y)
+    m.driver = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == 1 - m.u[t])
+    m.driven = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == m.u[t])
+    m.gear = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == 2 * m.y[t])
+    m.x_start, m.y_start = pyo.Constraint(expr=m.x[0] == 2), pyo.Constraint(expr=m.y[0] == 1)
+    return m
+
+
+@both_solvers
+def test_initial_conditions_may_repeat_an_equation_of_index_two(solver):
+    assert solve_by(solver, transform(geared(), scheme=RADAU)).y[2].value == pytest.approx(5 / 3)
+
+
+def test_the_variable_of_an_equation_of_index_two_is_no_spare_input():
+    m = geared()
+    assert "many solutions" not in attempt(m, tol=1e-8).solver.message
+    assert m.y[2].value == pytest.approx(5 / 3)
+
+
+def test_initial_conditions_that_contradict_an_equation_of_index_two_are_not_solved():
+    m = geared()
+    m.y_start.set_value(m.y[0] == 3)
+    with pytest.warns(UserWarning, match="The solve failed"):
+        assert not pyo.check_optimal_termination(attempt(transform(m, scheme=RADAU)))
+
+
+def test_an_index_too_high_to_reduce_is_refused_before_it_fills_the_memory(monkeypatch):
+    """The input reaches the last of 8 nonlinear lags, which must keep still, by its 8th rate."""
+    monkeypatch.setattr("weakhamcasadi._problem.index._LARGEST_RATE", 300)
+    m = scalar()
+    m.y = pyo.Var(range(8), m.t, initialize=0)
+    m.dy = dae.DerivativeVar(m.y, wrt=m.t)
+
+    @m.Constraint(range(8), m.t)
+    def lags(m, k, t):
+        return m.dy[k, t] == pyo.sin((m.y[k - 1, t] if k else m.u[t]) - m.y[k, t])
+
+    m.still = pyo.Constraint(m.t, rule=lambda m, t: m.y[7, t] == 0)
+    m.y[:, 0].fix(0)
+    with pytest.raises(wh.ProblemError, match=r"index of y\[7\].* is too high"):
+        attempt(m, tol=1e-6)
