@@ -83,6 +83,20 @@ def test_a_later_change_is_seen():
     assert ocp.solve().value(ocp.objective) == pytest.approx(0.5 / np.tanh(2))
 
 
+def test_a_value_is_copied_and_an_integrand_may_hold_an_end_value():
+    """With x = c t, ∫ (x - x(1))² + (c - p)² is least at c = 3 p / 4."""
+    ocp, given = rockit.Ocp(T=1), np.array([4.0])
+    x, slope, wish = ocp.state(), ocp.variable(), ocp.parameter()
+    ocp.set_der(x, slope)
+    ocp.subject_to(ocp.at_t0(x) == 0)
+    ocp.add_objective(ocp.integral((x - ocp.at_tf(x)) ** 2) + (slope - wish) ** 2)
+    ocp.set_value(wish, given)
+    ocp.method(WeakHamiltonian())
+    for _ in range(2):
+        assert ocp.solve().value(slope) == pytest.approx(3)
+        given[0] = 9
+
+
 def test_set_initial_chooses_the_minimum_after_a_solve_too():
     ocp = rockit.Ocp(T=1)
     x, level = ocp.state(), ocp.variable()
@@ -178,6 +192,8 @@ def test_failure_leaves_the_last_iterate():
         (lambda ocp, x: ocp.to_function("f", [ocp.sample(x)[1][0]], []), "a whole result"),
         (lambda ocp, x: ocp.sample(x, grid="integrator", refine=2), "between the integrator's"),
         (lambda ocp, x: ocp.sample(x, grid="integrator_roots"), "between the integrator's"),
+        (lambda ocp, x: ocp.set_initial(ocp.at_t0(x), 1), "no guess for r_at_t0"),
+        (lambda ocp, x: ocp.solve().sampler("f", [x]), "a sampler with a name"),
         (lambda ocp, x: ocp.sampler(x), "ocp.sampler"),
         (lambda ocp, x: ocp.parameter(), "needs a value"),
         (lambda ocp, x: ocp.state(), "needs a rate"),

@@ -49,7 +49,25 @@ def shifts(ocp, x, u):
     ocp.subject_to(ocp.prev(u) - u <= 0.1)
 
 
+def guess_from_a_parameter(ocp, x, u):
+    side, level = ocp.parameter(), ocp.variable()
+    ocp.set_value(side, 2)
+    ocp.set_initial(level, -side)
+    ocp.add_objective((level**2 - 1) ** 2 + 0.1 * level)
+
+
+def equality_on_a_state(ocp, x, u):
+    slope = ocp.variable()
+    ocp.clear_constraints()
+    ocp.subject_to(ocp.at_t0(x[1]) == 0)
+    ocp.subject_to(x[0] == slope * ca.sin(ocp.t))
+
+
 FEATURES = {
+    "a guess from a parameter": guess_from_a_parameter,
+    "an equality on a state": equality_on_a_state,
+    "an end value at all times": lambda ocp, x, u: ocp.subject_to(u <= ocp.at_tf(x[1]) / 2 + 0.2),
+    "an integral at all times": lambda ocp, x, u: ocp.subject_to(u <= ocp.integral(u) / 4 + 0.5),
     "data in the rates": data_in_the_rates,
     "data on the last node": data_on_the_last_node,
     "a variable on the grid": variable_on_the_grid,

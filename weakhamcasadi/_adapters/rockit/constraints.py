@@ -9,7 +9,7 @@ from ..._kernels import column
 from ..._problem.access import rows_of
 from ..._problem.expressions import Lowering, keys, symbols_in
 from ..._problem.relations import Constraint, Row, bounded
-from .grid import shifts, skips_an_end
+from .grid import equates_on_nodes, shifts, skips_an_end
 from .symbols import Symbols
 
 # What a relation between fixed times may miss by, as 3 · 0.1 <= 0.3 does.
@@ -20,6 +20,14 @@ def constrain(symbols: Symbols, stage: Any, relation: Any, arguments: dict[str, 
     """Of rockit's arguments, `scale`, `refine` and the groupings only tune its own NLP."""
     relation, problem = ca.MX(relation), symbols.problem
     nodes, steps, at_all_times = _where(symbols, stage, relation, arguments)
+    if at_all_times and stage.nx and equates_on_nodes(stage, relation):
+        for row, g in _rows(relation):
+            if row.equality and symbols.varies(stage, g):
+                every = range(stage._method.N * steps + 1)
+                problem.subject_to(_relation(row, symbols.at_nodes(stage, g, every, steps)))
+            else:
+                constrain(symbols, stage, g == 0 if row.equality else g <= 0, arguments)
+        return
     if nodes:
         for row, g in _rows(relation):
             if symbols.varies(stage, g):
@@ -32,9 +40,10 @@ def constrain(symbols: Symbols, stage: Any, relation: Any, arguments: dict[str, 
         # With a number in place of a fixed time, CasADi would fold a link of the chain.
         for row, g in _rows(relation):
             _add_row(symbols, stage, row, g)
+    elif symbols.varies(stage, relation):
+        symbols.phase(stage).subject_to(symbols.at_all_times(stage, relation))
     else:
-        owner = symbols.phase(stage) if symbols.varies(stage, relation) else problem
-        owner.subject_to(symbols(stage, relation))
+        problem.subject_to(symbols(stage, relation))
 
 
 def _where(
@@ -56,7 +65,7 @@ def _where(
         return range(first, last + 1 - short), steps, False
     if symbols.has_last_node(stage, relation) and arguments["include_last"] and not is_free:
         return range(last, last + 1), steps, True
-    return range(0), 1, True
+    return range(0), steps, True
 
 
 def _rows(relation: ca.MX) -> list[tuple[Row, ca.MX]]:
@@ -72,10 +81,10 @@ def _rows(relation: ca.MX) -> list[tuple[Row, ca.MX]]:
 
 
 def _add_row(symbols: Symbols, stage: Any, row: Row, g: ca.MX) -> None:
-    ours = symbols(stage, g)
-    if ca.symvar(ours):
-        owner = symbols.phase(stage) if symbols.varies(stage, g) else symbols.problem
-        owner.subject_to(_relation(row, ours))
+    if symbols.varies(stage, g):
+        symbols.phase(stage).subject_to(_relation(row, symbols.at_all_times(stage, g)))
+    elif ca.symvar(ours := symbols(stage, g)):
+        symbols.problem.subject_to(_relation(row, ours))
     elif (abs if row.equality else float)(float(ca.evalf(ours))) > _ROUNDING:
         raise ProblemError(f"The constraint {row} is broken, and all that it holds is fixed.")
 

@@ -8,6 +8,9 @@ import numpy as np
 from rockit import FreeGrid
 
 from ..._arrays import Floats
+from ..._problem.access import rows_of
+from ..._problem.expressions import Lowering
+from ..._problem.relations import Constraint
 from ..._problem.tables import piece_at
 
 # By rockit's word for each placeholder that sums over the nodes: whether it takes the last one.
@@ -65,6 +68,19 @@ def on_grid(declared: Any) -> list[ca.MX]:
     return [*declared["control"], *declared["control+"]]
 
 
+def is_functional(stage: Any, symbol: ca.MX) -> bool:
+    """Whether it stands for an end value, a sum or an integral."""
+    kinds = ("at_t0", "at_tf", "integral", *SUMS)
+    return symbol in stage._placeholders and stage._placeholders[symbol][0] in kinds
+
+
+def equates_on_nodes(stage: Any, relation: ca.MX) -> bool:
+    """Held controls cannot keep an equality on states or time between the nodes as well."""
+    if not (stage._method.hold and ca.depends_on(relation, ca.vertcat(stage.x, stage.z, stage.t))):
+        return False
+    return any(row.equality for row in rows_of(Constraint(relation, Lowering())))
+
+
 def skips_an_end(arguments: dict[str, Any]) -> bool:
     """Of a constraint. rockit has no ends to skip on its other grids."""
     on_nodes = arguments["grid"] in ("control", "integrator")
@@ -72,13 +88,14 @@ def skips_an_end(arguments: dict[str, Any]) -> bool:
 
 
 def uses_nodes(stage: Any) -> bool:
-    constraints = (entry for entries in stage._constraints.values() for entry in entries)
+    constraints = [entry for entries in stage._constraints.values() for entry in entries]
     return bool(
         on_grid(stage.parameters)
         or on_grid(stage.variables)
         or stage._offsets
         or any(placeholder[0] in SUMS for placeholder in stage._placeholders.values())
         or any(skips_an_end(arguments) for _, _, arguments in constraints)
+        or any(equates_on_nodes(stage, ca.MX(relation)) for relation, _, _ in constraints)
     )
 
 

@@ -1,6 +1,7 @@
 """The object that goes into `ocp.method`. rockit calls its hooks; it builds no Opti."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import casadi as ca
@@ -59,7 +60,7 @@ class _Hooks(DirectMethod):
     def set_value(self, stage: Any, master: Any, parameter: ca.MX, value: Any) -> None:
         if not any(parameter in declared for declared in stage.parameters.values()):
             raise ProblemError(f"set_value was given {parameter}, which is not a parameter.")
-        stage._original._param_vals[parameter] = value
+        stage._original._param_vals[parameter] = deepcopy(value)
 
     def set_initial(self, stage: Any, master: Any, initial: Any) -> None:
         """Each solve reads the guesses from the stage."""

@@ -11,6 +11,7 @@ _REFUSALS = {
     "a shifted signal": "ocp.next, ocp.prev and ocp.offset outside constraints and sums",
     "ocp.set_next": "ocp.set_next. Give the state a rate with ocp.set_der",
     "ocp.initial_value": "ocp.initial_value",
+    "a named sampler": "a sampler with a name, which would be a CasADi Function. Leave it out",
     "gist": "ocp.sampler, the gist, or ocp.sample between the integrator's steps. Use sol.sampler, "
     "sol.sample, or ocp.sample with grid='control' and refine",
 }

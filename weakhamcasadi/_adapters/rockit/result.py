@@ -51,8 +51,10 @@ class RockitSolution:
         clock = self._clock(grid, refine)
         return self._times(clock), self._read(self.solution.costate, state, clock)
 
-    def sampler(self, expressions: Any) -> Callable[[Any], Any]:
+    def sampler(self, expressions: Any, *more: Any) -> Callable[[Any], Any]:
         """A function of time, for an expression or a list of them."""
+        if more:
+            refuse("a named sampler")
 
         def at(times: Any) -> Any:
             clock = self._on_clock(numbers(times, "The time"))

@@ -9,7 +9,8 @@ from ..._api import Problem
 from ..._errors import ProblemError
 from ..._problem.expressions import is_symbolic
 from ..._problem.phase import Phase
-from .grid import SUMS, Timing, has_free_grid, on_grid, shifts
+from ..._problem.relations import bounded
+from .grid import SUMS, Timing, has_free_grid, is_functional, on_grid, shifts
 from .refusals import refuse
 
 
@@ -20,7 +21,7 @@ class Symbols:
 
     def __init__(self, ocp: Any) -> None:
         self.problem = Problem()
-        # A control that is not held can be read on a node, but a problem cannot depend on that.
+        # From then on expressions are only read, as even a control that is not held can be.
         self.is_stated = False
         self.stages = list(ocp.iter_stages(include_self=True))
         self.phases: dict[Any, Phase] = {}
@@ -40,6 +41,18 @@ class Symbols:
         if not changed:
             return expression
         return ca.substitute([expression], *map(list, zip(*changed, strict=True)))[0]
+
+    def at_all_times(self, stage: Any, expression: ca.MX) -> ca.MX:
+        """Likewise, for a path constraint or an integrand.
+
+        Those take an end value or an integral only through a variable that is equated to it.
+        """
+        for symbol in () if self.is_stated else ca.symvar(expression):
+            if any(is_functional(owner, symbol) for owner in self.stages):
+                self.problem.variable(variable := ca.MX.sym(symbol.name(), *symbol.shape))
+                self.problem.subject_to(bounded(0, self(stage, symbol) - variable, 0))
+                expression = ca.substitute(expression, symbol, variable)
+        return self(stage, expression)
 
     def phase(self, stage: Any) -> Phase:
         if stage not in self.phases:
@@ -133,7 +146,8 @@ class Symbols:
             values = self.at_nodes(stage, terms, range(count + SUMS[kind]))
             return ca.reshape(ca.sum2(values), expression.shape)
         if kind == "integral":
-            return self.phase(stage).integral(self.timings[stage].rate * self(stage, expression))
+            integrand = self.timings[stage].rate * self.at_all_times(stage, expression)
+            return self.phase(stage).integral(integrand)
         if _uses(expression, on_grid(stage.parameters) + on_grid(stage.variables)) or shifts(
             stage, expression
         ):

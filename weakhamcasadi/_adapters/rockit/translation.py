@@ -1,5 +1,6 @@
 """A rockit Ocp and all its stages, stated as one Problem."""
 
+from copy import deepcopy
 from typing import Any
 
 import casadi as ca
@@ -7,11 +8,11 @@ import numpy as np
 from rockit import FreeTime
 
 from ..._errors import ProblemError
-from ..._problem.expressions import is_symbolic, numbers
+from ..._problem.expressions import entries, is_symbolic, numbers
 from ..._problem.relations import bounded
 from ..._problem.tables import table
 from .constraints import constrain
-from .grid import Timing, has_free_grid, on_grid
+from .grid import Timing, has_free_grid, is_functional, on_grid
 from .refusals import check_stage
 from .symbols import Symbols
 
@@ -45,7 +46,10 @@ class Translation(Symbols):
             for symbol in [*stage.parameters[""], *on_grid(stage.parameters)]:
                 if symbol not in stage._param_vals:
                     raise ProblemError(f"The parameter {symbol} needs a value: use ocp.set_value.")
-                self._set_value(stage, symbol, stage._param_vals[symbol])
+                # As in rockit, an array that is changed after a solve does not change the value.
+                stage._param_vals[symbol] = value = deepcopy(stage._param_vals[symbol])
+                self._set_value(stage, symbol, value)
+        for stage in self.stages:
             for symbol, guess in reversed(list(stage._initial.items())):
                 self._guess(stage, symbol, guess)
 
@@ -63,7 +67,14 @@ class Translation(Symbols):
     def _guess(self, stage: Any, symbol: ca.MX, guess: Any) -> None:
         """A time that is not free has no use for its guess, here as in rockit."""
         times = stage.t0, stage.T
+        if is_functional(stage, symbol):
+            raise ProblemError(
+                f"WeakHamiltonian takes no guess for {symbol}, an end value, a sum or an integral. "
+                "Guess the states, with a value for each node if need be."
+            )
         if is_symbolic(guess):
+            if not self.varies(stage, symbol):
+                guess = self._with_values(stage, ca.MX(guess))
             guess = self._in_time(stage, ca.MX(guess), {hash(symbol)})
             if has_free_grid(stage):
                 even = stage.t0 + stage.T * self.timings[stage].clock
@@ -74,6 +85,14 @@ class Translation(Symbols):
             self.phase(stage).set_initial(symbol, guess)
         elif hash(symbol) in self._optimized[stage] or hash(symbol) not in map(hash, times):
             self.problem.set_initial(self(stage, symbol), guess)
+
+    def _with_values(self, stage: Any, guess: ca.MX) -> ca.MX:
+        """With its parameters replaced by their values. A constant's guess must be a number."""
+        for owner in (stage, *self.stages):
+            for symbol in owner.parameters[""]:
+                value = entries(owner._param_vals[symbol], symbol.shape, f"The value of {symbol}")
+                guess = ca.substitute(guess, symbol, ca.reshape(ca.DM(value), symbol.shape))
+        return guess
 
     def _in_time(self, stage: Any, guess: ca.MX, pending: set[int]) -> ca.MX:
         """With each trajectory in it replaced by its own guess. `pending` are being guessed."""
