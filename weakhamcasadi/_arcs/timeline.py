@@ -213,13 +213,13 @@ def _without_overlaps(spans: list[Span], h: Hamiltonian, start: float, end: floa
 
 
 def _groups(spans: list[Span], h: Hamiltonian) -> list[frozenset[int]]:
-    """The sets of controls that constraints tie together, if they have an affine one."""
+    """The sets of controls that constraints tie together, and each other affine control."""
     groups = [frozenset([control]) for control in range(h.nu)]
     equalities = [h.controls_of(row) for row in np.flatnonzero(h.phase.rows.equality).tolist()]
     for tied in {span.controls(h) for span in spans}.union(equalities) - {frozenset()}:
         joined = tied.union(*(group for group in groups if group & tied))
         groups = [group for group in groups if not group & tied] + [joined]
-    return [group for group in groups if h.affine[list(group)].any()]
+    return [group for group in groups if len(group) > 1 or h.affine[list(group)].any()]
 
 
 def _balanced(
@@ -294,13 +294,19 @@ def _meet(
 
 
 def _set_apart(spans: list[Span], h: Hamiltonian, marks: set[float], duration: float) -> list[Span]:
-    """A junction has one condition for its time, so it can serve one control's switch only."""
+    """A junction has one condition for its time, so it can serve one control's switch only.
+
+    Controls that a constraint ties together across it count as one: as one of them reaches its
+    bound, another may have to leave its own.
+    """
+    ties = [span for span in spans if len(span.controls(h)) > 1]
     groups: dict[float, list[frozenset[int]]] = defaultdict(list)
 
     def moved(time: float, controls: frozenset[int]) -> float:
         if time in marks or math.isinf(time):
             return time
-        there = groups[time]
+        there, across = groups[time], (s.controls(h) for s in ties if s.start < time < s.end)
+        controls = controls.union(*(tied for tied in across if tied & controls))
         place = next((k for k, other in enumerate(there) if other & controls), len(there))
         there[place : place + 1] = [controls.union(*there[place : place + 1])]
         return time + place * _APART * duration
