@@ -5,6 +5,7 @@ import warnings
 import casadi as ca
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import weakhamcasadi as wh
 
@@ -151,3 +152,37 @@ def test_periodic_phase_that_rides_its_limit_throughout(order):
     assert (sol.objective, kinds(sol)) == (pytest.approx(-5), ["state"])
     np.testing.assert_allclose(sol.costate(x[-1], times), -1)
     np.testing.assert_allclose(sol.multiplier(limit, times), 2)
+
+
+def test_first_order_constraint_is_touched_while_its_control_is_on_a_bound():
+    """The costate is the mass until the touch, where the inflow 2 cos t has fallen to 1."""
+    x, u, t = (ca.SX.sym(name) for name in "xut")
+    mass, end = 0.4, 2.0
+    saturation = (1 - mass) / 2
+    ocp = wh.Problem()
+    main = ocp.phase({"x": x, "u": u, "t": t, "ode": u + 2 * ca.cos(t)}, tf=end)
+    ocp.subject_to(main.at_t0(x) == 0)
+    ocp.minimize(main.integral((u + 2 * t) ** 2 / 2))
+    main.subject_to(u >= -1)
+    wall = main.subject_to(x <= np.sqrt(3) - np.pi / 3 + saturation**2)
+    sol = ocp.solve(tol=1e-10)
+    exact = mass**2 * saturation / 2 + ((2 * end - 1) ** 3 + mass**3) / 12
+    assert sol.status == "optimal" and sol.objective == pytest.approx(exact, rel=1e-10)
+    assert [arc.kind for arc in sol.arcs] == ["free", "control", "touch", "control"]
+    assert_allclose(sol.junctions, [saturation, np.pi / 3], atol=1e-8)
+    assert_allclose(np.ravel(sol.jumps(wall)), [np.pi / 3, mass], atol=1e-8)
+
+
+def test_one_bound_takes_over_from_another_along_a_state_constraint():
+    """On the wall u + v = t - 1. As v reaches its bound u leaves its own, and the costate jumps."""
+    x, u, v, t = (ca.SX.sym(name) for name in "xuvt")
+    ocp = wh.Problem()
+    main = ocp.phase({"x": x, "u": ca.vertcat(u, v), "t": t, "ode": u + v + 1 - t}, tf=1.9)
+    ocp.subject_to(main.at_t0(x) == 0)
+    ocp.minimize(main.integral(((u - 1) ** 2 + (v - 4) ** 2) / 2))
+    main.subject_to([x <= 0, u >= -1, v <= 1])
+    sol = ocp.solve(tol=1e-10)
+    exact = 2 + 37 / 6 + (8 - 1.1**3) / 6 + 4.5 * 0.9
+    assert sol.status == "optimal" and sol.objective == pytest.approx(exact, rel=1e-10)
+    assert_allclose(sol.junctions, [1], atol=1e-9)
+    assert_allclose(sol.costate(x, [0.5, 1.5]), [3.5, 1.5], atol=1e-8)

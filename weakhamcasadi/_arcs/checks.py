@@ -250,7 +250,9 @@ class _Inspector:
         order, breaks = self.h.order(row), self.flow.path.breaks
         marks = np.array(self.findings.timelines[self.phase].marks(self.flow))
         at_corner = (np.abs(marks - peak) <= EMPTY * self.flow.path.duration).any()
-        if order < 0 or (order > 0 and at_corner and not self.second_choice):
+        active = self.scan.on[np.abs(self.scan.times - peak).argmin()]
+        is_brief = at_corner or (order == 1 and self.h.is_saturated(row, active))
+        if order < 0 or (order > 0 and is_brief and not self.second_choice):
             return Span.touch(row, peak)
         if order < 2:
             return Span(Kind.ACTIVE, row, start, end)

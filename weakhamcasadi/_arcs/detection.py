@@ -124,7 +124,9 @@ class _Reader:
                 self.active[max(first - _SWITCH_POINTS, 0) : last + 1 + _SWITCH_POINTS] = False
                 spans.append(Span.touch(row, float(corners[0])))
                 continue
-            if (bound := self._holding_instead(row, points)) is not None:
+            if order == 1 and not reached and self._is_passed_at_full_effort(row, first, last):
+                brief = True
+            elif (bound := self._holding_instead(row, points)) is not None:
                 if reached:
                     on[points] = False
                     continue
@@ -185,6 +187,13 @@ class _Reader:
                 span = span._replace(end=marks[-1])
             moved.append(span)
         return moved
+
+    def _is_passed_at_full_effort(self, row: int, first: int, last: int) -> bool:
+        """Whether the constraint is met only briefly, while bounds hold all of its controls."""
+        time = self.borders[last + 1] - self.borders[first]
+        is_brief = last - first < _SWITCH_POINTS or time < _SWITCH_TIME * self.flow.path.duration
+        throughout = np.logical_and.reduce(self.active[first : last + 1])
+        return is_brief and self.h.is_saturated(row, throughout)
 
     def _holding_instead(self, row: int, points: slice) -> int | None:
         """A bound that holds this state constraint's one control at all but one of these points.

@@ -175,7 +175,8 @@ class Boundary:
         for station, junction in enumerate(sequence.junctions, start=1):
             if junction.touch is not None:
                 rows.append(JunctionRow(Role.TOUCH, k, station, junction.touch))
-                if not junction.fixed and junction.branch is None:
+                # The rate of a constraint of the first order holds a control, and a station none.
+                if not junction.fixed and junction.branch is None and h.order(junction.touch) != 1:
                     rows.append(JunctionRow(Role.APEX, k, station, junction.touch, 1))
             if junction.branch is not None:
                 rows.append(JunctionRow(Role.BRANCH, k, station, junction.branch))

@@ -178,6 +178,11 @@ class Hamiltonian:
         last = column(self.chain(row)[-1:])
         return frozenset(np.flatnonzero(dependence(last, self.phase.u).any(axis=0)).tolist())
 
+    def is_saturated(self, row: int, active: Mask) -> bool:
+        """Whether active simple bounds hold every control that a state constraint would fix."""
+        held = self.bounds.variables[active[self.bounds.rows]] - self.nx
+        return self.controls_of(row) <= set(held.tolist())
+
     def switching(self, control: int, highest: int = 2) -> list[ca.SX]:
         """The switching function φ = ∂(L + λ·f)/∂u, and its time derivatives up to the highest.
 

@@ -34,6 +34,8 @@ class Side(NamedTuple):
     # The constraint that comes on or off, or else the control that turns singular.
     row: int | None
     control: int | None = None
+    # The constraint is of the first order, and only touched.
+    is_touch: bool = False
 
 
 def sides(boundary: Boundary) -> list[Side]:
@@ -44,9 +46,13 @@ def sides(boundary: Boundary) -> list[Side]:
     found = []
     for k, sequence in enumerate(boundary.sequences):
         for station, junction in enumerate(sequence.junctions, start=1):
-            if junction != Junction():
-                continue
             before, after = sequence.arcs[station - 1 : station + 1]
+            if junction != Junction(touch=junction.touch):
+                continue
+            if junction.touch is not None:
+                if before == after and boundary.hamiltonians[k].order(junction.touch) == 1:
+                    found.append(Side(k, station, station, junction.touch, is_touch=True))
+                continue
             if turning := before.singular ^ after.singular:
                 control = min(turning)
                 found.append(
@@ -165,8 +171,11 @@ class _Builder:
         ]
 
     def _timing(self, side: Side, w: ca.SX) -> ca.SX:
-        """The row that sets the junction's time: the other arc's equation for μ, or φ, or dφ/dt."""
+        """The row that sets the junction's time: the other arc's equation for μ, or a rate."""
         h, regime = self.boundary.hamiltonians[side.phase], self.regimes[side.phase]
+        if side.is_touch and (row := side.row) is not None:
+            rate = h.pointwise(("rate", row), lambda: h.chain(row)[1])
+            return rate(self._arguments(side, w[: h.nu, 0], []))
         if side.control is None:
             other = 2 * side.station - 1 - side.segment
             return self._algebraic(side, w, other)[h.nu + regime.rows.tolist().index(side.row)]
