@@ -131,6 +131,12 @@ class Hamiltonian:
         return self.affine & ~tied & ~self._curvature.any(axis=1)
 
     @cached_property
+    def linked(self) -> Mask:
+        """(nu, nu): the affine controls that share a path constraint, and each with itself."""
+        uses = self.uses[:, self.nx :] & self.affine
+        return np.asarray(uses.T @ uses | np.eye(self.nu, dtype=bool))
+
+    @cached_property
     def rounded(self) -> Mask:
         """The path constraints that are curved in the controls, as a limit on their norm is."""
         g, u = self.phase.g, self.phase.u

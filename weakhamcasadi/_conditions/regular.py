@@ -80,7 +80,7 @@ def _regular(flow: Flow, prices: Floats, sharp: bool) -> RegularPath:
         if variable >= h.nx:
             side, tighter = (upper, min) if slope > 0 else (lower, max)
             side[variable - h.nx] = tighter(side[variable - h.nx], limit)
-    w = _shrunk(Piecewise.through(mesh, values), lower, upper)
+    w = _shrunk(Piecewise.through(mesh, values), lower, upper, h.linked)
     y = path.y
     if rows.size:
         change = w(mesh.element_of_point, mesh.local)[:, h.nu :] - path.points[:, first:]
@@ -145,15 +145,21 @@ def _smoothed(path: Path, density: Floats) -> Floats:
     return smooth
 
 
-def _shrunk(curve: Piecewise, lower: Floats, upper: Floats) -> Piecewise:
-    """Each element's polynomial drawn towards its mean, just far enough to be within bounds."""
+def _shrunk(curve: Piecewise, lower: Floats, upper: Floats, linked: Mask) -> Piecewise:
+    """Each element's polynomial drawn towards its mean, just far enough to be within bounds.
+
+    The first are controls. Those that are `linked` shrink alike, so what links them still holds.
+    """
     coefficients = curve.coefficients.copy()
     mean = coefficients[:, 0]
     swing = legendre_values(_LOOKS, coefficients.shape[1] - 1)[:, 1:] @ coefficients[:, 1:]
     above, below = swing.max(axis=1), -swing.min(axis=1)
     fits: Mask = (above <= upper - mean) & (below <= mean - lower)
     share = np.fmin((upper - mean) / above, (mean - lower) / below)
-    coefficients[:, 1:] *= np.where(fits, 1, np.clip(np.nan_to_num(share), 0, 1))[:, None]
+    share = np.where(fits, 1, np.clip(np.nan_to_num(share), 0, 1))
+    if len(linked):
+        share[:, : len(linked)] = np.where(linked, share[:, None, : len(linked)], 1).min(axis=2)
+    coefficients[:, 1:] *= share[:, None]
     return Piecewise(coefficients)
 
 
