@@ -1,5 +1,6 @@
 """Numbers mean the same in every container, and a gap or a size beyond its limit is named."""
 
+import io
 import math
 from collections import namedtuple
 
@@ -51,6 +52,14 @@ def test_a_gap_in_pandas_is_named_with_its_label(pd):
         values = pd.Series([1, pd.NA, 3], index=[10, 20, 30], dtype=dtype)
         with pytest.raises(wh.ProblemError, match="at index 1, in the row labelled 20"):
             wh.table([0, 1, 2], values)
+
+
+def test_the_cell_that_made_a_column_text_is_named(pd):
+    data = pd.read_csv(io.StringIO('time,price\n0,900\n1,950.5\n2,"1,200"\n'))
+    with pytest.raises(wh.ProblemError, match="has '1,200' at index 2"):
+        wh.table(data["time"], data["price"])
+    with pytest.raises(wh.ProblemError, match="has the text '900' at index 0"):
+        wh.table(data["time"][:2], data["price"][:2])
 
 
 def test_dates_and_empty_tables_are_refused():

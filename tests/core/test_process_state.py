@@ -1,5 +1,6 @@
 """The library leaves the process as it found it, and needs little of the platform."""
 
+import multiprocessing
 import shutil
 import sys
 import warnings
@@ -74,6 +75,13 @@ def test_windows_keeps_backslashes_and_gets_at_most_61_workers(monkeypatch):
     assert compiler._words(r'"C:\My Tools\gcc.exe" -m64', "") == [r"C:\My Tools\gcc.exe", "-m64"]
     assert list(runners.on_processes(list, ["sample"], 128)) == [(0, "sample")]
     assert asked == [61]
+
+
+@pytest.mark.skipif(multiprocessing.get_all_start_methods()[0] != "fork", reason="spawn sets it")
+def test_workers_leave_the_start_method_open(monkeypatch):
+    monkeypatch.setattr(multiprocessing.context._default_context, "_actual_context", None)
+    assert list(runners.on_processes(list, ["sample"], 1)) == [(0, "sample")]
+    assert multiprocessing.get_start_method(allow_none=True) is None
 
 
 def test_a_solve_leaves_numpy_as_it_was():

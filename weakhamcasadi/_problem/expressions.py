@@ -47,14 +47,26 @@ def numbers(value: Any, what: str, *, infinite: bool = False) -> Floats:
         if raw.dtype.kind == "U" and not isinstance(value, np.ndarray):
             # NumPy makes words of all the numbers in a list that has one word.
             return numbers(np.array(value, dtype=object), what, infinite=infinite)
+        # One word makes a file's whole column text, and that word is the one to show.
+        words = (tuple(k.tolist()) for k in np.argwhere(wrong) if not _is_numeral(raw[tuple(k)]))
+        place = next(words, place)
         entry = raw.item(place)
         kind = "finite" if isinstance(entry, float) else "made of real numbers"
         shown = "a gap (nan)" if isinstance(entry, float) and np.isnan(entry) else brief(entry)
+        shown = f"the text {shown}" if _is_numeral(entry) else shown
         where = f" at index {place[0] if len(place) == 1 else place}" if place else ""
         if is_labelled(value):
             where += f", in the row labelled {value.index[place[0] : place[0] + 1].tolist()[0]!r}"
         raise ProblemError(f"{what} must be {kind}, but {'has' if place else 'is'} {shown}{where}.")
     return array
+
+
+def _is_numeral(entry: Any) -> bool:
+    """Whether it is text that spells a number."""
+    try:
+        return isinstance(entry, str) and math.isfinite(float(entry))
+    except ValueError:
+        return False
 
 
 def _as_array(value: Any, what: str) -> np.ndarray:

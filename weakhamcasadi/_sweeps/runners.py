@@ -1,5 +1,6 @@
 """Spreads samples over processes or a cluster, so that a worker's death costs no other sample."""
 
+import multiprocessing
 import os
 import sys
 from collections import deque
@@ -88,7 +89,10 @@ def _chunks(count: int) -> list[range]:
 
 
 def _pool(task: Task, workers: int) -> futures.ProcessPoolExecutor:
-    pool = futures.ProcessPoolExecutor(workers)
+    # Asking for the default context would fix it, and a later set_start_method would then raise.
+    method = multiprocessing.get_start_method(allow_none=True)
+    context = multiprocessing.get_context(method or multiprocessing.get_all_start_methods()[0])
+    pool = futures.ProcessPoolExecutor(workers, context)
     if (error := pool.submit(task, []).exception()) is not None:
         pool.shutdown()
         raise RuntimeError(
