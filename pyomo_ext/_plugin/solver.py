@@ -22,6 +22,7 @@ from .._request import Request, UnsolvedError, warn
 from .._transform.checks import check_model, check_solvable, warn_of_missing_starts
 from .._transform.grid import grids, in_use, undiscretized
 from .._transform.ties import ties_held
+from .durations import with_longer_durations
 from .fixed import Discrete
 from .meshes import on_fixed_mesh
 from .options import ipopt_options, parsed
@@ -108,11 +109,7 @@ class WeakHamiltonianSolver:
         try:
             with undone_on_error(model) as before:
                 StaleFlagManager.mark_all_as_stale()
-                if tol is None:
-                    answer = on_fixed_mesh(model, request)
-                    warn_of_missing_starts(model)
-                else:
-                    answer = to_tolerance(model, tol, request)
+                answer = with_longer_durations(model, lambda: _solved(model, tol, request), request)
                 suffixes = _suffix_values(model, answer, request)
         except UnsolvedError as failure:
             broken = failure.ending is Ending.OTHER
@@ -132,6 +129,14 @@ class WeakHamiltonianSolver:
         warn(f"{lead}: {answer.doubt}.", wh.AccuracyWarning)
         condition = TerminationCondition.feasible
         return _reported(results, SolverStatus.warning, condition, answer.doubt, request)
+
+
+def _solved(model: Any, tol: float | None, request: Request) -> Answer:
+    if tol is not None:
+        return to_tolerance(model, tol, request)
+    answer = on_fixed_mesh(model, request)
+    warn_of_missing_starts(model)
+    return answer
 
 
 def _check_ignored(keywords: Mapping[str, Any]) -> None:

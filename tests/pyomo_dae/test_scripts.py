@@ -136,3 +136,20 @@ def test_an_index_too_high_to_reduce_is_refused_before_it_fills_the_memory(monke
     m.y[:, 0].fix(0)
     with pytest.raises(wh.ProblemError, match=r"index of y\[7\].* is too high"):
         attempt(m, tol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_long_duration_needs_no_guess():
+    """A rocket leans from the horizontal, so at first more time only sinks it.
+
+    It speeds up at 2 for 2 T / 3 and brakes at 4 for the rest, so it climbs 2 T² / 3.
+    """
+    m = scalar((0, 1), bounds=(-math.pi, math.pi))
+    m.v, m.T = dae.DerivativeVar(m.x, wrt=(m.t, m.t)), pyo.Var(within=pyo.NonNegativeReals)
+    m.lift = pyo.Constraint(m.t, rule=lambda m, t: m.v[t] == m.T**2 * (3 * pyo.sin(m.u[t]) - 1))
+    m.x.setlb(0)
+    for variable, end in ((m.x, 6e4), (m.dx, 0)):
+        variable[0].fix(0)
+        variable[1].fix(end)
+    m.obj = pyo.Objective(expr=m.T)
+    assert solve(m, tol=1e-6).T.value == pytest.approx(300, rel=1e-5)
