@@ -39,12 +39,18 @@ def constant_guess(variable: Any) -> float:
     upper = np.inf if variable.ub is None else variable.ub
     guess = variable.value
     if guess is None or (guess == 0 and 0 in (lower, upper)):
-        guess = -CONSTANT_GUESS if upper == 0 else CONSTANT_GUESS
+        guess = -_usual_size(variable) if upper == 0 else _usual_size(variable)
     if lower < guess < upper:
         return float(guess)
     bound = lower if guess <= lower else upper
     push = _BOUND_PUSH * min(abs(bound) or 1.0, upper - lower)
     return float(bound + push if guess <= lower else bound - push)
+
+
+def _usual_size(variable: Any) -> float:
+    """That of the other members of its Var: a rate constant left at 0 is like those beside it."""
+    sizes = [abs(v.value) for v in variable.parent_component().values() if v.value]
+    return min(CONSTANT_GUESS, max(sizes, default=CONSTANT_GUESS))
 
 
 def assign(variable: Any, value: float) -> None:

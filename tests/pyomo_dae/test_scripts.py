@@ -153,3 +153,12 @@ def test_a_long_duration_needs_no_guess():
         variable[1].fix(end)
     m.obj = pyo.Objective(expr=m.T)
     assert solve(m, tol=1e-6).T.value == pytest.approx(300, rel=1e-5)
+
+
+def test_a_rate_constant_left_at_zero_starts_like_those_beside_it():
+    from pyomo_ext._model.guesses import constant_guess
+
+    m = pyo.ConcreteModel()
+    m.k = pyo.Var(["forth", "back"], bounds=(0, None), initialize={"forth": 3e-7, "back": 0})
+    m.alone = pyo.Var(bounds=(0, None), initialize=0)
+    assert [constant_guess(v) for v in (*m.k.values(), m.alone)] == [3e-7, 3e-7, 1]
