@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -88,3 +89,13 @@ def test_limit_without_slope_at_the_guess_is_sized_by_its_room():
     with np.errstate(all="ignore"):
         start = Start(ocp._guess(None), None, "auto", {}, Monitor())
     assert start.solver.nominal.boundary_rows(start.first)[1:] == pytest.approx(4)
+
+
+@pytest.mark.parametrize("drift", [1e-20, 1e-16, 1e-14])
+def test_a_drift_that_is_rounding_gives_the_control_no_size(drift):
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    ocp = wh.Problem()
+    run = ocp.phase({"x": x, "u": u, "ode": u + drift}, tf=1)
+    ocp.subject_to(run.at_t0(x) == 1)
+    ocp.minimize(run.integral(x**2 + u**2))
+    assert ocp.solve().objective == pytest.approx(np.tanh(1))

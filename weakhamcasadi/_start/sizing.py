@@ -21,6 +21,9 @@ _PROBES = gauss(9).points
 _NUDGE = 1e-3
 # A guess this far below what the dynamics suggest counts as zero.
 _TINY_STATE, _TINY_CONTROL = 1e-6, 1e-3
+# A drift that moves a state by less than this share of its value is what rounding leaves of terms
+# that cancel, as at a computed equilibrium. Controls that were sized by it could move nothing.
+_AT_REST = 100 * ROUNDING
 # Each cut is by ten, and a slope that is rounding overstates a step by up to 1e16.
 _MOST_CUTS = 20
 # A state is far from its origin if that is this many times further than it can move. The guess
@@ -119,6 +122,8 @@ class _Sizing:
         # What only the margins off the bounds drive is as good as at rest.
         margins = np.abs(probe.arguments[0, :count]) * (guess.magnitudes(phase) == 0)
         self.rates[self.rates < 2 * self._slopes @ margins] = 0
+        for moves in (self.rates, self.spreads):
+            moves[moves < _AT_REST * guess.magnitudes(phase)[:nx]] = 0
         pattern = h.action().jacobian
         self.can_move = np.isin(1 + np.arange(nx), pattern.rows[pattern.columns < count])
 
