@@ -165,6 +165,8 @@ def test_a_very_deep_expression_is_counted_and_not_spelled_out(monkeypatch):
 def test_a_named_tuple_goes_by_its_fields():
     assert transfer(namedtuple("Ends", "b a")(5, 2))[0].solve().value(a) == 2
     assert transfer(namedtuple("Ends", "first last")(5, 2))[0].solve().value(a) == 5
+    with pytest.raises(wh.ProblemError, match=r"fields \['v', 'x'\]"):
+        transfer(0)[1].set_initial([x, u], namedtuple("Row", "v x")(5, 2))
     with pytest.raises(wh.ProblemError, match=r"fields \['Index', 'a'\]"):
         transfer(namedtuple("Row", "Index a")(5, 2))
 

@@ -12,6 +12,7 @@ from .expressions import brief, is_symbolic
 from .limits import MOST_SYMBOLS, check_size
 
 _INPUTS, _OUTPUTS = ("x", "u", "z", "t", "p"), ("ode", "alg", "quad")
+_DAE_KEYS = _INPUTS + _OUTPUTS
 _OWN_CALL = "call it on your own symbols and pass the result: {'x': x, 'u': u, 'ode': f(...)}"
 
 
@@ -42,6 +43,17 @@ def as_dict(model: Any) -> dict[str, Any]:
     if len(set(matrices)) > 1:
         raise ProblemError(f"'x' has shape {matrices[0]}, but 'ode' has shape {matrices[1]}.")
     return dae
+
+
+def check_keys(dae: Any, name: str) -> None:
+    if not isinstance(dae, Mapping):
+        raise ProblemError(f"A phase needs a dict with the keys 'x' and 'ode', not {brief(dae)}.")
+    for key in dae:
+        if key not in _DAE_KEYS:
+            raise ProblemError(f"Phase {name!r} has the unknown key {key!r}; use {_DAE_KEYS}.")
+    for key in ("x", "ode"):
+        if key not in dae:
+            raise ProblemError(f"Phase {name!r} lacks the key {key!r}.")
 
 
 def _plain(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Checks a statement as a whole, and freezes it into a Model."""
+"""Freezes a statement into a Model."""
 
 import math
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from .._errors import ProblemError
 from .._kernels import column, dependence, take
 from .._numerics.monitor import Monitor
 from .branches import flagged
+from .checks import advice, check_controls, check_phases, check_unknowns_in
 from .expressions import keys, names, symbols_in
 from .index import Reduction
 from .kinks import relaxed
@@ -24,7 +25,7 @@ from .splitting import split
 from .statement import Statement
 from .time_limits import without_time_limits
 from .times import Free, Time
-from .vocabulary import Integral, Peak, Sample
+from .vocabulary import Integral, Sample
 
 
 def freeze(statement: Statement, monitor: Monitor | None = None, *, bold: bool = True) -> Model:
@@ -32,19 +33,7 @@ def freeze(statement: Statement, monitor: Monitor | None = None, *, bold: bool =
 
     The monitor's limits can end the work on a phase of very many knots.
     """
-    if not statement._phases:
-        raise ProblemError("The problem has no phase. Add one with ocp.phase(dae, t0=, tf=).")
-    for phase in statement._phases:
-        if phase._end.is_infinite:
-            raise ProblemError(
-                f"Phase {phase.name!r} has no end, so its equations are known only once its steady "
-                "state is. Only solve() and sweep() take it."
-            )
-        if phase._choices:
-            raise ProblemError(
-                f"Phase {phase.name!r} has a choice, so it is not one system of equations but "
-                "one for each sequence. Only solve() and sweep() take it."
-            )
+    check_phases(statement)
     return _Freezer(statement, bold, monitor or Monitor()).model()
 
 
@@ -84,19 +73,6 @@ def _bounds(value: ca.SX, lower: float, upper: float, name: str) -> list[Row]:
     return below + above
 
 
-def _check_controls(layout: Layout, dynamics: ca.SX, rows: Rows) -> None:
-    used = symbols_in(dynamics)
-    idle = [k for k, key in enumerate(keys(layout.u)) if key not in used]
-    if idle:
-        uses = dependence(rows.g, column([layout.u, layout.x]))
-        binding = uses[rows.equality | (uses.sum(axis=1) > 1)].any(axis=0)
-        for k in np.array(idle)[~binding[idle]].tolist():
-            raise ProblemError(
-                f"Nothing determines {names(layout.u)[k]!r} in phase {layout.phase.name!r}: it "
-                "enters no equation and no cost. Use it, or leave it out of the phase."
-            )
-
-
 class _Freezer:
     def __init__(self, statement: Statement, bold: bool, monitor: Monitor) -> None:
         self.statement, self.bold, self.monitor = statement, bold, monitor
@@ -127,7 +103,7 @@ class _Freezer:
                 continue
             if (meaning := statement._vocabulary.meaning(key)) is None:
                 place = "A constraint" if key in in_rows else "The objective"
-                raise ProblemError(f"{place} uses {self._advice(key, symbol, None)}")
+                raise ProblemError(f"{place} uses {advice(self.statement, key, symbol, None)}")
             if isinstance(meaning, Sample):
                 samples[meaning.phase].append(meaning)
                 continue
@@ -138,7 +114,7 @@ class _Freezer:
             else:
                 running[meaning.phase] += weight * meaning.integrand
                 objective = ca.substitute(objective, symbol, ca.SX(0))
-        self._check_unknowns_in(rows, set(self.known))
+        check_unknowns_in(rows, set(self.known))
         rows, penalty, excess = softened(rows, "excess")
         objective += penalty
         self.unknown |= symbols_in(excess)
@@ -238,7 +214,9 @@ class _Freezer:
         inner = [peak.expression for _, peak in self.peaks.values() if peak.phase == phase.name]
         stated = column([*expressions, *inner, phase._alg, _stacked(phase._constraints).g])
         for key, (symbol, _) in peaks_in(self.statement._vocabulary, stated).items():
-            raise ProblemError(f"Phase {phase.name!r} uses {self._advice(key, symbol, phase)}")
+            raise ProblemError(
+                f"Phase {phase.name!r} uses {advice(self.statement, key, symbol, phase)}"
+            )
 
     def _add_algebraic_samples(self, layout: Layout, samples: list[Sample]) -> None:
         """An algebraic variable at a single time is a constant, held by its equations there."""
@@ -284,8 +262,8 @@ class _Freezer:
         if self.peaks:
             self._check_no_peaks_in(phase, [rates, running])
         q = self._constants_in(phase, column([rates, running, rows.g]), places)
-        self._check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
-        _check_controls(layout, column([rates, running]), rows)
+        check_unknowns_in(rows, {*self.known, phase._t.element_hash()})
+        check_controls(layout, column([rates, running]), rows)
         hard = self.stated_rows[phase].where(lambda owner: not (owner and owner._soft))
         rows, penalty, excess = softened(rows, f"{phase.name}.excess")
         running, layout.u = running + penalty, column([layout.u, excess])
@@ -373,48 +351,7 @@ class _Freezer:
         for key, symbol in (symbols_in(phase._p) | used).items():
             is_placeholder = self.statement._vocabulary.meaning(key) and key not in self.peaks
             if key not in places or is_placeholder:
-                raise ProblemError(f"Phase {phase.name!r} uses {self._advice(key, symbol, phase)}")
-        return used
-
-    def _check_unknowns_in(self, rows: Rows, given: set[int]) -> None:
-        for row in rows.stated:
-            sides = row.label if isinstance(row.label, tuple) else ()
-            if any(side.is_constant() and not side.is_regular() for side in sides):
-                raise ProblemError(f"No finite value meets the constraint {row}.")
-            if symbols_in(row.g).keys() <= given:
                 raise ProblemError(
-                    f"The constraint {row} holds nothing that can be optimized. If it was "
-                    "two-sided, CasADi may have folded one side: write wh.bounded(lower, e, upper)."
+                    f"Phase {phase.name!r} uses {advice(self.statement, key, symbol, phase)}"
                 )
-
-    def _advice(self, key: int, symbol: ca.SX, inside: Phase | None) -> str:
-        """What is wrong with a symbol that is out of place, and where it belongs."""
-        name = repr(symbol.name())
-        if isinstance(meaning := self.statement._vocabulary.meaning(key), Peak):
-            return (
-                f"{name}, a peak, in an expression for all times. Declare an ocp.variable, bound "
-                "the peak by it in ocp.subject_to, and use the variable here."
-            )
-        if meaning:
-            integral = isinstance(meaning, Integral)
-            return (
-                f"{name}, {'an integral' if integral else 'a value at one time'}, in an expression "
-                "for all times. Pass the relation to ocp.subject_to, or declare an ocp.variable, "
-                "equate the two there, and use the variable here."
-            )
-        if any(
-            key == rate.element_hash() for p in self.statement._phases for rate in p._rates.values()
-        ):
-            return f"{name}, a control's rate, outside its phase's integrals and path constraints."
-        owner = next((p for p in self.statement._phases if key in keys(p._with_time)), None)
-        if owner is not None and inside is None:
-            return (
-                f"{name}, which varies with time. Take it at a time with phase.at_t0, at_tf or "
-                "at, integrate it with phase.integral, or pass the relation to phase.subject_to."
-            )
-        if owner is not None:
-            return f"{name}, which belongs to phase {owner.name!r}. List it in this phase too."
-        return (
-            f"the undeclared symbol {name}. List a control under 'u' and time under 't'; declare "
-            "data with ocp.parameter and an optimized constant with ocp.variable."
-        )
+        return used

@@ -7,34 +7,31 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
-from .._arrays import Floats
 from .._errors import ProblemError
 from .._kernels import column
 from .._pickling import Portable
 from .choices import Choice, stated_choices
+from .dae_functions import check_keys
 from .expressions import (
     brief,
-    entries,
     in_order,
     instants,
     is_symbolic,
     keys,
     names,
     number,
-    numbers,
     symbols_in,
     values_for,
 )
 from .holds import Hold
-from .labels import in_order_of, index_of_times, is_labelled
 from .limits import MOST_TIMES, check_size
 from .model import Declared
 from .relations import Constraint
 from .snapshot import StatedArc, Waypoints
 from .times import Time, time_rounding
 from .vocabulary import Integral, MovingKnot, Peak, Sample, Vocabulary, When
+from .waypoints import waypoints_of
 
-_DAE_KEYS = ("x", "u", "z", "t", "p", "ode", "alg", "quad")
 # Comparing two graphs takes up to 2^depth steps.
 _COMPARED_DEPTH = 10
 
@@ -60,7 +57,7 @@ class Phase(Portable):
     ) -> None:
         self._owner, self._name, self._start, self._end = owner, name, start, end
         self._lower = lower = owner._vocabulary.lower
-        _check_keys(dae, name)
+        check_keys(dae, name)
         self._dae, x = dict(dae), dae["x"]
         self._kind = type(x[0] if isinstance(x, list | tuple) and x else x)
         self._x, self._u, self._z, self._p, t = (
@@ -283,13 +280,8 @@ class Phase(Portable):
                 raise ProblemError(f"{what} must have {len(indices)} entries, and no `t`.")
             self._guesses |= {index: lowered[k % len(lowered)] for k, index in enumerate(indices)}
             return
-        symbols = self._lower(symbol, what)
-        if is_labelled(guess):
-            guess, t = _labelled_waypoints(symbols, guess, t, what)
-        values = _waypoint_rows(numbers(guess, what), symbols.shape, what)
-        fractions = _fractions(t, values.shape[1], what)
-        for index, row in zip(indices, values, strict=True):
-            self._guesses[index] = Waypoints(fractions, row)
+        lines = waypoints_of(self._lower(symbol, what), guess, t, what)
+        self._guesses |= dict(zip(indices, lines, strict=True))
 
     def set_nominal(self, symbol: Any, size: Any) -> None:
         """Give the typical size of some variables, in place of the automatic scaling.
@@ -427,52 +419,3 @@ def declared(phase: Phase) -> Declared:
 
 def _phase_of(owner: Owner, index: int) -> Phase:
     return owner._phases[index]
-
-
-def _check_keys(dae: Any, name: str) -> None:
-    if not isinstance(dae, Mapping):
-        raise ProblemError(f"A phase needs a dict with the keys 'x' and 'ode', not {brief(dae)}.")
-    for key in dae:
-        if key not in _DAE_KEYS:
-            raise ProblemError(f"Phase {name!r} has the unknown key {key!r}; use {_DAE_KEYS}.")
-    for key in ("x", "ode"):
-        if key not in dae:
-            raise ProblemError(f"Phase {name!r} lacks the key {key!r}.")
-
-
-def _labelled_waypoints(symbols: ca.SX, guess: Any, t: Any, what: str) -> tuple[Any, Any]:
-    """A pandas guess with a row for each symbol, and its times, which may be its index."""
-    is_series = guess.ndim == 1
-    if is_series and symbols.numel() > 1:
-        return in_order(symbols, guess, what), t
-    if is_labelled(t):
-        guess = in_order_of(t, guess, f"{what} and its `t`")
-    t = index_of_times(guess) if t is None else t
-    ordered = in_order(symbols, guess, what)
-    # Columns with names are variables, which the shape of a square frame cannot tell.
-    by_columns = ordered is guess and not is_series and guess.columns.inferred_type == "string"
-    return ordered.T if by_columns else ordered, t
-
-
-def _waypoint_rows(guess: Floats, shape: tuple[int, int], what: str) -> Floats:
-    """The guess as (variables, waypoints)."""
-    count = shape[0] * shape[1]
-    if guess.size and count == 1 and guess.squeeze().ndim <= 1:
-        return guess.reshape(1, -1)
-    if guess.size in (1, count):
-        return entries(guess, shape, what)[:, None]
-    if guess.size and guess.ndim == 2 and count in guess.shape:
-        return guess if len(guess) == count else guess.T
-    raise ProblemError(
-        f"{what} has shape {guess.shape}. Give ({count},) for constants "
-        f"or ({count}, k) for k waypoints."
-    )
-
-
-def _fractions(times: Any, count: int, what: str) -> Floats:
-    if times is None:
-        return np.linspace(0, 1, count)
-    given = numbers(times, f"{what}: `t`").ravel()
-    if given.size != count or (np.diff(given) <= 0).any():
-        raise ProblemError(f"{what} has {count} waypoints, so `t` needs {count} increasing times.")
-    return (given - given[0]) / (given[-1] - given[0] or 1.0)
