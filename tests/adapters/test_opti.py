@@ -136,3 +136,17 @@ def test_costate_from_a_copy_of_the_opti():
     opti.minimize(run.integral(x**2 + u**2))
     opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
     assert run.costate(opti.copy().solve(), x, 0) == pytest.approx(2 * np.tanh(2), rel=1e-5)
+
+
+@pytest.mark.parametrize(("norm", "expected"), [(ca.norm_inf, [0.5, 0.5]), (ca.norm_1, [0, 0.5])])
+def test_a_bound_on_a_norm_is_taken_apart_into_smooth_rows(norm, expected):
+    opti, x, u, wish = ca.Opti(), ca.MX.sym("x", 2), ca.MX.sym("u", 2), ca.MX.sym("wish", 2)
+    dae = {"x": x, "u": u, "p": wish, "ode": u}
+    with pytest.raises(wh.ProblemError, match="a gap"):
+        wh.OptiPhase(opti, dae, tf=1, p=[np.ma.masked, 2])
+    run = wh.OptiPhase(opti, dae, tf=1, p=[1, 2], elements=2, points=2)
+    run.subject_to(norm(u) <= 0.5)
+    opti.subject_to(run.x[:, 0] == 0)
+    opti.minimize(run.integral(ca.sumsqr(u - wish)))
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+    assert_allclose(opti.solve().value(run.x[:, -1]), expected, atol=1e-6)

@@ -24,7 +24,9 @@ from .._problem.expressions import (
     symbols_in,
 )
 from .._problem.limits import check_size
+from .._problem.model import Rows
 from .._problem.relations import Constraint
+from .._problem.splitting import split
 from .._problem.statement import Statement
 from .._results.reading import shaped
 
@@ -126,7 +128,10 @@ class OptiPhase:
         """
         x, u, z, t = self._symbols
         parts = []
-        for row in rows_of(Constraint(relations, self._lower)):
+        stated = rows_of(Constraint(relations, self._lower))
+        # All kinks are taken apart, those in states too, since no flag holds one here.
+        rows = split(Rows(stated, [None] * len(stated)), set(keys(t)), set())
+        for row in rows.stated:
             on_controls = dependence(row.g, column([u, z])).any()
             places = self._at_points
             if self._hold and not dependence(row.g, column([x, z, t])).any():
@@ -213,10 +218,12 @@ class OptiPhase:
         source.define(self._lower)
         pairs = [(self._lower(symbol, ""), value) for symbol, value in source.parameters]
         if p is not None:
-            given = (
-                ca.veccat(*p) if isinstance(p, list | tuple) else in_order(self._model.p, p, "p")
+            p = in_order(self._model.p, p, "p")
+            parts = p if isinstance(p, list | tuple) else [p]
+            given = ca.veccat(
+                ca.MX(0, 1),
+                *(e if isinstance(e, ca.MX) else ca.DM(numbers(e, "p")) for e in parts),
             )
-            given = ca.vec(ca.MX(given if isinstance(given, ca.MX) else ca.DM(numbers(given, "p"))))
             if given.numel() != self._model.p.numel():
                 raise ProblemError(
                     f"p has {given.numel()} entries, but the model takes {self._model.p.numel()}."
