@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 import weakhamcasadi as wh
 
-from .statements import least, p, problem, t, u, w, x, y
+from .statements import least, p, problem, t, u, v, w, x, y
 
 UNIT = wh.bounded(-1, u, 1)
 BOTH = ca.vertcat(u, w)
@@ -48,6 +48,7 @@ def cases(named):
         "cubic against quartic": (lambda: problem([u], 1 + u**4, x**3), 1 - 27 / 256),
         "in large units": (lambda: problem([u], 1 + (u / 1e5) ** 4, (x / 1e5) ** 3), 1 - 27 / 256),
         "at a conjugate point": (lambda: problem([u], 1 + u**2, x**6 - x**4 - x**2), 1 - 4 / 27),
+        "held, from the convex side": (lambda: problem([u**3], end=2 - x, path=[UNIT], hold=2), 1),
         "in a constant": (
             lambda: problem([u], u**2, p**3 + p**4, finish=[1], variable={"guess": 0}),
             1 - 27 / 256,
@@ -265,3 +266,43 @@ def test_a_jump_between_two_wells_lies_where_they_are_equally_deep():
     _, exact = integral_of_least(hamiltonian, (-3, 0, 3), 3, (1, 2.5))
     sol = solved(problem([u], (u**2 - 4) ** 2 / 8 + 1.1 * u - x, tf=3), exact)
     assert sol.value(u, [1.899, 1.901]) == pytest.approx([2, -2], abs=1e-2)
+
+
+def test_standing_still_is_refused_where_quick_circles_gain():
+    """A cart just beside its line can shuffle sideways, in moves too brief for the mesh to see."""
+    ocp = problem(
+        [u * ca.cos(v), u * ca.sin(v), w],
+        x**2 + y**2 + v**2,
+        start=[0, 0.003, 0],
+        path=[wh.bounded(-1, BOTH, 1)],
+        controls=BOTH,
+    )
+    with pytest.warns(wh.AccuracyWarning, match="circling"):
+        assert ocp.solve(tol=1e-6).status == "inaccurate"
+
+
+def test_singular_controls_that_commute_are_accepted():
+    """The coupling is the rate of x y, which the fixed ends settle."""
+    aims = (x - ca.sin(t) / 2) ** 2 + (y - t / 2) ** 2
+    path = [wh.bounded(-1, BOTH, 1)]
+    finish = [np.sin(1) / 2, 1 / 2]
+    ocp = problem([u, w], aims + x * w + y * u, finish=finish, path=path, controls=BOTH)
+    solved(ocp, np.sin(1) / 4)
+
+
+def test_a_phase_that_closes_under_a_poor_held_control_is_reopened():
+    """With u = 0 any time costs more than it gains, but with u = 1 it does not."""
+    ocp = wh.Problem()
+    ocp.variable(p, guess=1, lower=0)
+    main = ocp.phase({"x": x, "u": u, "t": t, "ode": u}, tf=p)
+    ocp.subject_to(main.at_t0(x) == 0)
+    main.subject_to(u <= 1)
+    main.hold(u, 4)
+    ocp.minimize(main.integral((u - 2 - t) ** 2) + (p - 1.5) ** 2)
+    solved(ocp, least(lambda end: ((1 + end) ** 3 - 1) / 3 + (end - 1.5) ** 2, 0, 2))
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-9])
+def test_a_wall_that_alone_sets_the_objective_leaves_no_costates(tol):
+    ocp = problem([u], end=-x, start=[1], path=[wh.bounded(0, u, 3), 2 * x <= 4])
+    assert not solved(ocp, -2, tol).certificate.unique

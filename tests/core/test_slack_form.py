@@ -143,3 +143,28 @@ def test_a_long_singular_arc_keeps_the_order_of_its_elements():
     assert sol.status == "optimal" and sol.objective == pytest.approx(exact, rel=1e-6)
     # With a constant control in each element, it takes thousands.
     assert sol.history[-1].elements < 300
+
+
+def test_a_ride_without_density_is_an_arc():
+    sol = reversal(0.1)[0].solve(tol=1e-6, arcs=False)
+    assert [arc.kind for arc in sol.arcs] == ["free", "state", "free"]
+
+
+def test_a_soft_limit_that_is_not_reached_leaves_its_arc_free():
+    """u = t wherever the limit allows. Its linear price is too high to pay."""
+    ocp, main = integrator(tf=1)
+    main.subject_to(u <= 0.6, soft=(5, 1))
+    ocp.minimize(main.integral((u - t) ** 2))
+    sol = ocp.solve()
+    assert [arc.kind for arc in sol.arcs] == ["free", "control"]
+    assert_allclose(sol.junctions, [0.6])
+
+
+def test_the_gap_of_an_absolute_value_falls_with_the_square_of_the_element():
+    """u = 1 while the price sin t exceeds the cost of 1/2, and else 0."""
+    ocp, main = integrator(tf=3)
+    main.subject_to(wh.bounded(-1, u, 1))
+    ocp.minimize(main.integral(ca.fabs(u) / 2 - ca.sin(t) * u))
+    sol = ocp.solve(tol=1e-8, arcs=False)
+    assert sol.objective == pytest.approx(np.pi / 3 - np.sqrt(3), rel=1e-8)
+    assert sol.status == "optimal" and len(sol.history) <= 10

@@ -11,6 +11,7 @@ from .._conditions.iterate import Iterate
 from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._kernels import evaluate
+from .._solvers.solver import COARSE_DEGREE
 from .crests import crests
 from .timeline import Kind, Span, Timeline
 from .wells import well_jumps
@@ -22,8 +23,9 @@ _SWITCH_TIME = 2e-3
 # Gauss points ride a state constraint unevenly. Gaps this shallow, against its size, are closed.
 _SHALLOW = 3e-3
 _AT_LIMIT, _ON_BOUND = 1e-6, 5e-3
-# A stretch whose density adds less than this share to its point masses is only touched.
-_MOSTLY = 0.05
+# A stretch whose density adds less than this share to its point masses is only touched,
+# unless it stays this close to its limit between them.
+_MOSTLY, _RIDDEN = 0.05, 1e-4
 
 
 def detected(
@@ -174,7 +176,7 @@ class _Reader:
             marks, mass = times[owners == k].tolist(), masses[owners == k].sum()
             inside = (self.times >= span.start) & (self.times <= span.end)
             spread = density[inside] @ np.diff(self.borders)[inside]
-            if marks and spread < _MOSTLY * mass and h.order(row) != 1:
+            if marks and spread < _MOSTLY * mass and self._is_only_touched(row, marks):
                 self.active[inside, row] = False
                 moved += [Span.touch(row, time) for time in marks]
                 continue
@@ -187,6 +189,12 @@ class _Reader:
                 span = span._replace(end=marks[-1])
             moved.append(span)
         return moved
+
+    def _is_only_touched(self, row: int, times: list[float]) -> bool:
+        between = self.flow.g[(self.times > times[0]) & (self.times < times[-1]), row]
+        if self.h.order(row) == 2 and between.size > _SWITCH_POINTS * COARSE_DEGREE:
+            return bool(-between.min() > _RIDDEN * self.sizes[row])
+        return self.h.order(row) != 1
 
     def _is_passed_at_full_effort(self, row: int, first: int, last: int) -> bool:
         """Whether the constraint is met only briefly, while bounds hold all of its controls."""

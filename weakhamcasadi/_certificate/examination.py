@@ -12,6 +12,7 @@ from .curves import Change, Curves
 from .ends import Ends
 from .functions import Functions
 from .gap import Gap, gap, regret
+from .goh import circling
 from .minimum_principle import Wells, lower_wells
 from .report import Certificate, Check
 from .samples import Samples
@@ -202,8 +203,7 @@ class Examination:
             case Condition.MINIMUM_PRINCIPLE:
                 return self._lower_well(), self.allowed
             case Condition.SECOND_ORDER:
-                along = ", ".join(map(repr, self.second_order.names))
-                return Miss(self.second_order.descent, lambda: f"along {along}"), self._noise
+                return self._way_down(), self._noise
             case Condition.AGREEMENT:
                 return Miss(
                     max(change.objective - change.gap, 0)
@@ -252,6 +252,15 @@ class Examination:
                 f"{text(phase.time_of(element + 1))} in phase {self._model.phases[k].name!r}"
             ),
         )
+
+    def _way_down(self) -> Miss:
+        found = self.second_order
+        # Circling gains the square of its measure, and is judged only on curves that are settled.
+        if not found.descent and self.gap.total <= self.allowed:
+            miss = worst([circling(samples, self.curves.cost) for samples in self._phases])
+            if miss.value > max(self._root_tol, _MOST_NOISE):
+                return miss
+        return Miss(found.descent, lambda: f"along {', '.join(map(repr, found.names))}")
 
     def _lower_well(self) -> Miss:
         found = [(a, b) for a, b in zip(self._phases, self.wells, strict=True) if b is not None]

@@ -133,6 +133,16 @@ class PhaseFunctions:
         return Nonzeros([self.inputs], ca.jacobian(rows, self.phase.u))
 
     @cached_property
+    def brackets(self) -> tuple[Indices, Indices, ca.Function]:
+        """The controls i < j for which B = H_ux f_u need not be symmetric, and B_ij - B_ji."""
+        phase = self.phase
+        h_u = ca.gradient(phase.running + ca.dot(self._costate, phase.ode), phase.u)
+        coupling = ca.jacobian(h_u, phase.x) @ ca.jacobian(phase.ode, phase.u)
+        brackets = ca.sparsify(ca.triu(coupling - coupling.T, False))
+        first, second = (np.array(part, dtype=int) for part in brackets.sparsity().get_triplet())
+        return first, second, function_of(self.inputs, _nonzeros(brackets))
+
+    @cached_property
     def is_rewritten(self) -> bool:
         """Whether the model differs from what the user stated."""
         phase = self.phase

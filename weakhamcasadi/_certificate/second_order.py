@@ -57,7 +57,8 @@ def second_order(variation: SecondVariation, noise: float) -> SecondOrder:
     if (units == 1).all():
         return SecondOrder()
     # Units that make any curvature 1 also do so for what is left of it next to an inflection.
-    found = _along_flat(variation, noise, np.ones(len(units)), variation.hessian, variation.rows)
+    plain = np.ones(len(units)), variation.hessian, variation.rows
+    found = _along_flat(variation, noise, *plain, or_softest=True)
     return SecondOrder() if found.direction is None else found
 
 
@@ -67,9 +68,12 @@ def _along_flat(
     units: Floats,
     hessian: sparse.csc_matrix,
     rows: sparse.csc_matrix,
+    *,
+    or_softest: bool = False,
 ) -> SecondOrder:
     response = constrained_solver(hessian + sparse.diags(_FLAT * variation.mass), rows)
-    if (flat := _flat_direction(variation, response)) is None:
+    flat, is_flat = _softest(variation, response)
+    if not (is_flat or or_softest):
         return SecondOrder()
     lower = higher_order_descent(variation, units * flat, lambda f: units * response(units * f))
     if lower is None:
@@ -124,10 +128,8 @@ def _awakened(
     return units, (scaling @ hessian @ scaling).tocsc(), (sparse.diags(shrink) @ scaled).tocsc()
 
 
-def _flat_direction(
-    variation: SecondVariation, solver: Callable[[Floats], Floats]
-) -> Floats | None:
-    """The response to a smooth force on every variable, if nothing but _FLAT resists it."""
+def _softest(variation: SecondVariation, solver: Callable[[Floats], Floats]) -> tuple[Floats, bool]:
+    """The response to a smooth force on every variable, and if nothing but _FLAT resists it."""
     mass, variables = variation.mass, variation.variables
     shifts, paces = np.random.default_rng(0).uniform(
         [[0], [2]], [[7], [5]], (2, len(variation.names))
@@ -138,7 +140,7 @@ def _flat_direction(
     response = solver(force)
     compliance, resisted = force @ response, _FLAT * (mass @ response**2)
     is_flat = _FLAT * compliance > _YIELDING and abs(resisted / compliance - 1) < 1 - _RESISTED
-    return response / largest(response) if is_flat else None
+    return response / (largest(response) or 1.0), bool(is_flat)
 
 
 def _moving(variation: SecondVariation, direction: Floats) -> tuple[str, ...]:

@@ -94,7 +94,8 @@ class Scales:
     def fitted(self, iterate: Iterate) -> "Scales":
         """Corrected by a solution, which also shows how much the cost depends on the states.
 
-        The cost's size is the largest of ∫ |L| and each |λ| times its state's size.
+        The cost's size is the largest of ∫ |L| and each |λ| times its state's size. An end
+        constraint can take up all of the end term's slope and leave no costates. Then that counts.
         """
         extents = [
             _Extent.of(*of_phase)
@@ -106,6 +107,10 @@ class Scales:
             by_slopes = self._objective_moves(iterate, [extent.values for extent in extents])
             by_costates = min(by_costates, _MOST_LEVERAGE * max(running, self.cost, by_slopes))
         cost = max(running, by_costates, _MOST_SHRINKING**2 * self.cost)
+        if cost < _MOST_SHRINKING * abs(iterate.objective):
+            ranges = [np.append(e.ranges, e.values[len(e.ranges) :]) for e in extents]
+            by_end_term = replace(self, primal=ranges).boundary_rows(iterate)[0]
+            cost = max(cost, min(by_end_term, abs(iterate.objective)))
         primal = [extent.sizes(old, cost) for extent, old in zip(extents, self.primal, strict=True)]
         constants = np.maximum(np.abs(iterate.constants), _MOST_SHRINKING * self.constants)
         return Scales.around(iterate, primal, constants, cost, self.stated)

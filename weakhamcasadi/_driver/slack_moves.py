@@ -61,7 +61,7 @@ class SlackMoves:
         saddle.record(self._passes, "no minimum: step downhill")
         direction = saddle.examination.second_order.direction
         if direction is None:
-            return Reason("the second derivatives are not finite")
+            return Reason("the solution is not known to be a minimum, and no mesh shows a way down")
         lower = downhill(self._solver, saddle.iterate, saddle.variation.moved, direction)
         if not isinstance(lower, Reason):
             return self._afresh(lower)

@@ -35,7 +35,8 @@ def softened(rows: Rows, name: str) -> Softened:
         for side in (1, -1) if linear and first.equality else (1,):
             excess.append(s := ca.SX.sym(f"{name}_{len(excess)}"))
             cost += linear * s + quadratic * s**2 / 2
-            signs += [Row(-s, False, label=f"the excess over {first} >= 0")] if linear else []
+            if linear:
+                signs.append(Row(-s, False, label=f"the excess over {first} >= 0", is_sign=True))
             for k in places:
                 g = stated[k].g - side * s
                 stated[k] = stated[k]._replace(g=g, label=f"{rows.stated[k]}, softly")

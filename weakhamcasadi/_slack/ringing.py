@@ -2,8 +2,8 @@
 
 Such swings cost next to nothing, so the element's own error drives them. With δx = f_u ξ and
 ξ′ = δu, the second variation has the term ∫ B ξ ξ′ dt, where B = H_ux f_u. Radau's rule adds to it
-B times a square of the swing. So for B >= 0 its elements damp the swings and keep their order. For
-B < 0 they reward them, and the control is tied instead: it is constant in that element.
+B times a square of the swing. So for B >= 0 its elements damp the swings and keep their order. With
+any other B they reward some, and the control is tied instead: it is constant in that element.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from .._arrays import Mask
+from .._arrays import ROUNDING, Mask
 from .._conditions.activity import active_points
 from .._conditions.hamiltonian import Hamiltonian
 from .._conditions.iterate import Flow, Iterate
@@ -36,7 +36,7 @@ def cure(iterate: Iterate, scales: Scales, phase: int, scheme: Scheme | None, is
     ringing, singular = _ringing(flow), h.affine & ~_held(h, active)
     damped = ringing | singular
     if damped.any():
-        damped &= _is_damped_by_radau(flow)
+        damped &= _is_damped_by_radau(flow, damped)
     if scheme is None:
         # Radau's last point also holds a state constraint at the node. Gauss points would not.
         scheme = Scheme.RADAU if damped.any() or h.on_states.any() else mesh.scheme
@@ -61,18 +61,22 @@ def _ringing(flow: Flow) -> Mask:
     return ringing
 
 
-def _is_damped_by_radau(flow: Flow) -> Mask:
-    """(elements, u): where B >= 0 at every point."""
+def _is_damped_by_radau(flow: Flow, among: Mask) -> Mask:
+    """(elements, 1): where B >= 0 at every point, for the controls marked `among` its own."""
     h, path, mesh = flow.h, flow.path, flow.path.mesh
 
     def coupling() -> ca.SX:
         x, u = h.phase.x, h.phase.u
-        h_ux, f_u = ca.jacobian(ca.gradient(h.plain, u), x), ca.jacobian(h.phase.ode, u)
-        return ca.densify(ca.sum2(h_ux * f_u.T))
+        product = ca.jacobian(ca.gradient(h.plain, u), x) @ ca.jacobian(h.phase.ode, u)
+        return ca.densify(ca.vec(product + product.T))
 
     function = h.pointwise("coupling of controls and states", coupling)
     values = flow.evaluate(function, path.points, mesh.element_of_point, mesh.local)
-    damped: Mask = np.logical_and.reduceat(values >= 0, mesh.first_point)
+    kept = among[mesh.element_of_point]
+    matrices = np.nan_to_num(values).reshape(-1, h.nu, h.nu) * (kept[:, None] & kept[..., None])
+    curvatures = np.linalg.eigvalsh(matrices)
+    is_damped = curvatures[:, :1] >= -ROUNDING * curvatures[:, -1:]
+    damped: Mask = np.logical_and.reduceat(is_damped, mesh.first_point)
     return damped
 
 

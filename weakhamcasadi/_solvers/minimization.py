@@ -43,6 +43,8 @@ class Style(NamedTuple):
     path_damping: float = 0.0
     # Starts from the iterate's costates and multipliers too.
     is_warm: bool = False
+    # The share of its duration at the start that each phase must keep.
+    least_duration: float = 0.0
 
 
 # At a guess the multipliers are zero, and the Hessian with them, so the first steps are wild:
@@ -77,6 +79,8 @@ def _under(
     action = bounded_action(iterate, replace(scales, cost=scales.cost / COST_WEIGHT), path_rows)
     monitor.check()
     program = _damped(program_of(action), action, style)
+    if style.least_duration:
+        program = with_least_durations(program, action, style.least_duration)
     defaults = _above_rounding(_OPTIONS | style.options, scales.rounding)
     warm = (action.multipliers()[1:], action.bound_multipliers()) if style.is_warm else None
     outcome = by_casadi(program, action.scaled(action.start), defaults, options, monitor, warm)

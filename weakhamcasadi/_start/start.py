@@ -34,6 +34,8 @@ _FINE = 1000
 # Least durations, as multiples of the guess, before a problem is called infeasible. The last two
 # are for a time that was guessed in the wrong unit, or left at 1.
 _LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0, 1e2, 1e4)
+# A phase has closed if it is left with this share of its guessed duration.
+_COLLAPSED = 1e-6
 # Perturbations, as shares of a control's size: to leave a symmetry, and to start somewhere else.
 _NUDGE, _SHAKE = 0.05, 0.2
 # Each round quarters the elements that leap through an obstacle, down to a 2,000th of the phase.
@@ -103,7 +105,25 @@ class Start:
             for flow, sizes in zip(start.flows, nominal.primal, strict=True)
         ):
             start = perturbed(start, nominal, _NUDGE)
-        return self._around_obstacles(self.solver.minimize(start, nominal, COLD_START), nominal)
+        found = self.solver.minimize(start, nominal, COLD_START)
+        pairs = zip(found.paths, start.paths, strict=True)
+        if any(new.duration < _COLLAPSED * old.duration for new, old in pairs):
+            found = self._reopened(found, start)
+        return self._around_obstacles(found, nominal)
+
+    def _reopened(self, collapsed: Iterate, start: Iterate) -> Iterate:
+        """A phase may have closed only because its controls were poor, and then they cannot mend.
+
+        So they get a phase that is kept open to settle in, which is then let go.
+        """
+        solver, nominal = self.solver, self.solver.nominal
+        with contextlib.suppress(FailureError):
+            kept = solver.minimize(
+                start, nominal, COLD_START._replace(least_duration=_LEAST_DURATION)
+            )
+            if (found := solver.minimize(kept, nominal)).objective < collapsed.objective:
+                return found
+        return collapsed
 
     def _with_plain_sizes(self) -> Iterate:
         """Changes all that may have been at fault: the sizes, the mesh, the guess and the steps."""
