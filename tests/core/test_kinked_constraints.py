@@ -131,3 +131,19 @@ def test_a_state_equality_holds_on_every_interval_of_a_held_control():
     ocp.minimize(phase.integral((u - 1) ** 2))
     phase.hold(u, 4)
     assert ocp.solve().objective == pytest.approx(1, rel=1e-8)
+
+
+def test_a_held_control_meets_a_limit_with_an_angle_in_time_on_its_knots():
+    """The limit is tightest where each interval starts."""
+    x, u, t = (ca.SX.sym(name) for name in "xut")
+    ocp = wh.Problem()
+    run = ocp.phase({"x": x, "u": u, "t": t, "ode": u}, tf=1)
+    run.hold(u, 4)
+    run.subject_to(u <= x + ca.atan2(t + 1, 2 - x / 100))
+    ocp.subject_to(run.at_t0(x) == 0)
+    ocp.maximize(run.at_tf(x))
+    expected = 0
+    for time in np.arange(4) / 4:
+        expected += (expected + np.arctan2(time + 1, 2 - expected / 100)) / 4
+    sol = ocp.solve()
+    assert (sol.status, sol.objective) == ("optimal", pytest.approx(expected, rel=1e-8))

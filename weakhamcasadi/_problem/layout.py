@@ -17,7 +17,7 @@ from .._kernels import column, dependence, take
 from .._numerics.monitor import Monitor
 from .expressions import keys, names, symbols_in
 from .holds import Hold
-from .operations import is_smooth
+from .operations import is_stepless
 from .phase import Phase
 from .relations import Row
 from .times import time_rounding
@@ -117,7 +117,7 @@ class Layout:
         if not uses or len(linear + constant) < len(uses):
             return None
         # Only what is linear between the knots is greatest on them.
-        if linear and not (is_smooth(g) and ca.is_linear(g, take(self.x, linear))):
+        if linear and not (is_stepless(g) and ca.is_linear(g, take(self.x, linear))):
             return None
         knots = {k for state in constant + [s + 1 for s in linear] for k in self._knots[state]}
         ends = sorted(knots | {0, len(self.stops) + 1})
@@ -157,7 +157,7 @@ class Layout:
             leaving[state] = value
         both_sides = {restart.station for restart in self.restarts if uses[restart.state]}
         # Data that step at a knot belong to one side of it, and rounding would choose which.
-        if both_sides and uses[-1] and not is_smooth(g):
+        if both_sides and uses[-1] and not is_stepless(g):
             return []
         places = [(k, self.stations[k]) for k in sorted(restarted)]
         places += [(k, restarted[k]) for k in sorted(both_sides)]

@@ -21,6 +21,7 @@ SMOOTH = frozenset({
     ca.OP_VERTSPLIT, ca.OP_DIAGSPLIT, ca.OP_HORZREPMAT, ca.OP_HORZREPSUM, ca.OP_GETNONZEROS,
     ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS, ca.OP_MONITOR, ca.OP_ASSERTION,
 })  # fmt: skip
+_STEPLESS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_HYPOT, ca.OP_ATAN2}
 # Infinite or NaN for some finite operands.
 PARTIAL = frozenset({
     ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_LOG, ca.OP_LOG1P, ca.OP_ASIN,
@@ -54,19 +55,29 @@ def operations_of(function: ca.Function) -> list[int]:
 
 def is_smooth(subject: ca.SX | ca.Function) -> bool:
     """Whether every operation is known to be smooth, in the Functions that it calls too."""
+    return _is_made_of(subject, SMOOTH)
+
+
+def is_stepless(subject: ca.SX) -> bool:
+    """Likewise, but it may have kinks, and angles that wrap round."""
+    return _is_made_of(subject, SMOOTH | _STEPLESS)
+
+
+def _is_made_of(subject: ca.SX | ca.Function, allowed: frozenset[int]) -> bool:
     function = graph_of(subject)[0] if isinstance(subject, ca.SX) else subject
     if function.is_a("Map"):
-        return is_smooth(function.info()["f"])
+        return _is_made_of(function.info()["f"], allowed)
     in_sx = function.is_a("SXFunction")
     if not (in_sx or function.is_a("MXFunction")):
         return False
     operations = operations_of(function)
-    if not SMOOTH.issuperset(set(operations) - {ca.OP_CALL}):
+    if not allowed.issuperset(set(operations) - {ca.OP_CALL}):
         return False
     calls = [k for k, operation in enumerate(operations) if operation == ca.OP_CALL]
     node = function.instructions_sx().__getitem__ if in_sx and calls else function.instruction_MX
     called = [node(k).which_function() for k in calls]
-    return all(map(is_smooth, {hash(inner): inner for inner in called}.values()))
+    distinct = {hash(inner): inner for inner in called}.values()
+    return all(_is_made_of(inner, allowed) for inner in distinct)
 
 
 def has_nan_constant(expression: ca.SX) -> bool:
