@@ -12,7 +12,7 @@ from pyomo.dae import Integral
 from weakhamcasadi import ProblemError
 
 from .inheritance import Inheritance
-from .layout import VARIABLES, Bookkeeping, as_tuple, joined, owned, position, split
+from .layout import VARIABLES, Bookkeeping, as_tuple, factors, joined, owned, position, split
 
 
 def expand(model: Any, time: Any, points: Sequence[float], inherited: Inheritance) -> None:
@@ -39,8 +39,7 @@ def expand(model: Any, time: Any, points: Sequence[float], inherited: Inheritanc
 
 def other_indices(component: Any, time: Any) -> list[tuple[Any, ...]]:
     """The component's indices, without the time."""
-    subsets = component.index_set().subsets(expand_all_set_operators=False)
-    members = product(*(subset for subset in subsets if subset is not time))
+    members = product(*(subset for subset in factors(component) if subset is not time))
     return [sum(map(as_tuple, parts), ()) for parts in members]
 
 
@@ -51,6 +50,10 @@ def _fill(component: Any, time: Any, place: int, points: Sequence[float]) -> Non
     build, data = _builder(component), component._data
     if build is None:
         return
+    subsets = component.index_set().subsets(expand_all_set_operators=False)
+    for subset, whole in zip(subsets, factors(component), strict=True):
+        if subset is not whole and whole is time:
+            points = [point for point in points if point in subset]
     for rest in other_indices(component, time):
         for point in points:
             index = joined(point, rest, place)

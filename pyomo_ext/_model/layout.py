@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import Block, Constraint, Var
+from pyomo.core.base.set import SetDifference
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunct
 
@@ -21,12 +22,22 @@ def has_other_scheme(time: Any) -> bool:
     return "scheme" in info and GRID_KEY not in info
 
 
+def factors(component: Any) -> list[Any]:
+    """The sets whose product indexes a component. `m.t - [0]` grows with m.t, and counts as it."""
+    found = []
+    for subset in component.index_set().subsets(expand_all_set_operators=False):
+        whole = subset
+        while isinstance(whole, SetDifference):
+            whole = whole._sets[0]
+        found.append(whole if whole.ctype is ContinuousSet else subset)
+    return found
+
+
 def time_sets(component: Any) -> list[Any]:
     """The ContinuousSets that index a component."""
     if not (hasattr(component, "is_indexed") and component.is_indexed()):
         return []
-    subsets = component.index_set().subsets(expand_all_set_operators=False)
-    return [subset for subset in subsets if subset.ctype is ContinuousSet]
+    return [subset for subset in factors(component) if subset.ctype is ContinuousSet]
 
 
 def position(component: Any, time: Any) -> int | None:
@@ -34,7 +45,7 @@ def position(component: Any, time: Any) -> int | None:
     if not any(subset is time for subset in time_sets(component)):
         return None
     place = 0
-    for subset in component.index_set().subsets(expand_all_set_operators=False):
+    for subset in factors(component):
         if subset is time:
             break
         if not isinstance(subset.dimen, int):

@@ -121,20 +121,14 @@ def check_continuous(variables: Iterable[Any]) -> None:
             )
 
 
-def _varies(variable: Any) -> bool:
-    index_sets = (
-        variable.parent_component().index_set().subsets() if variable.index() is not None else ()
-    )
-    return any(isinstance(index_set, ContinuousSet) for index_set in index_sets)
-
-
 def _check_constants_continuous(model: Any) -> None:
     """A variable belongs to the rows that use it, whichever Block holds it.
 
     One that varies may be a choice, and is checked once it is known how the model is solved.
     """
     variables = model.model().component_data_objects(VARIABLES, descend_into=(Block, Disjunct))
-    discrete = {id(v): v for v in variables if not (v.fixed or v.is_continuous() or _varies(v))}
+    unfixed = (v for v in variables if not (v.fixed or v.is_continuous()))
+    discrete = {id(v): v for v in unfixed if not time_sets(v.parent_component())}
     if discrete:
         for stated in model.component_data_objects((Constraint, Objective), active=True):
             for key in discrete.keys() & variables_in(stated.expr, into_integrals=True).keys():

@@ -9,12 +9,15 @@ import weakhamcasadi as wh
 
 from .models import (
     RADAU,
+    REGULATOR,
     attempt,
     both_solvers,
     both_ways,
     dae,
     lag,
+    minimize_integral,
     pyo,
+    regulator,
     scalar,
     solve,
     solve_by,
@@ -162,3 +165,31 @@ def test_a_rate_constant_left_at_zero_starts_like_those_beside_it():
     m.k = pyo.Var(["forth", "back"], bounds=(0, None), initialize={"forth": 3e-7, "back": 0})
     m.alone = pyo.Var(bounds=(0, None), initialize=0)
     assert [constant_guess(v) for v in (*m.k.values(), m.alone)] == [3e-7, 3e-7, 1]
+
+
+@both_ways
+def test_an_equation_over_the_set_without_its_start_holds_at_all_times(way):
+    m = regulator()
+    m.del_component(m.ode)
+    m.ode = pyo.Constraint(m.t - [0], rule=lambda m, t: m.dx[t] == m.u[t])
+    assert way(m).obj() == pytest.approx(REGULATOR, rel=1e-8)
+
+
+@both_ways
+def test_a_limit_over_the_set_without_its_start_holds_at_all_times(way):
+    """The cost pulls u to -1, so it stays on its limit."""
+    m = lag()
+    m.limit = pyo.Constraint(["only"], m.t - [0], rule=lambda m, _, t: m.u[t] >= 2)
+    minimize_integral(m, lambda m, t: (m.u[t] + 1) ** 2)
+    assert way(m).obj() == pytest.approx(18, rel=1e-7)
+
+
+@both_ways
+@pytest.mark.filterwarnings("error")
+def test_a_script_may_interpolate_a_fixed_input_itself(way):
+    """Each value holds after its point, where samples would hold before theirs."""
+    m = lag((0, 1, 2))
+    for t, level in {0: 3, 1: 0, 2: 7}.items():
+        m.u[t].fix(level)
+    m.held = pyo.Constraint(m.t - [0, 1, 2], rule=lambda m, t: m.u[t] == m.u[math.floor(t)])
+    assert way(m).x[2].value == pytest.approx(3 * (1 - math.exp(-1)) / math.e, rel=1e-7)

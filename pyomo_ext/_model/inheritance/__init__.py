@@ -22,7 +22,7 @@ class Inheritance:
         self._model, self._time, survey = model, time, Survey(model, time)
         self._params, self._variables = InheritedParams(survey), InheritedVariables(survey)
         self._blocks, self._rows = InheritedBlocks(survey), InheritedRows(survey)
-        self.notes = list(survey.notes)
+        self.notes = survey.notes
 
     def give_params(self, points: Sequence[float]) -> None:
         """Before the rules that use them are called."""

@@ -56,10 +56,7 @@ class Survey:
     def note_samples(self, name: str, samples: Samples) -> None:
         first = next(iter(samples.values()))
         if any(sample != first for sample in samples.values()):
-            self.note(
-                f"{name} is read as samples: each holds from the point of {self.time.name} before "
-                "it to its own. To interpolate otherwise, use a rule."
-            )
+            self.note(samples_note(name, self.time))
 
     def note_left(self, name: str, how: str = "stated") -> None:
         self.note(
@@ -85,6 +82,13 @@ class Survey:
         rows = (family.at.get(self.original[-1]) for family in self.layout.rows.values())
         rows = (row for row in rows if row is not None and row.active and row.equality)
         return [list(variables_in(row.expr)) for row in rows]
+
+
+def samples_note(name: str, time: Any) -> str:
+    return (
+        f"{name} is read as samples: each holds from the point of {time.name} before it to its "
+        "own. To interpolate otherwise, use a rule."
+    )
 
 
 def following(samples: Samples, points: Sequence[float]) -> Iterator[tuple[float, Any]]:

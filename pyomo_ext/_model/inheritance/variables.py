@@ -6,13 +6,15 @@ from typing import Any
 from pyomo.core import Constraint, Objective, value
 
 from ..layout import Family, TimeLayout
-from .survey import Samples, Survey, following, mentions
+from ..tape import variables_in
+from .survey import Samples, Survey, following, mentions, samples_note
 
 
 class InheritedVariables:
     def __init__(self, survey: Survey) -> None:
         # A family's name, the attribute of its members, and that attribute's values.
         self._variables: list[tuple[str, str, Samples]] = []
+        self._points, self._notes = survey.points, survey.notes
         for family in survey.layout.variables.values():
             self._read_fixed(survey, family)
             self._read_limits(survey, family)
@@ -21,11 +23,14 @@ class InheritedVariables:
         return bool(self._variables)
 
     def give(self, layout: TimeLayout, points: Sequence[float]) -> None:
+        interpolated = _set_between(layout, self._points)
         for name, attribute, samples in self._variables:
-            members = layout.variables[name].at
+            family = layout.variables[name]
             for when, sample in following(samples, points):
-                if when in members:
-                    _inherit(members[when], attribute, sample)
+                if attribute == "fixed" and id(family.at.get(when)) in interpolated:
+                    self._notes.pop(samples_note(_name(family), layout.time), None)
+                elif when in family.at:
+                    _inherit(family.at[when], attribute, sample)
 
     def _read_fixed(self, survey: Survey, family: Family) -> None:
         members = survey.everywhere(family.at, lambda variable: variable.fixed)
@@ -74,6 +79,17 @@ def _is_differentiated(survey: Survey, state: Family) -> bool:
     keys = set(map(id, rates))
     stated = survey.model.component_data_objects((Constraint, Objective), active=True)
     return not keys or any(mentions(row.expr, keys) for row in stated)
+
+
+def _set_between(layout: TimeLayout, points: list[float]) -> set[int]:
+    """The variables that an equation of the script's own interpolates between its points."""
+    found = set()
+    for family in layout.rows.values():
+        for when, row in family.at.items() if family.at.keys().isdisjoint(points) else ():
+            there = [k for k in variables_in(row.expr) if layout.place.get(k, (0, None))[1] == when]
+            if row.active and row.equality and len(there) == 1:
+                found.add(there[0])
+    return found
 
 
 def _inherit(variable: Any, attribute: str, sample: Any) -> None:
