@@ -76,6 +76,9 @@ class _Classifier:
         # Rows that hold at all times, at each edge, and all other rows.
         self.instances: list[tuple[Any, int, Variables]] = []
         self.others = [(row, variables_in(row.expr)) for row in layout.others]
+        # The variables at the user's points that rows inside elements read, and those of them that
+        # their own family is held at, as in u[t] == u[floor(t)].
+        self.sampled, self.held = set[int](), set[int]()
         for family in self.families:
             self._sort(family)
         self._find_states()
@@ -89,13 +92,17 @@ class _Classifier:
         inner = [when for when in active if when not in self.number]
         # The first and last can reach only the ends of the horizon, which any row may use.
         probes = {when: variables_in(active[when].expr) for when in inner[:1] + inner[-1:]}
-        reaches = any(
-            key in place and place[key][1] != when and place[key][1] not in grid.given
+        elsewhere = {
+            place[key][1]
             for when, variables in probes.items()
             for key in variables
-        )
-        if reaches:
+            if key in place and place[key][1] != when
+        }
+        if reaches := not elsewhere.issubset(grid.given):
             self.edges.reaching.append(family)
+        elif elsewhere:
+            for when in inner:
+                self._note_samples(active[when], when)
         for variables in probes.values():
             self.used.update(place[key][0] for key in variables if key in place)
         for when, row in active.items():
@@ -110,6 +117,13 @@ class _Classifier:
             else:
                 self.others.append((row, variables))
                 self.edges.particular.append(row)
+
+    def _note_samples(self, row: Any, when: float) -> None:
+        place = self.layout.place
+        keys = variables_in(row.expr).keys() & place.keys()
+        now = {place[key][0] for key in keys if place[key][1] == when}
+        for key in (key for key in keys if place[key][1] != when):
+            (self.held if row.equality and place[key][0] in now else self.sampled).add(key)
 
     def _is_instance(
         self, row: Any, variables: Variables, beside: list[Any], probes: dict[float, Variables]
@@ -192,7 +206,7 @@ class _Classifier:
             for edge, k in grid.ends.items():
                 if (variable := family.at.get(edge)) is None:
                     continue
-                if not variable.fixed:
+                if not (variable.fixed or id(variable) in self.held):
                     free[id(variable)] = variable, k
                 near = (family.at.get(when) for when in beside[k])
                 if not variable.fixed or any(
@@ -220,6 +234,7 @@ class _Classifier:
                 edges.loose_rows.append((row, k))
                 if not row.equality:
                     edges.limited |= self._families(variables)
+        edges.needed |= loose & self.sampled
         for variables in [held for _, held in self.others] + list(map(variables_in, self._costs)):
             edges.needed |= loose.intersection(variables)
         for row, variables in self.others:

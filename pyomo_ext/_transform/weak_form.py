@@ -41,8 +41,10 @@ def discretize(model: Any, grid: TimeGrid) -> None:
     time = grid.time
     grid.inherited = Inheritance(model, time)
     links = first_order(model, time, grid.added)
-    expand(model, time, late_points(time) + grid.new, grid.inherited)
+    points = late_points(time) + grid.new
+    # Before the rules are called, since they may ask for the ends of their element.
     time._fe = list(grid.edges)
+    expand(model, time, points, grid.inherited)
     time.set_changed(True)
     # Tools that know the schemes by name can treat Radau elements as Pyomo's own.
     name = "LAGRANGE-RADAU" if grid.is_radau else "WEAK-HAMILTONIAN"

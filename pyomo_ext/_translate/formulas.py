@@ -48,7 +48,7 @@ class NoLiftError(Exception):
 
 
 class Shape(NamedTuple):
-    """Each leaf is a family's name, or the id of a constant variable."""
+    """Each leaf is a family's name, or the id of a constant or of a value at one time."""
 
     operations: tuple[Operation, ...]
     leaves: tuple[str | int, ...]
@@ -169,12 +169,14 @@ class Formulas:
         leaves: list[str | int] = []
         for leaf in tape.leaves:
             family, there = layout.place.get(id(leaf), (None, when))
-            if there != when or not leaf.is_variable_type():
+            if (there != when and there not in self._given) or not leaf.is_variable_type():
                 name = source.parent_component().name
                 raise NoLiftError(f"{name} uses {leaf.name} at all times")
-            if family is None:
+            if family is None or there != when:
                 self.constants[id(leaf)] = leaf
-            leaves.append(id(leaf) if family is None else family.name)
+                leaves.append(id(leaf))
+            else:
+                leaves.append(family.name)
         limits = {"==": lower} if lower == upper else {">=": lower, "<=": upper}
         limits = {kind: limit for kind, limit in limits.items() if limit is not None}
         shape = Shape(tape.operations, tuple(leaves), tuple(limits))

@@ -33,6 +33,8 @@ class Lift:
         self.known: dict[int, tuple[Any, ca.SX]] = {}
         # Rows and bounded variables at single times, with their handles.
         self.handles: list[tuple[Any, wh.Constraint]] = []
+        # The states at single times that rows use at all times, with the constants that copy them.
+        self._copies: dict[int, tuple[Any, ca.SX]] = {}
         self._edges = {key: edges for edges in all_edges for key in edges.layout.place}
         for edges in all_edges:
             for key in edges.needed:
@@ -42,6 +44,8 @@ class Lift:
         self.phases = [LiftedPhase(model, edges, self.ocp, self._constant) for edges in all_edges]
         self._phase_of = {id(phase.time): phase for phase in self.phases}
 
+        for state, copy in self._copies.values():
+            self.ocp.subject_to(copy == self._leaf(state))
         objective, sense = objective_of(model)
         rows = self._single_rows(all_edges)
         wanted = variables_in(objective.expr)
@@ -67,9 +71,15 @@ class Lift:
         return rows
 
     def _constant(self, variable: Any) -> ca.SX:
-        """A variable that no time indexes."""
-        if id(variable) in self._edges:
-            raise NoLiftError(f"{variable.name} is used at all times of another ContinuousSet")
+        """A variable that no time indexes, or a state's value at one time."""
+        if edges := self._edges.get(id(variable)):
+            family, when = edges.layout.place[id(variable)]
+            if family not in edges.states or when not in edges.grid.given:
+                raise NoLiftError(f"{variable.name} is used at all times")
+            if id(variable) not in self._copies:
+                self._copies[id(variable)] = variable, ca.SX.sym(variable.name)
+                self._declare(*self._copies[id(variable)])
+            return self._copies[id(variable)][1]
         if id(variable) not in self.known:
             check_same_model(variable.parent_component(), self._model)
             symbol = ca.SX.sym(variable.name)
@@ -120,8 +130,9 @@ class Lift:
 
         def varies(variable: Any) -> bool:
             """Free, or fixed at this time only."""
-            placed = id(variable) in layout.place
-            return not variable.fixed or (placed and not phase.is_fixed(layout.family(variable)))
+            family, there = layout.place.get(id(variable), (None, None))
+            is_now = family is not None and there == when
+            return not variable.fixed or (is_now and not phase.is_fixed(layout.family(variable)))
 
         for when in phase.given:
             for family in edges.states:

@@ -17,6 +17,7 @@ from .models import (
     lag,
     minimize_integral,
     pyo,
+    pyomo_ext,
     regulator,
     scalar,
     solve,
@@ -193,3 +194,50 @@ def test_a_script_may_interpolate_a_fixed_input_itself(way):
         m.u[t].fix(level)
     m.held = pyo.Constraint(m.t - [0, 1, 2], rule=lambda m, t: m.u[t] == m.u[math.floor(t)])
     assert way(m).x[2].value == pytest.approx(3 * (1 - math.exp(-1)) / math.e, rel=1e-7)
+
+
+@pytest.mark.parametrize("is_fixed", [True, False])
+def test_a_balance_may_use_the_initial_state_at_all_times(is_fixed):
+    """The product u is x(0) - x, with x = x(0) exp(-t). The best x(0) makes u(2) = 1."""
+    m, best = scalar(), 1 / (1 - math.exp(-2))
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.x[t])
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] + m.u[t] == m.x[0])
+    m.obj = pyo.Objective(expr=(m.u[2] - 1) ** 2 + (m.x[0] - best) ** 2 + 1)
+    if is_fixed:
+        m.x[0].fix(best)
+    assert all(check.holds for check in pyomo_ext.solution(solve(m, tol=1e-9)).certificate)
+    np.testing.assert_allclose(values(m.u), best * (1 - np.exp(-np.array(list(m.t)))), atol=1e-6)
+
+
+def test_feedback_may_use_the_state_at_the_last_sample():
+    """x' = -x(k) / 2 between samples halves x in each interval."""
+    m = scalar((0, 1, 2))
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.x[max(math.ceil(t) - 1, 0)] / 2)
+    m.x[0].fix(1)
+    assert pyomo_ext.solution(solve(m, tol=1e-9)).status == "optimal"
+    assert m.x[2].value == pytest.approx(1 / 4, rel=1e-9)
+
+
+@both_solvers
+@pytest.mark.parametrize("side", [math.floor, math.ceil])
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_control_held_at_its_sample_may_jump_there(is_late, side, solver):
+    """With a step u from x, the last interval costs 13 x² / 16 at best, and both 104 / 103."""
+    m = regulator((0, 1, 2), bounds=(-5, 5))
+    if is_late:
+        transform(m)
+    m.held = pyo.Constraint(m.t - [0, 1, 2], rule=lambda m, t: m.u[t] == m.u[side(t)])
+    assert solve_by(solver, m if is_late else transform(m)).obj() == pytest.approx(104 / 103)
+
+
+def test_a_rule_may_ask_for_the_end_of_its_element():
+    m = regulator()
+
+    @m.Constraint(m.t)
+    def held(m, t):
+        end = m.t.get_upper_element_boundary(t)
+        return pyo.Constraint.Skip if t == end else m.u[t] == m.u[end]
+
+    with pytest.warns(UserWarning, match="neighbouring points"):
+        transform(m, nfe=2)
+    assert solve(m).obj() == pytest.approx(104 / 103)
