@@ -264,10 +264,11 @@ def test_a_limit_on_part_of_the_horizon():
 
 
 def test_a_rule_that_uses_another_time_is_refined_without_a_continuous_form():
-    """x' = u + x(0) from x(0) = 1 to x(2) = 1 needs u = -1."""
+    """x' = u + ∫ u from x(0) = 0 to x(2) = 6 needs u = 1."""
     m = scalar()
-    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] + m.x[0])
-    m.ends = pyo.Constraint([0, 2], rule=lambda m, t: m.x[t] == 1)
+    m.total = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.u[t])
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] + m.total)
+    m.ends = pyo.Constraint([0, 2], rule=lambda m, t: m.x[t] == 3 * t)
     minimize_integral(m, lambda m, t: m.u[t] ** 2)
     assert pyo.value(to_tolerance(m).obj) == pytest.approx(2, rel=1e-9)
     with pytest.raises(ValueError, match="no certificate"):
