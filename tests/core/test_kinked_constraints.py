@@ -147,3 +147,21 @@ def test_a_held_control_meets_a_limit_with_an_angle_in_time_on_its_knots():
         expected += (expected + np.arctan2(time + 1, 2 - expected / 100)) / 4
     sol = ocp.solve()
     assert (sol.status, sol.objective) == ("optimal", pytest.approx(expected, rel=1e-8))
+
+
+@pytest.mark.parametrize("kind", ["previous", "linear"])
+def test_a_held_control_meets_a_tabled_limit_on_the_right_side_of_its_knots(kind):
+    """The limit never falls within an interval, so each takes what it allows at its start."""
+    x, u, t = (ca.SX.sym(name) for name in "xut")
+    limits = [1, 3, 2, 4, 4] if kind == "previous" else [1, 2, 4, 5, 5]
+    ocp = wh.Problem()
+    run = ocp.phase({"x": x, "u": u, "t": t, "ode": u}, tf=0.4)
+    run.hold(u, 4)
+    run.subject_to(u <= x + wh.table(0.1 * np.arange(5), limits, kind)(t))
+    ocp.subject_to(run.at_t0(x) == 0)
+    ocp.maximize(run.at_tf(x))
+    expected = 0
+    for limit in limits[:4]:
+        expected += 0.1 * (expected + limit)
+    sol = ocp.solve()
+    assert (sol.status, sol.objective) == ("optimal", pytest.approx(expected, rel=1e-8))

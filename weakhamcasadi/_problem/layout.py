@@ -156,18 +156,21 @@ class Layout:
             leaving = restarted.setdefault(station, ca.SX(self.stations[station]))
             leaving[state] = value
         both_sides = {restart.station for restart in self.restarts if uses[restart.state]}
-        # Data that step at a knot belong to one side of it, and rounding would choose which.
-        if both_sides and uses[-1] and not is_stepless(g):
-            return []
-        places = [(k, self.stations[k]) for k in sorted(restarted)]
-        places += [(k, restarted[k]) for k in sorted(both_sides)]
+        # Data that step at a knot belong to one side of it, so each side is taken just off it.
+        may_step = bool(both_sides and uses[-1] and not is_stepless(g))
+        if may_step and self.moving:
+            return []  # The rows would jump as a knot moves across a step.
+        off = time_rounding(self.stops) if may_step else 0.0
+        places = [(k, self.stations[k], -off * (k in both_sides)) for k in sorted(restarted)]
+        places += [(k, restarted[k], off) for k in sorted(both_sides)]
         times = self.times if self.moving else ca.SX(ca.DM(self.stops))
         varying = column([self.x, self.phase._t])
         held = set(keys(varying))
         rest = column([symbol for key, symbol in symbols_in(g).items() if key not in held])
         mapped = ca.Function("knots", [varying, rest], [g]).map(len(places))
-        rows = mapped(ca.hcat([column([x, times[k - 1]]) for k, x in places]), rest).nonzeros()
-        return [(k, row) for (k, _), row in zip(places, rows, strict=True)]
+        arguments = ca.hcat([column([x, times[k - 1] + shift]) for k, x, shift in places])
+        rows = mapped(arguments, rest).nonzeros()
+        return [(k, row) for (k, *_), row in zip(places, rows, strict=True)]
 
     def _dwell_times(self) -> list[Row]:
         """Switching times that are optimized stay in order, and apart by each control's dwell."""

@@ -104,13 +104,13 @@ def _coefficients(knots: Floats, values: Floats, degree: int, periodic: bool) ->
 
 def _spline(x: ca.SX, knots: Floats, pieces: Any, periodic: bool) -> ca.SX:
     span = knots[-1] - knots[0]
-    if pieces.size2() == 1:
-        # 0.3 is short of the knot 3 · 0.1 by rounding alone, and is meant to have its value.
-        knots = knots - _EVEN * span
+    # 0.3 is short of the knot 3 · 0.1 by rounding alone, and is meant to have that step's value.
+    early = _EVEN * (pieces.size2() == 1)
     if periodic:
-        x = x - span * ca.floor((x - knots[0]) / span)
+        x = x - span * ca.floor((x - (knots[0] - early * span)) / span)
     if pieces.size2() == 1:
-        return piece_at(x, knots, pieces)
+        sizes = np.clip(np.abs(knots), np.diff(knots).min(), span)
+        return piece_at(x, knots - early * sizes, pieces)
     if not periodic:
         x = ca.fmin(ca.fmax(x, knots[0]), knots[-1])
     rows = ca.horzcat(ca.DM(knots[:-1]), pieces)
