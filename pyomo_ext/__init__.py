@@ -13,6 +13,7 @@ except ModuleNotFoundError as error:
         'pyomo_ext needs Pyomo. In the project\'s folder, run: pip install ".[pyomo]"', name="pyomo"
     ) from error
 
+from . import _scipy_import  # noqa: F401
 from ._load.answer import costate, multiplier, solution
 from ._plugin import solver as _solver  # noqa: F401
 from ._transform import transformation as _transformation  # noqa: F401

@@ -1,6 +1,8 @@
 """The solver behaves as ipopt does, under both of Pyomo's interfaces."""
 
 import signal
+import subprocess
+import sys
 
 import casadi as ca
 import pytest
@@ -98,3 +100,16 @@ def test_the_newer_interface_reports_a_failure(newer):
         newer.solve(transform(m))
     results = newer.solve(m, load_solutions=False, raise_exception_on_nonoptimal_result=False)
     assert results.termination_condition.name == "locallyInfeasible"
+
+
+@pytest.mark.slow
+def test_importing_leaves_scipy_stats_until_pyomo_needs_it():
+    script = """
+import sys, pyomo.environ as pyo, pyomo_ext, numpy
+assert "scipy.stats" not in sys.modules
+from pyomo.common.numeric_types import native_numeric_types
+assert numpy.float64 in native_numeric_types
+from pyomo.common.dependencies import scipy
+assert scipy.stats.norm.cdf(0) == 0.5
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
