@@ -52,11 +52,10 @@ class WeakHamiltonianTransformation(Transformation):
             warn(f"scheme={config.scheme!r} is ignored: there are Gauss and Radau elements only.")
         scheme = _SCHEMES.get(config.scheme, Scheme.GAUSS)
         if config.scheme == "BACKWARD" and "ncp" not in keywords:
-            # Such a script may count on nfe + 1 points, evenly spaced, as its sums over them do.
-            config.ncp = 1
             warn(
-                "scheme='BACKWARD' is backward Euler, which is one Radau point and of order 1. "
-                "Pass ncp=3 for order 5, or ncp=1 to keep it."
+                f"scheme='BACKWARD' gives Radau elements, with {config.ncp} points where backward "
+                "Euler has one. If the script sums over the points, or takes them to be evenly "
+                f"spaced, pass ncp=1 to keep its meaning. Otherwise pass ncp={config.ncp}."
             )
         with ties_held(), undone_on_error(model):
             made = []

@@ -28,19 +28,19 @@ from .models import (
 
 
 @both_solvers
-def test_backward_differences_keep_their_points(solver):
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_one_radau_point_is_backward_euler(solver):
     """Each step of backward Euler divides the distance from 1 by 1 + h."""
     m = lag()
     m.u.fix(1)
-    with pytest.warns(UserWarning, match="order 1. Pass ncp=3"):
-        solve_by(solver, transform(m, nfe=4, scheme="BACKWARD"))
+    solve_by(solver, transform(m, nfe=4, ncp=1, scheme="BACKWARD"))
     assert list(m.t) == [0, 0.5, 1, 1.5, 2]
     np.testing.assert_allclose(values(m.x), 1 - 1.5 ** -np.arange(5), atol=1e-9)
 
 
-@pytest.mark.filterwarnings("error")
-def test_backward_differences_take_more_points_if_asked():
-    assert len(transform(lag(), nfe=4, ncp=3, scheme="BACKWARD").t) == 13
+def test_a_script_for_backward_differences_is_told_that_it_gets_more_points():
+    with pytest.warns(UserWarning, match="sums over the points.* pass ncp=1"):
+        assert len(transform(lag(), nfe=4, scheme="BACKWARD").t) == 13
 
 
 def slow_decay(times=(0, 2000, 5000, 9000)):
