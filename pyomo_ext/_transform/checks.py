@@ -174,6 +174,11 @@ def warn_of_reading(edges: Edges) -> None:
         rate = edges.idle[state][0]
         if any(_mentions(row, rate.at[grid.given[-1]]) for row in edges.particular):
             warn(f"{rate.name} has an equation only at the original points of {grid.time.name}.")
+    # A loop that skips the start of a set with two points leaves one row, at the end.
+    for row in edges.layout.others if len(grid.given) == 2 and not grid.stale else ():
+        controls = (edges.loose.get(key) for key in variables_in(row.expr))
+        if not row.equality and (last := [c[0] for c in controls if c and c[1]]):
+            warn(f"{row.name} limits {last[0].name} at that time only. For all times, use a rule.")
 
 
 def _mentions(row: Any, variable: Any) -> bool:

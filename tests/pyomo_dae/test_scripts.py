@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import linprog
 
 import weakhamcasadi as wh
 
@@ -241,3 +243,64 @@ def test_a_rule_may_ask_for_the_end_of_its_element():
     with pytest.warns(UserWarning, match="neighbouring points"):
         transform(m, nfe=2)
     assert solve(m).obj() == pytest.approx(104 / 103)
+
+
+def test_a_loop_that_leaves_one_limit_on_a_control_is_warned_of():
+    m = regulator()
+    m.limit = pyo.Constraint([t for t in m.t if t > 0], rule=lambda m, t: m.u[t] >= -0.3)
+    with pytest.warns(UserWarning, match=r"limit\[2\] limits u\[2\] at that time only"):
+        transform(m)
+
+
+def test_a_battery_earns_what_its_linear_program_does():
+    """With prices that hold for an hour, so do the best flows."""
+    prices, hours = np.array([3.0, 1, 2, 9, 4, 7]), np.tril(np.ones((6, 6)))
+    m = scalar(range(7), bounds=(-1, 1))
+    m.x.setlb(0)
+    m.x.setub(1.5)
+    m.x[0].fix(0)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
+    minimize_integral(m, lambda m, t: prices[min(int(t), 5)] * m.u[t])
+    best = linprog(prices, np.vstack([hours, -hours]), [1.5] * 6 + [0] * 6, bounds=(-1, 1))
+    assert solve(m, tol=1e-6).obj() == pytest.approx(best.fun, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_stiff_kinetics_over_eight_decades():
+    """Robertson's, with the third species from the balance."""
+
+    def rates(a, b):
+        back = 1e4 * b * (1 - a - b)
+        return back - 0.04 * a, 0.04 * a - back - 3e7 * b**2
+
+    m = scalar([0, *np.logspace(-4, 4, 9)], bounds=(0, None))
+    m.du = dae.DerivativeVar(m.u)
+    m.ode = pyo.Constraint(
+        [0, 1], m.t, rule=lambda m, k, t: (m.dx, m.du)[k][t] == rates(m.x[t], m.u[t])[k]
+    )
+    m.x[0].fix(1)
+    m.u[0].fix(0)
+    marched = solve_ivp(lambda _, y: rates(*y), (0, 1e4), [1, 0], "Radau", rtol=1e-9, atol=1e-14)
+    assert solve(m, tol=1e-6).x[1e4].value == pytest.approx(marched.y[0, -1], rel=1e-5)
+
+
+@both_ways
+def test_tanks_joined_by_arcs(way):
+    """The second of two equal lags answers a step with 1 - (1 + t) exp(-t)."""
+    from pyomo.network import Arc, Port
+
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(bounds=(0, 2))
+
+    @m.Block([1, 2])
+    def tank(b, _):
+        b.level, b.feed = pyo.Var(m.t), pyo.Var(m.t)
+        b.rise = dae.DerivativeVar(b.level)
+        b.balance = pyo.Constraint(m.t, rule=lambda b, t: b.rise[t] == b.feed[t] - b.level[t])
+        b.inlet, b.outlet = Port(initialize={"q": b.feed}), Port(initialize={"q": b.level})
+        b.level[0].fix(0)
+
+    m.pipe = Arc(source=m.tank[1].outlet, destination=m.tank[2].inlet)
+    m.tank[1].feed.fix(1)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    assert way(m).tank[2].level[2].value == pytest.approx(1 - 3 * math.exp(-2), rel=1e-8)
