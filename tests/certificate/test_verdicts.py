@@ -306,3 +306,27 @@ def test_a_phase_that_closes_under_a_poor_held_control_is_reopened():
 def test_a_wall_that_alone_sets_the_objective_leaves_no_costates(tol):
     ocp = problem([u], end=-x, start=[1], path=[wh.bounded(0, u, 3), 2 * x <= 4])
     assert not solved(ocp, -2, tol).certificate.unique
+
+
+def test_an_arc_that_shrinks_to_nothing_at_the_end_is_no_saddle():
+    """u stays on its bound, whose multiplier is 0 just at the end. So x = 0.7 + 0.9 t."""
+    ocp = problem(
+        [y, u],
+        1 + x**2 + u**2 / 5,
+        x,
+        tf=wh.Free(4, lower=0.5),
+        start=[0.7, 0.9],
+        path=[wh.bounded(0, u, 2)],
+    )
+    solved(ocp, 0.5 + (1.15**3 - 0.7**3) / 2.7 + 1.15)
+
+
+def test_a_problem_that_is_feasible_only_on_its_edge_is_solved():
+    """y may neither fall nor end higher, so w = 0."""
+    ocp = wh.Problem()
+    dae = {"x": ca.vertcat(x, y), "u": BOTH, "ode": BOTH}
+    main = ocp.phase(dae, tf=wh.Free(1.1, lower=0.5, upper=8))
+    ocp.subject_to([main.at_t0(dae["x"]) == [0.7, 0.6], main.at_tf(y) <= 0.6])
+    main.subject_to(wh.bounded(0, BOTH, 1.5))
+    ocp.minimize(main.integral(x**2 + u + w**2))
+    solved(ocp, 0.5 * 0.7**2, 1e-6)

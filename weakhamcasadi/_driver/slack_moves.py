@@ -17,7 +17,7 @@ from .._slack.refinement import Indicators, LowerWells, refined, style_for
 from .._solvers.minimization import WARM_START, Style
 from .._solvers.passes import Passes, Reason
 from .._solvers.solver import COARSE_DEGREE, FailureError
-from .._start.start import Start
+from .._start.start import COLLAPSED, Start
 from .candidate import Candidate, from_coarser
 from .progress import Progress
 
@@ -41,6 +41,8 @@ class SlackMoves:
         # The candidates since the last start or step downhill.
         self._found: list[Candidate] = []
         self._progress = Progress(_PATIENCE)
+        # The objectives at which the second-order check has failed.
+        self._saddles: list[float] = []
 
     def start(self) -> Candidate:
         return self._afresh(self._start.coarse())
@@ -58,6 +60,12 @@ class SlackMoves:
         return candidate.failed
 
     def go_downhill(self, saddle: Candidate) -> Candidate | Reason:
+        """Where nothing is lower, the curvature may be that of the mesh, or of an idle arc."""
+        objective, is_slack = saddle.iterate.objective, saddle.iterate.structure.slack
+        known = sum(abs(objective - seen) <= saddle.examination.allowed for seen in self._saddles)
+        self._saddles.append(objective)
+        if known and not is_slack:
+            return self.resumed()
         saddle.record(self._passes, "no minimum: step downhill")
         direction = saddle.examination.second_order.direction
         if direction is None:
@@ -65,8 +73,12 @@ class SlackMoves:
         lower = downhill(self._solver, saddle.iterate, saddle.variation.moved, direction)
         if not isinstance(lower, Reason):
             return self._afresh(lower)
-        # On a coarse mesh the curvature may be the mesh's own.
-        return self.refined(saddle) if saddle.failed is not Condition.SECOND_ORDER else lower
+        if not is_slack:
+            # In a phase of no length, the slack form sees nothing of the controls.
+            pairs = zip(saddle.iterate.paths, self._solver.nominal.durations, strict=True)
+            is_open = all(path.duration > COLLAPSED * guessed for path, guessed in pairs)
+            return self.resumed() if is_open else lower
+        return lower if known and saddle.failed is Condition.SECOND_ORDER else self.refined(saddle)
 
     def go_to_lower_wells(self, candidate: Candidate) -> Candidate | Reason:
         """In slack form, where each point can take its own well. The arcs then find the jumps."""

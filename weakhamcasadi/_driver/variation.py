@@ -149,7 +149,7 @@ def _held_times(action: Action, scales: Scales) -> sparse.csc_matrix:
 
     They also forbid the moves that would break a constraint which is off. Where one constraint
     hands a control to another without a jump, each would be violated on the other's side. And an
-    empty segment cannot get shorter.
+    empty segment cannot get shorter, and its controls, which do nothing, stay as they are.
     """
     iterate = action.iterate
     rows = [{time: 1.0} for time in action.constants[~stationary_constants(iterate.boundary)]]
@@ -164,6 +164,8 @@ def _held_times(action: Action, scales: Scales) -> sparse.csc_matrix:
             continue
         for j in np.flatnonzero(np.diff(path.breaks) <= _EMPTY * path.duration).tolist():
             rows.append({times[j]: 1.0, times[j + 1]: -1.0})
+            idle = action.places[k].points[path.mesh.segment_of_point == j, flow.h.nx :]
+            rows += [{place: 1.0} for place in idle.ravel().tolist()]
         firsts = path.mesh.first_element[1:-1]
         jumps = path.w(firsts, np.zeros(len(firsts))) - path.w(firsts - 1, np.ones(len(firsts)))
         smooth = (np.abs(jumps[:, :nu]) <= _CONTINUOUS * scales.primal[k][flow.h.nx :]).all(axis=1)

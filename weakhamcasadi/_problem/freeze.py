@@ -25,6 +25,7 @@ from .splitting import split
 from .statement import Statement
 from .time_limits import without_time_limits
 from .times import Free, Time
+from .valleys import lifted
 from .vocabulary import Integral, Sample
 
 
@@ -119,6 +120,9 @@ class _Freezer:
         objective += penalty
         self.unknown |= symbols_in(excess)
         self.stated_count = len(rows)
+        objective, heights, sides, _ = lifted(objective, set(self.known), set(), {})
+        self.added += sides
+        self.unknown |= symbols_in(heights)
         values = {key: statement._values[key] for key in statement._parameters}
         self.reduction, self.path_rows = Reduction(rows, values), dict[Phase, Rows]()
         self.stated_rows: dict[Phase, Rows] = {}
@@ -268,13 +272,17 @@ class _Freezer:
         rows, penalty, excess = softened(rows, f"{phase.name}.excess")
         running, layout.u = running + penalty, column([layout.u, excess])
         rows, held_rows = self._without_held_rows(layout, rows)
-        outputs, branches, kinks = flagged(column([rates, running, rows.g]), x, layout.u, phase._t)
-        doubtful: list[int] = []
-        if kinks:
-            values = {key: self.statement._values[key] for key in self.statement._parameters}
-            found = relaxed(rates, running, rows, layout, values, bold=self.bold)
-            if found is not None:
-                outputs, branches, rows, layout.u, doubtful = found
+        values = {key: self.statement._values[key] for key in self.statement._parameters}
+        time = {phase._t.element_hash(): 1.0}
+        trial = values | time if self.bold else {}
+        smooth = lifted(running, {*self.known, *time}, set(keys(layout.u)), trial)
+        doubtful = [len(rows) + place for place in smooth.doubtful]
+        rows, layout.u = rows.extended(smooth.rows), column([layout.u, smooth.heights])
+        outputs = column([rates, smooth.cost, rows.g])
+        outputs, branches, kinks = flagged(outputs, x, layout.u, phase._t)
+        if kinks and (found := relaxed(rates, smooth.cost, rows, layout, values, bold=self.bold)):
+            outputs, branches, rows, layout.u, more = found
+            doubtful += more
         xu = column([x, layout.u])
         restarts = [(r.station, r.state, places[r.value.element_hash()]) for r in layout.restarts]
         return PhaseModel(

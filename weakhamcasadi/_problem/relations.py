@@ -47,8 +47,8 @@ class Row(NamedTuple):
     label: str | tuple[ca.SX, ca.SX] | None = None
     # How often index reduction has differentiated the stated equality.
     order: int = 0
-    # It only keeps the excess over a soft limit from being negative, so it restrains nothing.
-    is_sign: bool = False
+    # It only defines an unknown that a rewriting added, and restrains nothing that was stated.
+    is_auxiliary: bool = False
 
     def __str__(self) -> str:
         if isinstance(self.label, str):

@@ -36,7 +36,9 @@ def softened(rows: Rows, name: str) -> Softened:
             excess.append(s := ca.SX.sym(f"{name}_{len(excess)}"))
             cost += linear * s + quadratic * s**2 / 2
             if linear:
-                signs.append(Row(-s, False, label=f"the excess over {first} >= 0", is_sign=True))
+                signs.append(
+                    Row(-s, False, label=f"the excess over {first} >= 0", is_auxiliary=True)
+                )
             for k in places:
                 g = stated[k].g - side * s
                 stated[k] = stated[k]._replace(g=g, label=f"{rows.stated[k]}, softly")

@@ -118,7 +118,7 @@ def _arc(
         "touch": touch,
         "singular": arc.singular,
         "state": h.on_states[rows].any(),
-        "control": not all(stated.stated[row].is_sign for row in rows),
+        "control": not all(stated.stated[row].is_auxiliary for row in rows),
     }
     kind = next((kind for kind, holds in kinds.items() if holds), "free")
     words = [f"{h.phase.control_names[control]} singular" for control in sorted(arc.singular)]

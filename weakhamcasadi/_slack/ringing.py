@@ -32,7 +32,8 @@ def cure(iterate: Iterate, scales: Scales, phase: int, scheme: Scheme | None, is
     """For the next mesh of a phase, whose scheme is given unless it may be chosen."""
     flow = iterate.flows[phase]
     h, mesh = flow.h, flow.path.mesh
-    active = np.logical_or.reduceat(active_points(iterate, scales, phase), mesh.first_point)
+    at_points = active_points(iterate, scales, phase)
+    active = np.logical_or.reduceat(at_points, mesh.first_point)
     ringing, singular = _ringing(flow), h.affine & ~_held(h, active)
     damped = ringing | singular
     if damped.any():
@@ -46,6 +47,9 @@ def cure(iterate: Iterate, scales: Scales, phase: int, scheme: Scheme | None, is
     # A control must stay free to follow a constraint that is no bound of it. Tied, it can keep
     # that active at one point only, which is why one point counts.
     active[:, h.bounds.rows[h.bounds.variables >= h.nx]] = False
+    # More rows than the controls in them constrain the states, and so any control may follow.
+    is_crowded = at_points.sum(axis=1) > _held(h, at_points).sum(axis=1)
+    tied[np.logical_or.reduceat(is_crowded, mesh.first_point) & active.any(axis=1)] = False
     return Cure(scheme, tied & ~_held(h, active))
 
 
@@ -81,7 +85,7 @@ def _is_damped_by_radau(flow: Flow, among: Mask) -> Mask:
 
 
 def _held(h: Hamiltonian, active: Mask) -> Mask:
-    """(elements, u): the controls that these active (elements, rows) act on."""
+    """(places, u): the controls that these active (places, rows) act on."""
     held = np.zeros((len(active), h.nu), dtype=bool)
     for row in np.flatnonzero(active.any(axis=0)).tolist():
         held[:, sorted(h.controls_of(row))] |= active[:, [row]]

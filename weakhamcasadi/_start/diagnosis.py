@@ -105,7 +105,9 @@ def least_infeasible(
     elastic = _elastic(
         with_least_durations(program_of(action), action, least_duration), soft.tolist(), guess
     )
-    outcome = by_casadi(elastic, guess, {"tol": 1e-10, "max_iter": 300}, {}, monitor)
+    # On the edge of feasibility, the barrier alone leaves |e|² at its own size. So e is magnified.
+    options = {"tol": 1e-10, "max_iter": 300, "obj_scaling_factor": 1 / _INFEASIBLE}
+    outcome = by_casadi(elastic, guess, options, {}, monitor)
     pulls = np.append(1, outcome.multipliers)
     closest = action.unpack(action.unscaled(outcome.z[:count]), pulls, outcome.on_bounds[:count])
     if outcome.failure is not None:

@@ -29,6 +29,8 @@ def displacements(h: Hamiltonian, arguments: Floats, lower: Floats, upper: Float
     moved, pattern = arguments.copy(), kernel.jacobian
     # A limit that is itself optimized, such as a peak, is as much a guess as the path.
     rows = rows[~np.isin(rows, pattern.rows[pattern.columns >= count + 2])]
+    # So is the height that stands for a kink of the cost.
+    rows = rows[[not h.phase.rows.stated[row].is_auxiliary for row in rows - 1 - h.nx]]
     sizes = np.maximum(np.abs(arguments[:, :count]).max(axis=0), _RELUCTANT)
     left = np.arange(len(arguments))
     for _ in range(_MOST_STEPS):
@@ -47,6 +49,8 @@ def displacements(h: Hamiltonian, arguments: Floats, lower: Floats, upper: Float
         left = left[~(np.abs(steps) <= _NEGLIGIBLE * reached).all(axis=1)]
     moves = (moved - arguments)[:, :count]
     moves[left] = 0
+    # A trace of a move would be taken for the variable's size.
+    moves[np.abs(moves) < _RELUCTANT] = 0
     moves[~np.isfinite(moves).all(axis=1)] = 0
     moves[_torn(moves[:, : h.nx] / sizes[: h.nx])] = 0
     return moves

@@ -35,7 +35,7 @@ _FINE = 1000
 # are for a time that was guessed in the wrong unit, or left at 1.
 _LEAST_DURATION, _LONGER = 0.1, (2.0, 6.0, 1e2, 1e4)
 # A phase has closed if it is left with this share of its guessed duration.
-_COLLAPSED = 1e-6
+COLLAPSED = 1e-6
 # Perturbations, as shares of a control's size: to leave a symmetry, and to start somewhere else.
 _NUDGE, _SHAKE = 0.05, 0.2
 # Each round quarters the elements that leap through an obstacle, down to a 2,000th of the phase.
@@ -107,7 +107,7 @@ class Start:
             start = perturbed(start, nominal, _NUDGE)
         found = self.solver.minimize(start, nominal, COLD_START)
         pairs = zip(found.paths, start.paths, strict=True)
-        if any(new.duration < _COLLAPSED * old.duration for new, old in pairs):
+        if any(new.duration < COLLAPSED * old.duration for new, old in pairs):
             found = self._reopened(found, start)
         return self._around_obstacles(found, nominal)
 

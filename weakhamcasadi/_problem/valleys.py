@@ -1,0 +1,87 @@
+"""Takes the convex kinks out of a cost, such as fabs(x - r), since optima tend to rest on them.
+
+A flag holds a kink on one side, which serves a path that crosses it. On the kink, the costates need
+a slope between the two sides'. So a term w max(a, b) with w > 0 becomes w s, with a new unknown
+s >= a, b, whose two multipliers blend the slopes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import casadi as ca
+
+from .._kernels import column
+from .expressions import brief, symbols_in
+from .operations import graph_of, operations_of
+from .relations import Row
+
+_KINKS = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS}
+# Shared terms can make a small graph a huge sum.
+_MOST_TERMS = 100_000
+
+
+class Lifted(NamedTuple):
+    cost: ca.SX
+    # The new unknowns: controls on a path, and constants elsewhere. Each has two rows.
+    heights: ca.SX
+    rows: list[Row]
+    # The places of the rows whose weight may turn out not to be positive.
+    doubtful: list[int]
+
+
+def lifted(cost: ca.SX, given: set[int], controls: set[int], trial: dict[int, float]) -> Lifted:
+    """Kinks in `controls` are left to `kinks.py`, and those in what is `given` to the flags.
+
+    A weight that is no number counts if it is positive at the `trial` values of its symbols.
+    """
+    unchanged = Lifted(cost, ca.SX(0, 1), [], [])
+    if _KINKS.isdisjoint(operations_of(graph_of(cost)[0])):
+        return unchanged
+    total, heights, rows, doubtful = ca.SX(0), list[ca.SX](), list[Row](), list[int]()
+    for count, (weight, term) in enumerate(_terms(cost, given)):
+        if count > _MOST_TERMS:
+            return unchanged
+        sign = -1 if term.is_op(ca.OP_FMIN) else 1
+        if _is_kink(term, given, controls) and _is_positive(sign * weight, trial):
+            a, b = term.dep(0), -term.dep(0) if term.is_op(ca.OP_FABS) else term.dep(1)
+            heights.append(height := ca.SX.sym("-" * (sign < 0) + brief(term)))
+            doubtful += [] if weight.is_constant() else [len(rows), len(rows) + 1]
+            for side in (sign * a, sign * b):
+                rows.append(Row(side - height, False, label=(side, height), is_auxiliary=True))
+            term = sign * height
+        total += weight * term
+    return Lifted(total, column(heights), rows, doubtful) if heights else unchanged
+
+
+def _terms(cost: ca.SX, given: set[int]) -> Iterator[tuple[ca.SX, ca.SX]]:
+    """The cost as a sum of terms, each with a weight that holds only what is given."""
+    waiting = [(ca.SX(1), cost)]
+    while waiting:
+        weight, node = waiting.pop()
+        operation = None if node.is_leaf() else node.op()
+        if operation in (ca.OP_ADD, ca.OP_SUB):
+            second = weight if operation == ca.OP_ADD else -weight
+            waiting += [(second, node.dep(1)), (weight, node.dep(0))]
+        elif operation in (ca.OP_NEG, ca.OP_TWICE):
+            waiting.append((-weight if operation == ca.OP_NEG else 2 * weight, node.dep(0)))
+        elif operation == ca.OP_MUL and symbols_in(node.dep(0)).keys() <= given:
+            waiting.append((weight * node.dep(0), node.dep(1)))
+        elif operation in (ca.OP_MUL, ca.OP_DIV) and symbols_in(node.dep(1)).keys() <= given:
+            waiting.append((ca.SX.binary(operation, weight, node.dep(1)), node.dep(0)))
+        else:
+            yield weight, node
+
+
+def _is_kink(term: ca.SX, given: set[int], controls: set[int]) -> bool:
+    if term.is_leaf() or term.op() not in _KINKS:
+        return False
+    symbols = symbols_in(term).keys()
+    return controls.isdisjoint(symbols) and not symbols <= given
+
+
+def _is_positive(weight: ca.SX, trial: dict[int, float]) -> bool:
+    used = symbols_in(weight)
+    if not used.keys() <= trial.keys():
+        return False
+    values = ca.DM([trial[key] for key in used])
+    return float(ca.evalf(ca.substitute(weight, column(list(used.values())), values))) > 0
