@@ -330,3 +330,12 @@ def test_a_problem_that_is_feasible_only_on_its_edge_is_solved():
     main.subject_to(wh.bounded(0, BOTH, 1.5))
     ocp.minimize(main.integral(x**2 + u + w**2))
     solved(ocp, 0.5 * 0.7**2, 1e-6)
+
+
+def test_a_nominal_size_that_is_far_too_small_hides_no_slope():
+    ocp = wh.Problem()
+    main = ocp.phase({"x": x, "u": u, "ode": u}, tf=1)
+    ocp.subject_to(main.at_t0(x) == 1)
+    ocp.minimize(main.integral(x**2 + u**2))
+    main.set_nominal(u, 1e-16)
+    solved_or_refused(ocp, np.tanh(1))

@@ -109,7 +109,7 @@ def test_a_fixed_mesh_whose_minimum_lies_on_a_kink_says_so():
     ocp = wh.Problem()
     phase = ocp.phase({"x": x, "u": u, "ode": u}, t0=0, tf=3)
     ocp.subject_to(phase.at_t0(x) == 1)
-    ocp.minimize(phase.integral(ca.fabs(x) + u**2 / 2))
+    ocp.minimize(phase.integral(ca.if_else(x > 0, x, -x) + u**2 / 2))
     with pytest.warns(wh.AccuracyWarning, match="on a kink"):
         sol = ocp.solve(elements=6, points=2)
     assert sol.objective == pytest.approx(2 * np.sqrt(2) / 3, rel=1e-2)

@@ -41,7 +41,8 @@ def crests(flow: Flow, row: int, size: float, cost: float) -> Crests:
     before, after = places[tops] - places[tops - 1], places[tops + 1] - places[tops]
     up, down = (g[tops] - g[tops - 1]) / before, (g[tops + 1] - g[tops]) / after
     vertex = places[tops] - before / 2 + (before + after) / 2 * up / (up - down)
-    found = np.where(places[tops] % 1 == 0, places[tops], vertex)
+    # Samples of a very brief element can fall on one place, and have no parabola.
+    found = np.where((places[tops] % 1 == 0) | ~np.isfinite(vertex), places[tops], vertex)
 
     masses = path.points[:, 2 * h.nx + h.nu + row] * path.point_weights * size / cost
     hills = np.searchsorted(troughs, mesh.segment_of_point + mesh.tau)

@@ -71,13 +71,15 @@ def regret(samples: Samples, cost: float) -> Floats:
     unit = cost / curves.duration
     slope = model.h_u * sizes / unit
     room = np.where(slope > 0, samples.u - samples.lower, samples.upper - samples.u)
-    room = np.where(np.isinf(room), 1, room / sizes)
     matrix = np.zeros((*slope.shape, nu))
     rows, columns = functions.h_uu_cells
     matrix[..., rows, columns] = model.h_uu * sizes[rows] * sizes[columns] / unit
     diagonal = np.arange(nu)
     # A well that is upside down is for the other checks. Here it only must not hide the slope.
-    matrix[..., diagonal, diagonal] = np.maximum(matrix[..., diagonal, diagonal], 0)
+    matrix[..., diagonal, diagonal] = bends = np.maximum(matrix[..., diagonal, diagonal], 0)
+    # Without a bound a control goes as far as its size, or to the bottom of a parabola.
+    to_bottom = np.abs(slope) / np.where(functions.is_quadratic & (bends > 0), bends, np.inf)
+    room = np.where(np.isinf(room), np.maximum(to_bottom, 1), room / sizes)
     if functions.mixed.size:
         matrix += _holding(samples, np.abs(slope * np.minimum(room, 1)).max(axis=2), unit)
     scaling = np.abs(slope) / np.maximum(room, EPSILON**2) + EPSILON**2

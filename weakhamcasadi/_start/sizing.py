@@ -36,7 +36,7 @@ _LOOSE_FOR_SLOPES, _LOOSE_FOR_GUESS = 1e3, 1e2
 _BALANCING_SWEEPS = 3
 
 
-class _Probe(NamedTuple):
+class _Probed(NamedTuple):
     """The action's kernel along the guess: [T L, T f, g], and their slopes by [x, u, constants]."""
 
     arguments: Floats
@@ -44,12 +44,12 @@ class _Probe(NamedTuple):
     slopes: Floats
 
 
-def _probe(guess: Guess, phase: int) -> _Probe:
+def _probe(guess: Guess, phase: int) -> _Probed:
     kernel, arguments = (
         guess.conditions.hamiltonians[phase].action(),
         guess.arguments(phase, _PROBES),
     )
-    return _Probe(arguments, evaluate(kernel.value, arguments), kernel.jacobian.dense(arguments))
+    return _Probed(arguments, evaluate(kernel.value, arguments), kernel.jacobian.dense(arguments))
 
 
 def nominal_scales(
@@ -87,7 +87,7 @@ def plain_sizes(guess: Guess, phase: int) -> Floats:
     return sizes
 
 
-def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
+def _variable_sizes(guess: Guess, phase: int, probe: _Probed) -> Floats:
     """Of [x, u]: from the guess, but a state far from its origin by how far it can move."""
     nx = guess.conditions.hamiltonians[phase].nx
     guessed = guess.magnitudes(phase)
@@ -110,7 +110,7 @@ def _variable_sizes(guess: Guess, phase: int, probe: _Probe) -> Floats:
 class _Sizing:
     """Sizes those of one phase's [x, u] whose guess shows none, by the slopes of the model."""
 
-    def __init__(self, guess: Guess, phase: int, probe: _Probe) -> None:
+    def __init__(self, guess: Guess, phase: int, probe: _Probed) -> None:
         self._h = h = guess.conditions.hamiltonians[phase]
         self._probe, self._stated = probe, guess.snapshot.nominals[phase]
         nx, count = h.nx, h.nx + h.nu
@@ -238,7 +238,7 @@ class _Sizing:
         )
 
 
-def _within_reach(rates: ca.Function, probe: _Probe, steps: Floats, moves: Floats) -> Floats:
+def _within_reach(rates: ca.Function, probe: _Probed, steps: Floats, moves: Floats) -> Floats:
     """The steps of [x, u], cut until a small part of each moves no state by much of `moves`.
 
     A slope says little where it is nearly zero, as that of cos(u) is at a guess of π.

@@ -72,10 +72,10 @@ class Probes:
         read = [_translated(translation, probe) for probe in outputs]
 
         @lru_cache(maxsize=1)
-        def solved(*values: bytes) -> _Solved:
+        def solved(*values: bytes) -> _SolvedCall:
             """An outer solver asks for values and slopes at one point several times."""
             call.assign([np.frombuffer(value) for value in values])
-            return _Solved(solve(translation), call)
+            return _SolvedCall(solve(translation), call)
 
         inner = solve_function(
             f"{name}_solve",
@@ -187,7 +187,7 @@ def _refuse(probe: Probe) -> None:
 
 
 @dataclass(frozen=True)
-class _Solved:
+class _SolvedCall:
     """A solution, with its slopes by the number of an argument. Those by a guess are zero."""
 
     solution: Solution
