@@ -64,14 +64,19 @@ class Elimination:
             rows, slopes_of_rows = zip(*pivots.values(), strict=True)
             self._replace(list(rows), list(pivots), lambda rest: -rest / ca.DM(slopes_of_rows))  # noqa: B023
 
-    def solve_for(self, names: set[str]) -> None:
-        """For those that enter linearly, by coefficients that hold no other free symbol."""
+    def solve_for(self, names: set[str], *, alone: bool = False) -> None:
+        """For those that enter linearly, by coefficients that hold no other free symbol.
+
+        With `alone`, only from rows that hold no other either.
+        """
         if not (self.rows and self.free):
             return
         free = keys_in(column(self.free.values()))
         order, linear = list(self.free), {}
         for row, slopes in self._slopes().items():
             wanted = {name: slope for name, slope in slopes.items() if name in names}
+            if alone and len(slopes) > 1:
+                continue
             if wanted and free.isdisjoint(keys_in(column(wanted.values()))):
                 linear[row] = [order.index(name) for name in wanted]
         partners = zip(linear, matched(list(linear.values())), strict=True)

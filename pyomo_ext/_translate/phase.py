@@ -143,6 +143,10 @@ class LiftedPhase:
         )
         equations.solve_for(rates)
         equations.eliminate(rank)
+        # A bound on what the states alone determine is a state constraint, and must look like one.
+        equations.solve_for(
+            {n for n in equations.free if n in bounded} - {*self._discrete}, alone=True
+        )
         return equations
 
     def _constrain(self, relations: dict[Key, tuple[Shape, ca.SX]]) -> None:

@@ -16,6 +16,7 @@ from .index import Reduction
 from .kinks import relaxed
 from .layout import Layout
 from .model import HeldRow, Model, PhaseModel, Rows, Stated
+from .outputs import in_states
 from .peaks import bounding_row, peaks_in, pressed_down
 from .phase import Phase
 from .relations import Constraint, Row
@@ -202,7 +203,9 @@ class _Freezer:
             {*self.known, phase._t.element_hash()},
             {*keys(layout.u), *keys(column(layout.promoted))},
         )
-        self.path_rows[phase] = self.reduction.reduced(layout, stated)
+        self.path_rows[phase] = in_states(
+            self.reduction.reduced(layout, stated), phase._z, layout.u
+        )
         self._add_algebraic_samples(layout, samples)
         self.unknown |= symbols_in(column([layout.times, *(r.value for r in layout.restarts)]))
         self.added += layout.definitions()
