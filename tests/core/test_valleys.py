@@ -84,3 +84,28 @@ def test_a_fit_of_least_absolute_errors_passes_through_samples():
     best = linprog(np.append([0, 0], np.ones(9)), rows, limits, bounds=(None, None))
     assert sol.status == "optimal" and sol.objective == pytest.approx(best.fun, rel=1e-8)
     assert sol.value(p) == pytest.approx(best.x[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+def test_a_cost_that_is_a_state_on_a_scaled_clock(tol):
+    """x runs to 0 and rests. Each unit of the duration p costs 1, so it stays at its least."""
+    total = ca.SX.sym("total")
+    ocp = wh.Problem()
+    ocp.variable(p, guess=2, lower=1.5)
+    rates = p * ca.vertcat(u, 1 + ca.fabs(x) + ca.fabs(u) / 10)
+    main = ocp.phase({"x": ca.vertcat(x, total), "u": u, "p": p, "ode": rates}, tf=1)
+    ocp.subject_to([main.at_t0(x) == 0.7, main.at_t0(total) == 0])
+    main.subject_to(wh.bounded(-1, u, 1))
+    ocp.minimize(main.at_tf(total))
+    sol = ocp.solve(tol=tol)
+    assert sol.status == "optimal"
+    assert sol.objective == pytest.approx(1.5 + 0.7**2 / 2 + 0.07, rel=tol)
+
+
+def test_a_total_that_is_only_read_is_left_as_it_is():
+    total = ca.SX.sym("total")
+    ocp = wh.Problem()
+    main = ocp.phase({"x": ca.vertcat(x, total), "u": u, "ode": ca.vertcat(u, ca.fabs(x))}, tf=1)
+    ocp.subject_to([main.at_t0(x) == -0.25, main.at_t0(total) == 0])
+    ocp.minimize(main.integral((u - 1) ** 2))
+    assert ocp.solve().value(total, 1) == pytest.approx((0.25**2 + 0.75**2) / 2)

@@ -304,3 +304,19 @@ def test_tanks_joined_by_arcs(way):
     m.tank[1].feed.fix(1)
     pyo.TransformationFactory("network.expand_arcs").apply_to(m)
     assert way(m).tank[2].level[2].value == pytest.approx(1 - 3 * math.exp(-2), rel=1e-8)
+
+
+def test_a_bounded_output_with_a_step_in_its_row_is_a_state_constraint():
+    """y is x, and from t = 1 on x + 1. x runs up at full speed until y reaches 2.5."""
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(initialize=[0, 1, 2])
+    m.x, m.u, m.y = pyo.Var(m.t), pyo.Var(m.t, bounds=(0, 1)), pyo.Var(m.t, bounds=(None, 2.5))
+    m.dx = dae.DerivativeVar(m.x)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
+    m.output = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == m.x[t] + (1 if t > 1 else 0))
+    m.x[0].fix(0)
+    m.area = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t])
+    m.cost = pyo.Objective(expr=-m.area)
+    results = pyo.SolverFactory("weak_hamiltonian").solve(m, tol=1e-8)
+    assert pyo.check_optimal_termination(results)
+    assert pyo.value(m.cost) == pytest.approx(-(1.5**2 / 2 + 0.75), rel=1e-7)

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._accuracy.tolerance import Quantities
 from .._arrays import Floats
+from .._conditions.activity import active_points
 from .._conditions.iterate import Iterate
 from .._conditions.pontryagin import Conditions
 from .._conditions.scales import Scales
@@ -85,8 +86,11 @@ def has_doubtful_kinks(conditions: Conditions) -> bool:
 
 def has_loose_kinks(outcome: Outcome) -> bool:
     """Whether a control that stands for max(a, b) is above both, which the true model forbids."""
-    for flow, sizes in zip(outcome.iterate.flows, outcome.scales.g, strict=True):
-        if ((flow.g / sizes)[:, flow.h.phase.doubtful_kinks].max(axis=2) < -_TIGHT).any():
+    iterate, scales = outcome.iterate, outcome.scales
+    for k, flow in enumerate(iterate.flows):
+        # The barrier keeps it a little above, but then a multiplier presses it down.
+        is_tight = (flow.g / scales.g[k] >= -_TIGHT) | active_points(iterate, scales, k)
+        if not is_tight[:, flow.h.phase.doubtful_kinks].any(axis=2).all():
             return True
     return False
 

@@ -13,7 +13,7 @@ from .branches import flagged
 from .checks import advice, check_controls, check_phases, check_unknowns_in
 from .expressions import keys, names, symbols_in
 from .index import Reduction
-from .kinks import relaxed
+from .kinks import Relaxed, relaxed
 from .layout import Layout
 from .model import HeldRow, Model, PhaseModel, Rows, Stated
 from .outputs import in_states
@@ -26,7 +26,7 @@ from .splitting import split
 from .statement import Statement
 from .time_limits import without_time_limits
 from .times import Free, Time
-from .valleys import lifted
+from .valleys import has_kinks, lifted, lifted_totals
 from .vocabulary import Integral, Sample
 
 
@@ -122,6 +122,7 @@ class _Freezer:
         self.unknown |= symbols_in(excess)
         self.stated_count = len(rows)
         objective, heights, sides, _ = lifted(objective, set(self.known), set(), {})
+        self.objective = objective
         self.added += sides
         self.unknown |= symbols_in(heights)
         values = {key: statement._values[key] for key in statement._parameters}
@@ -275,17 +276,7 @@ class _Freezer:
         rows, penalty, excess = softened(rows, f"{phase.name}.excess")
         running, layout.u = running + penalty, column([layout.u, excess])
         rows, held_rows = self._without_held_rows(layout, rows)
-        values = {key: self.statement._values[key] for key in self.statement._parameters}
-        time = {phase._t.element_hash(): 1.0}
-        trial = values | time if self.bold else {}
-        smooth = lifted(running, {*self.known, *time}, set(keys(layout.u)), trial)
-        doubtful = [len(rows) + place for place in smooth.doubtful]
-        rows, layout.u = rows.extended(smooth.rows), column([layout.u, smooth.heights])
-        outputs = column([rates, smooth.cost, rows.g])
-        outputs, branches, kinks = flagged(outputs, x, layout.u, phase._t)
-        if kinks and (found := relaxed(rates, smooth.cost, rows, layout, values, bold=self.bold)):
-            outputs, branches, rows, layout.u, more = found
-            doubtful += more
+        outputs, branches, rows, layout.u, doubtful = self._smoothed(layout, rates, running, rows)
         xu = column([x, layout.u])
         restarts = [(r.station, r.state, places[r.value.element_hash()]) for r in layout.restarts]
         return PhaseModel(
@@ -319,6 +310,32 @@ class _Freezer:
             },
             free_stops=layout.free,
         )
+
+    def _smoothed(self, layout: Layout, rates: ca.SX, running: ca.SX, rows: Rows) -> Relaxed:
+        """With kinks as controls where that is likely to keep the optimum, and flags elsewhere."""
+        statement, t, doubtful = self.statement, layout.phase._t, list[int]()
+        # Values at which a weight shows its likely sign.
+        trial = dict.fromkeys([t.element_hash(), *statement._variables], 1.0)
+        trial |= {key: statement._values[key] for key in statement._parameters}
+        u, stated = layout.u, column([rates, running, rows.g])
+        if has_kinks(stated):
+            known = {*self.known, t.element_hash()}, set(keys(u)), trial if self.bold else {}
+            prices = self._prices(layout, stated) if self.bold else {}
+            found = lifted_totals(rates, prices, *known), lifted(running, *known)
+            for _, heights, sides, unsure in found:
+                doubtful += [len(rows) + place for place in unsure]
+                rows, u = rows.extended(sides), column([u, heights])
+            rates, running = (part.expression for part in found)
+        outputs, branches, kinks = flagged(column([rates, running, rows.g]), layout.x, u, t)
+        if kinks and (more := relaxed(rates, running, rows, layout.x, u, t, trial, bold=self.bold)):
+            return more._replace(doubtful=doubtful + more.doubtful)
+        return Relaxed(outputs, branches, rows, u, doubtful)
+
+    def _prices(self, layout: Layout, on_the_path: ca.SX) -> dict[int, ca.SX]:
+        """The objective's slope by the last value of each state that acts on nothing before it."""
+        used, last = symbols_in(on_the_path), layout.stations[-1]
+        totals = [k for k, key in enumerate(keys(layout.x)) if key not in used]
+        return {k: ca.jacobian(self.objective, last[k]) for k in totals}
 
     def _without_held_rows(self, layout: Layout, rows: Rows) -> tuple[Rows, list[HeldRow]]:
         """Moves the constraints on held controls alone to the model's own rows.

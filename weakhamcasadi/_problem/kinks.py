@@ -13,7 +13,6 @@ import numpy as np
 from .._kernels import column
 from .branches import Branches, flagged
 from .expressions import symbols_in
-from .layout import Layout
 from .model import Rows
 from .relations import Row
 
@@ -32,31 +31,31 @@ def relaxed(
     rates: ca.SX,
     running: ca.SX,
     rows: Rows,
-    layout: Layout,
-    parameters: dict[int, float],
+    x: ca.SX,
+    u: ca.SX,
+    t: ca.SX,
+    trial: dict[int, float],
     *,
     bold: bool,
 ) -> Relaxed | None:
     """The phase with its kinks as controls, or None if that could change its optimum."""
     stated = column([rates, running, rows.g])
-    outputs, branches, kinks = flagged(stated, layout.x, layout.u, layout.phase._t, relax=True)
+    outputs, branches, kinks = flagged(stated, x, u, t, relax=True)
     sides = [(kink.symbol, side) for kink in kinks for side in kink[1:]]
     symbols, nx = column([kink.symbol for kink in kinks]), rates.numel()
     weights = ca.jacobian(column([outputs, *(side for _, side in sides)]), symbols)
     used = symbols_in(weights)
-    if not used.keys() <= parameters.keys():
+    if not used.keys() <= trial.keys():
         return None
-    values = ca.DM([parameters[key] for key in used])
+    values = ca.DM([trial[key] for key in used])
     table = ca.evalf(ca.substitute(weights, column(list(used.values())), values)).full()
     in_dynamics, in_rows = table[:nx].any(axis=0), table[nx + 1 : stated.numel()]
     costly = (table[nx] > 0) | table[stated.numel() :].any(axis=0)
     helps = (table[nx:] < 0).any() or in_rows[rows.equality].any()
-    unsure = in_dynamics | bool(used)  # a parameter may be given another value later
+    unsure = in_dynamics | bool(used)  # a weight need not keep the sign of its trial value
     if helps or not (costly | in_dynamics).all() or (unsure.any() and not bold):
         return None
     added = [Row(side - symbol, False, label=(side, symbol)) for symbol, side in sides]
     doubtful = len(rows) + np.flatnonzero(np.repeat(unsure, 2))
     outputs = column([outputs, *(row.g for row in added)])
-    return Relaxed(
-        outputs, branches, rows.extended(added), column([layout.u, symbols]), doubtful.tolist()
-    )
+    return Relaxed(outputs, branches, rows.extended(added), column([u, symbols]), doubtful.tolist())

@@ -21,7 +21,7 @@ _MOST_TERMS = 100_000
 
 
 class Lifted(NamedTuple):
-    cost: ca.SX
+    expression: ca.SX
     # The new unknowns: controls on a path, and constants elsewhere. Each has two rows.
     heights: ca.SX
     rows: list[Row]
@@ -35,10 +35,10 @@ def lifted(cost: ca.SX, given: set[int], controls: set[int], trial: dict[int, fl
     A weight that is no number counts if it is positive at the `trial` values of its symbols.
     """
     unchanged = Lifted(cost, ca.SX(0, 1), [], [])
-    if _KINKS.isdisjoint(operations_of(graph_of(cost)[0])):
+    if not has_kinks(cost):
         return unchanged
     total, heights, rows, doubtful = ca.SX(0), list[ca.SX](), list[Row](), list[int]()
-    for count, (weight, term) in enumerate(_terms(cost, given)):
+    for count, (weight, term) in enumerate(_terms(cost, given, set(trial))):
         if count > _MOST_TERMS:
             return unchanged
         sign = -1 if term.is_op(ca.OP_FMIN) else 1
@@ -53,8 +53,37 @@ def lifted(cost: ca.SX, given: set[int], controls: set[int], trial: dict[int, fl
     return Lifted(total, column(heights), rows, doubtful) if heights else unchanged
 
 
-def _terms(cost: ca.SX, given: set[int]) -> Iterator[tuple[ca.SX, ca.SX]]:
-    """The cost as a sum of terms, each with a weight that holds only what is given."""
+def lifted_totals(
+    rates: ca.SX,
+    prices: dict[int, ca.SX],
+    given: set[int],
+    controls: set[int],
+    trial: dict[int, float],
+) -> Lifted:
+    """The same for the rates of states that only add up a cost, with these slopes of the objective.
+
+    Constraints may hold such a total too, so all these rows are doubtful.
+    """
+    rates, heights, rows = ca.SX(rates), list[ca.SX](), list[Row]()
+    for state, price in prices.items():
+        if _is_positive(price, trial):
+            rates[state], found, sides, _ = lifted(rates[state], given, controls, trial)
+            heights.append(found)
+            rows += sides
+    return Lifted(rates, column(heights), rows, list(range(len(rows))))
+
+
+def has_kinks(expression: ca.SX) -> bool:
+    return not _KINKS.isdisjoint(operations_of(graph_of(expression)[0]))
+
+
+def _terms(cost: ca.SX, given: set[int], factors: set[int]) -> Iterator[tuple[ca.SX, ca.SX]]:
+    """The cost as a sum of terms, each with a weight in what is given, or in the other factors."""
+
+    def is_weight(node: ca.SX) -> bool:
+        symbols = symbols_in(node).keys()
+        return symbols <= given or (symbols <= given | factors and not has_kinks(node))
+
     waiting = [(ca.SX(1), cost)]
     while waiting:
         weight, node = waiting.pop()
@@ -64,9 +93,9 @@ def _terms(cost: ca.SX, given: set[int]) -> Iterator[tuple[ca.SX, ca.SX]]:
             waiting += [(second, node.dep(1)), (weight, node.dep(0))]
         elif operation in (ca.OP_NEG, ca.OP_TWICE):
             waiting.append((-weight if operation == ca.OP_NEG else 2 * weight, node.dep(0)))
-        elif operation == ca.OP_MUL and symbols_in(node.dep(0)).keys() <= given:
+        elif operation == ca.OP_MUL and is_weight(node.dep(0)):
             waiting.append((weight * node.dep(0), node.dep(1)))
-        elif operation in (ca.OP_MUL, ca.OP_DIV) and symbols_in(node.dep(1)).keys() <= given:
+        elif operation in (ca.OP_MUL, ca.OP_DIV) and is_weight(node.dep(1)):
             waiting.append((ca.SX.binary(operation, weight, node.dep(1)), node.dep(0)))
         else:
             yield weight, node
