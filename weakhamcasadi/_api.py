@@ -16,7 +16,7 @@ from ._conditions.pontryagin import Conditions
 from ._conditions.scales import Scales
 from ._driver.outcome import Outcome
 from ._driver.request import DEFAULT_TOL, Choices, Grid, check_solver, positive, schemes_of, whole
-from ._driver.run import Accurate, Run, has_doubtful_kinks, has_loose_kinks
+from ._driver.run import Accurate, Run, has_doubtful_kinks, needs_stated_kinks
 from ._driver.warm import Earlier, carried_over, guess_for
 from ._elements.gauss import Scheme
 from ._errors import ProblemError, SolveError, missing_derivatives_named, warn_of_accuracy
@@ -357,9 +357,7 @@ class Problem(Statement):
             return solution
 
         solution = attempt(conditions)
-        if has_doubtful_kinks(conditions) and (
-            solution.status == "unconverged" or has_loose_kinks(result_of(solution).outcome)
-        ):
+        if has_doubtful_kinks(conditions) and needs_stated_kinks(result_of(solution).outcome):
             cautious = measured_from(freeze(self, bold=False), conditions.model.clock.origin)
             return attempt(Conditions(cautious))
         return solution

@@ -165,3 +165,22 @@ def test_a_held_control_meets_a_tabled_limit_on_the_right_side_of_its_knots(kind
         expected += 0.1 * (expected + limit)
     sol = ocp.solve()
     assert (sol.status, sol.objective) == ("optimal", pytest.approx(expected, rel=1e-8))
+
+
+@pytest.mark.parametrize("arcs", [True, False])
+@pytest.mark.parametrize(
+    ("limits", "speed", "exact"),
+    [([0.2, 5], lambda t: 1, 0.6**2 / 2), ([5, 0.2], lambda t: ca.if_else(t < 0.5, 1, -1), 0.18)],
+    ids=["relaxes", "tightens"],
+)
+def test_a_limit_that_steps_is_touched_on_its_tighter_side(limits, speed, exact, arcs):
+    """x would pass 0.2 before t = 0.5, so it goes at 0.4 until then, and as it likes after."""
+    x, u, t = (ca.SX.sym(name) for name in "xut")
+    ocp = wh.Problem()
+    main = ocp.phase({"x": x, "u": u, "t": t, "ode": u}, tf=1.3)
+    ocp.subject_to(main.at_t0(x) == 0)
+    main.subject_to(x <= ca.if_else(t < 0.5, *limits))
+    ocp.minimize(main.integral((u - speed(t)) ** 2))
+    sol = ocp.solve(tol=1e-6, arcs=arcs)
+    assert sol.status == "optimal" and sol.objective == pytest.approx(exact, rel=1e-6)
+    assert not arcs or "slack form" not in sol.message

@@ -109,3 +109,14 @@ def test_a_total_that_is_only_read_is_left_as_it_is():
     ocp.subject_to([main.at_t0(x) == -0.25, main.at_t0(total) == 0])
     ocp.minimize(main.integral((u - 1) ** 2))
     assert ocp.solve().value(total, 1) == pytest.approx((0.25**2 + 0.75**2) / 2)
+
+
+def test_a_held_control_spends_a_budget_of_fuel_early():
+    ocp, main = approach(tf=3)
+    main.hold(u, 3)
+    ocp.subject_to(main.integral(ca.fabs(u)) <= 1.5)
+    ocp.minimize(main.integral(x))
+    assert ocp.solve().objective == pytest.approx(2.1 - 2.5 - 0.5 * 1.5)
+    ocp.subject_to(main.at_tf(x) == 3)
+    with pytest.raises(wh.SolveError, match="infeasible"):
+        ocp.solve()

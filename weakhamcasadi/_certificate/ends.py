@@ -275,7 +275,7 @@ class Ends:
 def _gradients(samples: Samples, jumps: list[Jump]) -> Floats:
     """∂c/∂[x, t, q] for jumps of one derivative."""
     pattern = samples.functions.jump_gradients(jumps[0].derivative)
-    panels, places = zip(*(samples.at_edge(jump.edge) for jump in jumps), strict=True)
+    panels, places = zip(*(samples.at_edge(jump.edge, jump.row) for jump in jumps), strict=True)
     nonzeros = evaluate(pattern.function, samples.arguments[panels, places])
     which, entries = np.nonzero(np.array([jump.row for jump in jumps])[:, None] == pattern.rows)
     gradients = np.zeros((len(jumps), pattern.shape[1]))

@@ -155,7 +155,7 @@ def _complementarity(samples: Samples, riding: Mask, objective: float) -> Floats
     for edge, row, size, derivative in curves.jumps:
         if row < functions.ng and not derivative:
             masses[max(edge - 1, 0) : edge + 1, row] += abs(size)
-            at_edges[edge] += abs(size * g[samples.at_edge(edge)][row])
+            at_edges[edge] += abs(size * g[samples.at_edge(edge, row)][row])
     at_edges[-2] += at_edges[-1]
     # A violation in a control lasts no longer than it is seen, but one in a state has to be undone.
     priced = np.where(functions.uses_control, samples.integral(mu * excess), masses * worst)

@@ -20,6 +20,8 @@ _MOST_ADDED = 20_000
 _DENSE = 10_000
 # An element this short, as a share of its phase, lies between switches that coincide.
 _EMPTY = 1e-9
+# A constraint that rises by this share of its size from one element to the next has a step.
+_STEP = 1e-6
 
 
 class _Lobatto(NamedTuple):
@@ -152,11 +154,19 @@ class Samples:
         found: Floats = combine.reduceat(values, self.first_panel)
         return found
 
-    def at_edge(self, edge: int) -> tuple[int, int]:
-        """The panel and sample just before this element's start, or else the phase's first."""
-        if not edge:
+    def at_edge(self, edge: int, row: int) -> tuple[int, int]:
+        """The panel and sample just before this element's start, or else the phase's first.
+
+        Where that path constraint steps up there, it is the sample just after.
+        """
+        panel, g = int(np.searchsorted(self.element, edge)), self.model.g
+        if not panel:
             return 0, 0
-        return int(np.searchsorted(self.element, edge)) - 1, -1
+        if panel < len(g) and row < self.functions.ng:
+            rise = g[panel, 0, row] - g[panel - 1, -1, row]
+            if rise > _STEP * self.curves.g_sizes[row]:
+                return panel, 0
+        return panel - 1, -1
 
     def narrow_features(self) -> Floats:
         """The start, middle and end of each element's finest panels, where those are far finer."""

@@ -199,4 +199,8 @@ class Boundary:
             expression = h.rate(expression, h.phase.x, h.phase.ode)
         if row.role is Role.GRAZING and row.station:
             expression = -expression  # S may not arrive from above
-        return self.at_station(expression, row.phase, row.station, after)
+        there = self.at_station(expression, row.phase, row.station, after)
+        if row.role is Role.TOUCH and before.branches != after.branches:
+            # Where a limit steps, its tighter side is touched.
+            return ca.fmax(there, self.at_station(expression, row.phase, row.station, before))
+        return there

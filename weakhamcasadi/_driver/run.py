@@ -84,8 +84,13 @@ def has_doubtful_kinks(conditions: Conditions) -> bool:
     return any(phase.doubtful_kinks.size for phase in conditions.model.phases)
 
 
-def has_loose_kinks(outcome: Outcome) -> bool:
-    """Whether a control that stands for max(a, b) is above both, which the true model forbids."""
+def needs_stated_kinks(outcome: Outcome) -> bool:
+    """Whether a control that stands for max(a, b) is above both, which the true model forbids.
+
+    A failure may come of that too, but not infeasibility: the true model allows even less.
+    """
+    if outcome.status == "unconverged":
+        return outcome.ending is not Ending.INFEASIBLE
     iterate, scales = outcome.iterate, outcome.scales
     for k, flow in enumerate(iterate.flows):
         # The barrier keeps it a little above, but then a multiplier presses it down.

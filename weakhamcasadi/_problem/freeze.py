@@ -122,7 +122,8 @@ class _Freezer:
         self.unknown |= symbols_in(excess)
         self.stated_count = len(rows)
         objective, heights, sides, _ = lifted(objective, set(self.known), set(), {})
-        self.objective = objective
+        # What the optimum presses down: the objective, and each inequality that binds.
+        self.pressed = objective + ca.sum1(take(rows.g, np.flatnonzero(~rows.equality)))
         self.added += sides
         self.unknown |= symbols_in(heights)
         values = {key: statement._values[key] for key in statement._parameters}
@@ -332,10 +333,10 @@ class _Freezer:
         return Relaxed(outputs, branches, rows, u, doubtful)
 
     def _prices(self, layout: Layout, on_the_path: ca.SX) -> dict[int, ca.SX]:
-        """The objective's slope by the last value of each state that acts on nothing before it."""
+        """The slope of `pressed` by the last value of each state that acts on nothing before it."""
         used, last = symbols_in(on_the_path), layout.stations[-1]
         totals = [k for k, key in enumerate(keys(layout.x)) if key not in used]
-        return {k: ca.jacobian(self.objective, last[k]) for k in totals}
+        return {k: ca.jacobian(self.pressed, last[k]) for k in totals}
 
     def _without_held_rows(self, layout: Layout, rows: Rows) -> tuple[Rows, list[HeldRow]]:
         """Moves the constraints on held controls alone to the model's own rows.

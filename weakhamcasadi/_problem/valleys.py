@@ -60,9 +60,9 @@ def lifted_totals(
     controls: set[int],
     trial: dict[int, float],
 ) -> Lifted:
-    """The same for the rates of states that only add up a cost, with these slopes of the objective.
+    """The same for the rates of states that only add up a total, which has these prices.
 
-    Constraints may hold such a total too, so all these rows are doubtful.
+    A limit on a total need not bind, so all these rows are doubtful.
     """
     rates, heights, rows = ca.SX(rates), list[ca.SX](), list[Row]()
     for state, price in prices.items():
