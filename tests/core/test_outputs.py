@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose
 
 import weakhamcasadi as wh
 
-x, v, u, z, w = (ca.SX.sym(name) for name in "xvuzw")
+x, v, u, z, w, t, p = (ca.SX.sym(name) for name in "xvuzwtp")
 
 
 def reversal(alg, algebraic=z):
     """Bryson and Denham's problem, still without its wall."""
     ocp, states = wh.Problem(), ca.vertcat(x, v)
-    dae = {"x": states, "u": u, "z": algebraic, "ode": ca.vertcat(v, u), "alg": alg}
+    dae = {"x": states, "u": u, "z": algebraic, "t": t, "ode": ca.vertcat(v, u), "alg": alg}
     main = ocp.phase(dae, tf=1)
     ocp.subject_to([main.at_t0(states) == [0, 1], main.at_tf(states) == [0, -1]])
     ocp.minimize(main.integral(u**2 / 2))
@@ -43,3 +43,16 @@ def test_a_limit_on_what_a_control_moves_stays_one_on_the_control():
     ocp, main = reversal(z - 2 * u)
     main.subject_to(z >= -5)
     assert ocp.solve().objective == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [ca.SX(1), 1 + ca.sin(t), p, ca.fmax(x - 0.1, 0)],
+    ids=["number", "time", "parameter", "clipped"],
+)
+def test_a_limit_that_an_output_cannot_break_changes_nothing(formula):
+    ocp, main = reversal(z - formula)
+    ocp.parameter(p, 1)
+    main.subject_to(z >= 0)
+    sol = ocp.solve(tol=1e-6)
+    assert sol.status == "optimal" and sol.objective == pytest.approx(2)

@@ -120,3 +120,11 @@ def test_a_held_control_spends_a_budget_of_fuel_early():
     ocp.subject_to(main.at_tf(x) == 3)
     with pytest.raises(wh.SolveError, match="infeasible"):
         ocp.solve()
+
+
+def test_a_kink_that_guards_a_pole_may_start_on_it():
+    """x stays within 0.5 of the pole, where the guard is 1."""
+    ocp, main = approach(tf=0.5)
+    ocp.minimize(main.integral((u - 0.5) ** 2 - ca.fmin(1, 1 / (x - 0.7) ** 2)))
+    sol = ocp.solve()
+    assert sol.status == "optimal" and sol.objective == pytest.approx(-0.5)

@@ -206,7 +206,7 @@ class _Freezer:
             {*keys(layout.u), *keys(column(layout.promoted))},
         )
         self.path_rows[phase] = in_states(
-            self.reduction.reduced(layout, stated), phase._z, layout.u
+            self.reduction.reduced(layout, stated), phase._z, layout.x, layout.u
         )
         self._add_algebraic_samples(layout, samples)
         self.unknown |= symbols_in(column([layout.times, *(r.value for r in layout.restarts)]))

@@ -1,6 +1,7 @@
 """The operations of CasADi that are known to be smooth. Any other may hide a step or a kink."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import casadi as ca
@@ -51,6 +52,13 @@ def graph_of(expression: ca.SX) -> tuple[ca.Function, list[ca.SX]]:
 
 def operations_of(function: ca.Function) -> list[int]:
     return [function.instruction_id(k) for k in range(function.n_instructions())]
+
+
+def nodes_of(expression: ca.SX, operations: Collection[int]) -> list[ca.SX]:
+    """The nodes of these operations, each once."""
+    graph = graph_of(expression)[0]
+    nodes = graph.instructions_sx()
+    return [nodes[k] for k, found in enumerate(operations_of(graph)) if found in operations]
 
 
 def is_smooth(subject: ca.SX | ca.Function) -> bool:

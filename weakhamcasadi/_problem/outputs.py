@@ -12,9 +12,10 @@ from .._kernels import column, dependence, take
 from .branches import flagged
 from .expressions import keys, symbols_in
 from .model import Rows
+from .operations import nodes_of
 
 
-def in_states(rows: Rows, z: ca.SX, controls: ca.SX) -> Rows:
+def in_states(rows: Rows, z: ca.SX, states: ca.SX, controls: ca.SX) -> Rows:
     """`controls` includes z. The algebraic equations stay, and still give z its values."""
     if not z.numel():
         return rows
@@ -30,11 +31,17 @@ def in_states(rows: Rows, z: ca.SX, controls: ca.SX) -> Rows:
     while (found := _explicit(equations, controls, is_algebraic)) is not None:
         rest, symbols, formulas = found
         equations, g = (ca.substitute(part, symbols, formulas) for part in (rest, g))
-    stated, free = list(rows.stated), set(keys(controls))
+    stated, free, moving = list(rows.stated), set(keys(controls)), set(keys(states))
     for k, substituted in zip(limits.tolist(), g.nonzeros(), strict=True):
-        if free.isdisjoint(symbols_in(substituted)):
+        if free.isdisjoint(symbols_in(substituted)) and _moves_with(substituted, moving):
             stated[k] = stated[k]._replace(g=substituted, label=str(stated[k]))
     return Rows(stated, rows.owners)
+
+
+def _moves_with(g: ca.SX, states: set[int]) -> bool:
+    """A clipped output, such as fmax(x, 0), can lie on its limit with no slope for an arc."""
+    clips = column(nodes_of(g, {ca.OP_FMAX, ca.OP_FMIN}))
+    return not states.isdisjoint(symbols_in(g)) and states.isdisjoint(symbols_in(clips))
 
 
 def _explicit(

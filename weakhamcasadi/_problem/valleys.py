@@ -12,7 +12,7 @@ import casadi as ca
 
 from .._kernels import column
 from .expressions import brief, symbols_in
-from .operations import graph_of, operations_of
+from .operations import PARTIAL, graph_of, nodes_of, operations_of
 from .relations import Row
 
 _KINKS = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS}
@@ -105,7 +105,15 @@ def _is_kink(term: ca.SX, given: set[int], controls: set[int]) -> bool:
     if term.is_leaf() or term.op() not in _KINKS:
         return False
     symbols = symbols_in(term).keys()
-    return controls.isdisjoint(symbols) and not symbols <= given
+    return controls.isdisjoint(symbols) and not symbols <= given and not _is_guard(term, given)
+
+
+def _is_guard(kink: ca.SX, given: set[int]) -> bool:
+    """Whether it may hide a side that is not finite, as fmin(1, P / v) does. A row cannot."""
+    if kink.is_op(ca.OP_FABS):
+        return False
+    operands = [node.dep(int(node.is_op(ca.OP_DIV))) for node in nodes_of(kink, PARTIAL)]
+    return not symbols_in(column(operands)).keys() <= given
 
 
 def _is_positive(weight: ca.SX, trial: dict[int, float]) -> bool:
