@@ -85,12 +85,14 @@ def has_doubtful_kinks(conditions: Conditions) -> bool:
 
 
 def needs_stated_kinks(outcome: Outcome) -> bool:
-    """Whether a control that stands for max(a, b) is above both, which the true model forbids.
-
-    A failure may come of that too, but not infeasibility: the true model allows even less.
-    """
+    """A failure may come of relaxing them, but not infeasibility: the true model allows less."""
     if outcome.status == "unconverged":
         return outcome.ending is not Ending.INFEASIBLE
+    return has_loose_kinks(outcome)
+
+
+def has_loose_kinks(outcome: Outcome) -> bool:
+    """Whether a control that stands for max(a, b) is above both, which the true model forbids."""
     iterate, scales = outcome.iterate, outcome.scales
     for k, flow in enumerate(iterate.flows):
         # The barrier keeps it a little above, but then a multiplier presses it down.
