@@ -13,7 +13,7 @@ from .._driver.fixed import SADDLE, off_saddles
 from .._driver.loop import Loop
 from .._driver.outcome import Outcome
 from .._driver.request import Choices
-from .._driver.run import needs_stated_kinks
+from .._driver.run import has_loose_kinks
 from .._driver.variation import Variation
 from .._driver.warm import Earlier, earlier_waypoints
 from .._errors import ProblemError
@@ -38,7 +38,7 @@ def arcs_hold(iterate: Iterate, scales: Scales, tol: float) -> bool:
             disordered(iterate)
             or checked_ends(iterate, scales, noise).faults
             or checked(iterate, scales, noise).faults
-            or needs_stated_kinks(Outcome(iterate, scales, "discrete", ""))
+            or has_loose_kinks(Outcome(iterate, scales, "discrete", ""))
             or Variation(iterate, scales).way_down(noise) is not None
         )
 
@@ -60,7 +60,7 @@ def afresh(frame: Frame, pool: Floats, snapshot: Snapshot, tol: float) -> Outcom
                 outcome = Loop(start, Passes(solver, tol, None), Choices()).run(warm)
             else:
                 outcome = _on_its_mesh(start, warm, frame.scales, tol)
-            if needs_stated_kinks(outcome):
+            if has_loose_kinks(outcome):
                 raise FailureError(_LOOSE, outcome.iterate)
         except (FailureError, LimitError) as error:
             return Outcome(solver.latest, solver.nominal, "unconverged", str(error))
