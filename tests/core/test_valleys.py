@@ -128,3 +128,27 @@ def test_a_kink_that_guards_a_pole_may_start_on_it():
     ocp.minimize(main.integral((u - 0.5) ** 2 - ca.fmin(1, 1 / (x - 0.7) ** 2)))
     sol = ocp.solve()
     assert sol.status == "optimal" and sol.objective == pytest.approx(-0.5)
+
+
+def test_a_resolver_takes_a_weight_of_any_sign():
+    """x stays positive, so the costate is p (1/2 - t), and u its opposite."""
+    ocp, main = approach(tf=0.5)
+    ocp.parameter(p, 1)
+    ocp.minimize(main.integral(p * ca.fabs(x) + u**2 / 2))
+    resolver = ocp.solve().resolver()
+    for weight in (0.5, 0.0, -0.3, 1.5):
+        assert resolver.solve([weight]).objective == pytest.approx(
+            0.35 * weight - weight**2 / 48, abs=1e-7
+        )
+
+
+def test_a_weight_that_starts_at_zero_can_be_raised():
+    """With u² / 2 and the weight 3, x is 3 (T - t)² / 2 until it rests at T."""
+    ocp = wh.Problem()
+    ocp.parameter(p, 0)
+    main = ocp.phase({"x": x, "u": u, "p": p, "ode": u}, tf=2)
+    ocp.subject_to(main.at_t0(x) == 1.5)
+    ocp.minimize(main.integral(p * ca.fabs(x) + u**2 / 2))
+    assert ocp.solve(tol=1e-6).objective == pytest.approx(0, abs=1e-8)
+    ocp.set_value(p, 3)
+    assert ocp.solve(tol=1e-6).objective == pytest.approx(3, rel=1e-6)

@@ -5,6 +5,7 @@ a slope between the two sides'. So a term w max(a, b) with w > 0 becomes w s, wi
 s >= a, b, whose two multipliers blend the slopes.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class Lifted(NamedTuple):
 def lifted(cost: ca.SX, given: set[int], controls: set[int], trial: dict[int, float]) -> Lifted:
     """Kinks in `controls` are left to `kinks.py`, and those in what is `given` to the flags.
 
-    A weight that is no number counts if it is positive at the `trial` values of its symbols.
+    A weight that is no number counts unless it is negative at the `trial` values of its symbols.
     """
     unchanged = Lifted(cost, ca.SX(0, 1), [], [])
     if not has_kinks(cost):
@@ -42,14 +43,23 @@ def lifted(cost: ca.SX, given: set[int], controls: set[int], trial: dict[int, fl
         if count > _MOST_TERMS:
             return unchanged
         sign = -1 if term.is_op(ca.OP_FMIN) else 1
-        if _is_kink(term, given, controls) and _is_positive(sign * weight, trial):
-            a, b = term.dep(0), -term.dep(0) if term.is_op(ca.OP_FABS) else term.dep(1)
-            heights.append(height := ca.SX.sym("-" * (sign < 0) + brief(term)))
-            doubtful += [] if weight.is_constant() else [len(rows), len(rows) + 1]
-            for side in (sign * a, sign * b):
-                rows.append(Row(side - height, False, label=(side, height), is_auxiliary=True))
-            term = sign * height
-        total += weight * term
+        if not (_is_kink(term, given, controls) and _tried(sign * weight, trial) >= 0):
+            total += weight * term
+            continue
+        a, b = term.dep(0), -term.dep(0) if term.is_op(ca.OP_FABS) else term.dep(1)
+        a, b, weight, name = sign * a, sign * b, sign * weight, "-" * (sign < 0) + brief(term)
+        if not symbols_in(weight).keys() <= given:
+            doubtful += [len(rows), len(rows) + 1]
+        elif not weight.is_constant():
+            # A re-solve may give it any sign. Below 0 the kink is a ridge, and stays a kink.
+            up, down = ca.fmax(weight, 0), ca.fmax(-weight, 0)
+            total -= ca.fmax(down * a, down * b)
+            a, b, weight, name = up * a, up * b, ca.SX(1), f"weighted {name}"
+        heights.append(height := ca.SX.sym(name))
+        rows += [
+            Row(side - height, False, label=(side, height), is_auxiliary=True) for side in (a, b)
+        ]
+        total += weight * height
     return Lifted(total, column(heights), rows, doubtful) if heights else unchanged
 
 
@@ -66,7 +76,7 @@ def lifted_totals(
     """
     rates, heights, rows = ca.SX(rates), list[ca.SX](), list[Row]()
     for state, price in prices.items():
-        if _is_positive(price, trial):
+        if _tried(price, trial) > 0:
             rates[state], found, sides, _ = lifted(rates[state], given, controls, trial)
             heights.append(found)
             rows += sides
@@ -116,9 +126,10 @@ def _is_guard(kink: ca.SX, given: set[int]) -> bool:
     return not symbols_in(column(operands)).keys() <= given
 
 
-def _is_positive(weight: ca.SX, trial: dict[int, float]) -> bool:
+def _tried(weight: ca.SX, trial: dict[int, float]) -> float:
+    """Its value at the trial values, or NaN without them."""
     used = symbols_in(weight)
     if not used.keys() <= trial.keys():
-        return False
+        return math.nan
     values = ca.DM([trial[key] for key in used])
-    return float(ca.evalf(ca.substitute(weight, column(list(used.values())), values))) > 0
+    return float(ca.evalf(ca.substitute(weight, column(list(used.values())), values)))
