@@ -65,7 +65,11 @@ def test_staging_samples_and_holds():
     found = set(lines(ocp))
     assert {"λ_x(a.tf) = -ν1", "λ_x(b.t0) = -ν1", "u' = 0", "λ_u(a.tf) = 0"} <= found
     assert found & {"λ_x(3-) = λ_x(3+) + 3", "λ_x(3-) = 3 + λ_x(3+)"}
-    assert any("H[a](a.tf) - H[b](b.t0)" in line for line in found)
+    # The knot moves with the phase's end, and SymPy decides where its multiplier stands.
+    assert found & {
+        "H[a](a.tf) - 0.5*ν2 - H[b](b.t0) = 0",
+        "H[a](a.tf) - H[b](b.t0) - ν2/2 = 0",
+    }
 
 
 OPERATIONS = [
