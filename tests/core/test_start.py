@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import weakhamcasadi as wh
 from weakhamcasadi._driver.warm import guess_for
@@ -187,6 +188,32 @@ def stop(guess, unit=1.0):
 def test_far_too_short_a_guess_of_the_time_is_not_called_infeasible(guess, unit, capsys):
     found, _ = coarse(start_of(stop(guess, unit)[0]), capsys)
     assert found.objective == pytest.approx(1 + 6**0.5, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_car_that_outgrows_every_size_of_its_guess_is_not_called_infeasible():
+    """Parallel parking on a clock from 0 to 1, where the effort's state grows from 0 to 10,000."""
+    x, y, heading, v, effort, push, steer, span = symbols("x y heading v effort push steer span")
+    states, sideways = ca.vertcat(x, y, heading, v, effort), v**2 * ca.sin(steer)
+    turning = v * ca.tan(steer) / 5
+    ode = ca.vertcat(v * ca.cos(heading), v * ca.sin(heading), turning, push, push**2 + sideways**2)
+    ocp = wh.Problem()
+    ocp.variable(span, guess=1, lower=0)
+    phase = ocp.phase({"x": states, "u": ca.vertcat(push, steer), "ode": ode}, tf=1)
+    phase.subject_to([wh.bounded(-0.7, steer, 0.7), v <= 6 * span, v >= -0.8 * span])
+    phase.subject_to([wh.bounded(-0.56 * span**2, a, 0.56 * span**2) for a in (push, sideways)])
+    ocp.subject_to([phase.at_t0(states) == 0, phase.at_tf(states[:4]) == [0, 2, 0, 0]])
+    ocp.minimize(span + 25 * phase.at_tf(effort) / span**3)
+    sol = ocp.solve(elements=12, points=2)
+    # The controls, integrated anew, park the car.
+    rates = ca.Function("rates", [states, push, steer], [ode])
+    replayed = solve_ivp(
+        lambda t, at: rates(at, sol.value(push, t), sol.value(steer, t)).full().ravel(),
+        (0, 1),
+        np.zeros(5),
+        max_step=0.01,
+    )
+    assert replayed.y[:4, -1] == pytest.approx([0, 2, 0, 0], abs=0.1)
 
 
 def test_nanometres_out_of_reach_do_not_pass_for_feasible_at_sizes_of_one():

@@ -134,6 +134,11 @@ class Scales:
             cost=other.cost if self.cost <= _MOST_SHRINKING**2 * other.cost else self.cost,
         )
 
+    def has_outgrown(self, other: "Scales") -> bool:
+        """Whether any size is two digits above the other's."""
+        pairs = zip([*self.primal, self.constants], [*other.primal, other.constants], strict=True)
+        return any((new > 100 * old).any() for new, old in pairs)
+
     def point(self, phase: int, nx: int) -> Floats:
         """Of [x, λ, u, μ]."""
         primal, multipliers = (

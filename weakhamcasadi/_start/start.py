@@ -166,12 +166,21 @@ class Start:
         solver, conflicts = self.solver, []
         for start, share in self._elsewhere():
             closest, conflict = least_infeasible(start, solver.nominal, solver.monitor, share)
-            if conflict is not None:
-                conflicts.append(FailureError(conflict, closest, Ending.INFEASIBLE))
-            elif closest is not start:
+            if closest is start:
+                continue
+            # The search is anchored to its start, so what outgrows its size is held short of
+            # feasibility. That is no conflict of the constraints.
+            fitted = solver.nominal.fitted(closest).at_least(solver.nominal)
+            has_outgrown = fitted.has_outgrown(solver.nominal)
+            if conflict is None or has_outgrown:
                 with contextlib.suppress(FailureError):
-                    return solver.minimize(closest, solver.nominal, _DAMPED)
+                    scales = fitted if has_outgrown else solver.nominal
+                    found = solver.minimize(closest, scales, _DAMPED)
+                    solver.nominal = scales
+                    return found
+            if conflict is None:
                 return None
+            conflicts.append(FailureError(conflict, closest, Ending.INFEASIBLE))
         if conflicts:
             raise conflicts[0]
         return None
