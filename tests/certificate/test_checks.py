@@ -188,6 +188,10 @@ class TestCostateEquation:
         check = only("costate equation", with_bystander(0).plus(3, lambda t: t * (1 - t)))
         assert "costate of 'speed'" in check.where and time_in(check) == pytest.approx(0.5)
 
+    def test_a_small_costate_that_is_off_only_briefly(self):
+        """By twice √tol of the least size that a costate is given, and far less in the mean."""
+        only("costate equation", with_bystander(0).plus(3, lambda t: 2e-7 * (4 * t * (1 - t)) ** 6))
+
     def test_a_jump_that_no_multiplier_explains(self):
         assert "'height'" in only("costate equation", replace(bounce(), jumps=[])).where
 

@@ -15,7 +15,7 @@ from .functions import at_each
 from .samples import Samples
 
 # A costate smaller than this share of the cost over its state's size is held to that instead.
-_SMALL_COSTATE = 1e-2
+_SMALL_COSTATE = 1e-3
 # A state is stiff if a phase lasts this many of its time constants.
 _STIFF = 5.0
 
@@ -56,7 +56,10 @@ def state_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:
 
 
 def costate_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:
-    """λ′ = -H_x, likewise. A jump that is smeared over an element counts for as long as that is."""
+    """λ′ = -H_x, likewise.
+
+    A state constraint's jump may be smeared over an element, so under one the mean miss counts.
+    """
     inner = np.vstack([np.zeros_like(jumps[:1]), -jumps[1:-1]])
     # A stiff costate forgets a defect as quickly as its state does.
     kept = samples.damping[samples.first_panel, 0]
@@ -64,11 +67,14 @@ def costate_equation(samples: Samples, jumps: Floats, cost: float) -> Miss:
     defect = samples.costate_defect * samples.damping
     drift = np.abs(_drift(samples, defect, inner, kept if is_stiff else None))
     drift /= costate_sizes(samples, cost)
-    means = samples.integral(drift).sum(axis=0) / (samples.curves.duration or 1)
-    state = int(np.argmax(means))
+    if samples.functions.uses_control.all():
+        misses = drift.max(axis=(0, 1))
+    else:
+        misses = samples.integral(drift).sum(axis=0) / (samples.curves.duration or 1)
+    state = int(np.argmax(misses))
     time = samples.times.ravel()[np.argmax(drift[..., state])]
     name = samples.functions.phase.state_names[state]
-    return Miss(means[state], lambda: f"in the costate of {name!r} {samples.place(time)}")
+    return Miss(misses[state], lambda: f"in the costate of {name!r} {samples.place(time)}")
 
 
 def costate_sizes(samples: Samples, cost: float) -> Floats:
@@ -148,7 +154,9 @@ def by_element(samples: Samples, cost: float) -> Floats:
     highest = samples.by_element(peaks(g), np.maximum)
     in_the_mean = np.minimum(shares * len(shares), 1)
     highest[:, functions.uses_control] *= in_the_mean[:, None]
-    found: Floats = np.fmax.reduce([x, costate * in_the_mean, highest.max(axis=1, initial=0)])
+    if not functions.uses_control.all():
+        costate *= in_the_mean
+    found: Floats = np.fmax.reduce([x, costate, highest.max(axis=1, initial=0)])
     return found
 
 
