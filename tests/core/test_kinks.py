@@ -80,6 +80,16 @@ def test_gain_that_varies_with_the_state(name):
     assert_allclose(sol.costate("x", t), -2 * control / gains, atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_jagged_gain_on_whose_peaks_a_coarse_mesh_puts_its_points(seed):
+    random = np.random.default_rng(seed)
+    grid = np.sort(random.uniform(0, 3, 6))
+    gain = wh.table(grid, random.uniform(0.7, 2.6, 6))
+    sol = transfer(lambda x, t: gain(x)).solve()
+    path = quad(lambda x: 1 / float(gain(x)), 0, 3, points=grid)[0]
+    assert sol.objective == pytest.approx(path**2 / 3, rel=1e-8)
+
+
 def test_table_of_a_parameter_changes_with_it():
     data, ocp = ca.SX.sym("data", len(GRID)), wh.Problem()
     ocp.parameter(data, 1)

@@ -54,6 +54,19 @@ COLD_START = Style({"theta_max_fact": 1.0, "max_iter": 150}, 5.0)
 WARM_START = Style(
     {"theta_max_fact": 1.0, "max_iter": 300, "mu_init": 1e-4, "bound_push": 1e-3}, 5.0
 )
+# To the nearest point that is nearly feasible, however far from stationary that is.
+SETTLING = Style(
+    {
+        "max_iter": 50,
+        "mu_init": 1e-4,
+        "bound_push": 1e-6,
+        "acceptable_iter": 1,
+        "acceptable_tol": 1e20,
+        "acceptable_constr_viol_tol": _NEARLY_FEASIBLE / 10,
+    },
+    1e4,
+    1e4,
+)
 
 
 def minimized(

@@ -12,7 +12,14 @@ from .._numerics.barrier import LAST_BARRIER, Finder
 from .._numerics.factors import SingularError
 from .._numerics.monitor import Monitor
 from .._numerics.newton import DivergenceError
-from .minimization import WARM_START, Style, is_nearly_feasible, minimized, with_fitted_costates
+from .minimization import (
+    SETTLING,
+    WARM_START,
+    Style,
+    is_nearly_feasible,
+    minimized,
+    with_fitted_costates,
+)
 from .roots import Effort, finder, root_at_barrier
 
 # Points in each element of a slack-form mesh. Junctions inside elements waste a higher order.
@@ -70,10 +77,15 @@ class Solver:
             self.latest = found
         if failure is not None:
             self.monitor.check()
-            # IPOPT cannot settle on a kink of the model, but it gets close enough to start from.
-            kinked = self.conditions.model.has_kinks
-            if not (kinked and self.latest is found and is_nearly_feasible(found, scales)):
+            if not (self.conditions.model.has_kinks and self.latest is found):
                 raise FailureError(failure, self.latest)
+            # IPOPT circles a minimum that has points on kinks, on and off the dynamics. Any point
+            # of that round will do to start from, once it keeps them.
+            if not is_nearly_feasible(found, scales):
+                found = minimized(found, scales, SETTLING, self.options, self.monitor)[0]
+                if not is_nearly_feasible(found, scales):
+                    raise FailureError(failure, self.latest)
+                self.latest = found
         return found
 
     def root(
