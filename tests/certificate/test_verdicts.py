@@ -302,6 +302,16 @@ def test_a_phase_that_closes_under_a_poor_held_control_is_reopened():
     solved(ocp, least(lambda end: ((1 + end) ** 3 - 1) / 3 + (end - 1.5) ** 2, 0, 2))
 
 
+def test_a_duration_that_closes_on_a_clock_from_0_to_1_is_reopened():
+    ocp = wh.Problem()
+    ocp.variable(p, guess=1, lower=0)
+    main = ocp.phase({"x": x, "u": u, "t": t, "ode": p * u}, tf=1)
+    ocp.subject_to(main.at_t0(x) == 0)
+    main.subject_to(u <= 1)
+    ocp.minimize(main.integral(p * (u - 2 - p * t) ** 2) + (p - 1.5) ** 2)
+    solved(ocp, least(lambda end: ((1 + end) ** 3 - 1) / 3 + (end - 1.5) ** 2, 0, 2))
+
+
 @pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-9])
 def test_a_wall_that_alone_sets_the_objective_leaves_no_costates(tol):
     ocp = problem([u], end=-x, start=[1], path=[wh.bounded(0, u, 3), 2 * x <= 4])

@@ -190,6 +190,25 @@ def test_far_too_short_a_guess_of_the_time_is_not_called_infeasible(guess, unit,
     assert found.objective == pytest.approx(1 + 6**0.5, rel=2e-3)
 
 
+@pytest.mark.parametrize("stated", ["constant", "constant without a guess", "state"])
+def test_a_short_duration_on_a_clock_from_0_to_1_is_not_called_infeasible(stated, capsys):
+    """From the target at a speed of 10, and back to rest there, takes 10 (1 + √2)."""
+    x, v, u, span = symbols("x v u span")
+    ocp, dae = wh.Problem(), {"x": [x, v], "u": u, "ode": [span * v, span * u]}
+    if stated == "state":
+        phase = ocp.phase(dae | {"x": [x, v, span], "ode": [*dae["ode"], 0]}, tf=1)
+        phase.subject_to(span >= 0)
+        phase.set_initial(span, 1)
+    else:
+        ocp.variable(span, guess=float(stated == "constant"), lower=0)
+        phase = ocp.phase(dae, tf=1)
+    ocp.subject_to([phase.at_t0([x, v]) == [0, 10], phase.at_tf([x, v]) == 0])
+    phase.subject_to(wh.bounded(-1, u, 1))
+    ocp.minimize(phase.at_tf(span))
+    found, _ = coarse(start_of(ocp), capsys)
+    assert found.objective == pytest.approx(10 * (1 + 2**0.5), rel=2e-3)
+
+
 @pytest.mark.slow
 def test_car_that_outgrows_every_size_of_its_guess_is_not_called_infeasible():
     """Parallel parking on a clock from 0 to 1, where the effort's state grows from 0 to 10,000."""

@@ -148,6 +148,17 @@ class PhaseModel:
         """Which of u are algebraic variables."""
         return np.isin(keys(self.u), keys(self.declared.z))
 
+    def stands_still_without(self, symbol: ca.SX) -> bool:
+        """Whether the symbol acts as a duration, as T does in x' = T f."""
+        rates = self.stated.ode[: self.declared.x.numel(), 0]
+        return not rates.is_zero() and bool(ca.substitute(rates, symbol, 0).is_zero())
+
+    @cached_property
+    def duration_states(self) -> list[int]:
+        """The states that never change and act as the duration."""
+        steady = (k for k in range(self.declared.x.numel()) if self.stated.ode[k].is_zero())
+        return [k for k in steady if self.stands_still_without(self.x[k])]
+
     def column_of(self, variable: int) -> int:
         """The place in [x, u] of one of the declared variables."""
         return self.columns[self.declared.variables[variable].element_hash()]
@@ -192,6 +203,24 @@ class Model:
             if (phase.q_index >= self.known_count).any():
                 outputs += [phase.ode, phase.running, phase.g]
         return not is_smooth(column(outputs))
+
+    @cached_property
+    def duration_constants(self) -> Indices:
+        """The places of the optimized constants that act as a phase's duration."""
+        found = {
+            place
+            for phase in self.phases
+            for key, place in zip(keys(phase.q), phase.q_index.tolist(), strict=True)
+            if key in self.variables and phase.stands_still_without(self.variables[key].symbol)
+        }
+        return np.array(sorted(found), dtype=int)
+
+    @property
+    def has_free_duration(self) -> bool:
+        return bool(self.duration_constants.size) or any(
+            max(phase.t0_index, phase.tf_index) >= self.known_count or phase.duration_states
+            for phase in self.phases
+        )
 
     @property
     def has_kinks(self) -> bool:

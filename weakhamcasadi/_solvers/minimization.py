@@ -154,7 +154,14 @@ def bounded_action(iterate: Iterate, scales: Scales, path_rows: list[Mask] | Non
 def with_least_durations(program: Program, action: Action, share: float) -> Program:
     """A phase of no length is a trap: no control acts in it, so nothing leads out of it."""
     lower, upper = action.bounds()
-    known = action.iterate.conditions.model.known_count
+    model = action.iterate.conditions.model
+    known = model.known_count
+    scaling = [action.constants[model.duration_constants - known]]
+    for phase, places in zip(model.phases, action.places, strict=True):
+        scaling.append(places.nodes[0, phase.duration_states])
+    for place in np.concatenate(scaling):
+        if action.start[place] > 0 or lower[place] >= 0:
+            lower[place] = max(lower[place], share * max(action.start[place], action.sizes[place]))
     for flow in action.iterate.flows:
         phase, (start, end) = flow.h.phase, flow.path.breaks[[0, -1]]
         if phase.tf_index >= known:

@@ -106,8 +106,7 @@ class Start:
         ):
             start = perturbed(start, nominal, _NUDGE)
         found = self.solver.minimize(start, nominal, COLD_START)
-        pairs = zip(found.paths, start.paths, strict=True)
-        if any(new.duration < COLLAPSED * old.duration for new, old in pairs):
+        if _has_collapsed(found, start):
             found = self._reopened(found, start)
         return self._around_obstacles(found, nominal)
 
@@ -205,10 +204,18 @@ class Start:
         yield start, _LEAST_DURATION
         start = perturbed(start, self.solver.nominal, _SHAKE)
         yield start, _LEAST_DURATION
-        if any(max(p.t0_index, p.tf_index) >= model.known_count for p in model.phases):
+        if model.has_free_duration:
             yield from ((start, share) for share in _LONGER)
 
     def _guess_on_split_mesh(self, pieces: int) -> Iterate:
         """Meshes that many sampled times or the user have made fine already stay as they are."""
         counts = [min(pieces, max(1, _FINE // mesh.point_count)) for mesh in self.first.meshes]
         return self.guess.on([m.split(n) for m, n in zip(self.first.meshes, counts, strict=True)])
+
+
+def _has_collapsed(found: Iterate, start: Iterate) -> bool:
+    pairs = zip(found.paths, start.paths, strict=True)
+    if any(new.duration < COLLAPSED * old.duration for new, old in pairs):
+        return True
+    vanished = np.abs(found.constants) < COLLAPSED * start.constants
+    return bool(vanished.any() and vanished[found.conditions.model.duration_constants].any())
