@@ -1,5 +1,6 @@
 """Solves a model on one mesh after another: to start a fine one, or to reach a tolerance."""
 
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from weakhamcasadi._elements.gauss import interpolation
 from weakhamcasadi._numerics.refinement import refine_to_tolerance
 
 from .._load.answer import Answer, kept
+from .._load.loading import load
 from .._model.checkpoint import Checkpoint, undone
 from .._model.components import objective_of
 from .._model.guesses import Waypoints, assign
@@ -21,9 +23,13 @@ from .._transform.checks import using_new_points
 from .._transform.edges import Edges
 from .._transform.grid import TimeGrid, grids
 from .._transform.spacing import spread
+from .._transform.thresholds import with_thresholds
 from .._transform.ties import untie
 from .._transform.transformation import transform
 from .._transform.weak_form import undiscretize
+from .._translate.formulas import NoLiftError
+from .._translate.lift import Lift
+from .continuous import TRIAL_ELEMENTS, TRIAL_POINTS, solve_lifted
 from .fixed import Discrete
 
 # Few enough that a poor guess costs little, and enough to show the solution's shape.
@@ -58,15 +64,20 @@ class Seed(NamedTuple):
 
 
 def on_fixed_mesh(model: Any, request: Request) -> Answer:
-    """From the model's values. A cold start on a fine mesh goes by way of a coarse one."""
+    """From the model's values. A cold start on a fine mesh goes by way of a coarse one.
+
+    If both fail, the core finds a start.
+    """
     before, meshes = kept(model), grids(model)
     program = Discrete(model)
     starts = ["values"]
     is_refined = any(len(g.points) > max(COARSE_ELEMENTS, len(g.given) - 1) for g in meshes)
     if is_refined and not any(_is_tied_to_mesh(model, edges) for edges in program.all_edges):
-        fine = max(len(grid.points) for grid in meshes) > _FINE
+        # A coarse mesh forgets which controls are held, so then it is the second choice.
+        fine = any(len(g.points) > _FINE for g in meshes) and not any(g.reduced for g in meshes)
         cold = before is None and _is_cold(program)
         starts = ["coarse", "values"] if fine and cold else ["values", "coarse"]
+        starts.append("continuous")
     if before is not None and before.warm is not None:
         # The last solve's multipliers mislead if the model has changed much.
         starts.insert(0, "warm")
@@ -74,8 +85,8 @@ def on_fixed_mesh(model: Any, request: Request) -> Answer:
     for start in starts:
         try:
             asked = request
-            if start == "coarse":
-                _start_coarse(model, meshes, request)
+            if start in ("coarse", "continuous"):
+                _start_elsewhere(model, meshes, request, _coarse if start == "coarse" else _lifted)
                 asked = replace(request, options=_NEAR | request.options)
             warm = before.warm if before and start == "warm" else None
             return program.load(program.solve(asked, warm, checked=True))
@@ -194,28 +205,58 @@ def _is_cold(program: Discrete) -> bool:
     )
 
 
-def _start_coarse(model: Any, meshes: list[TimeGrid], request: Request) -> None:
-    """Gives every variable its value from a coarse mesh."""
-    request.log(f"Starting on {COARSE_ELEMENTS} elements")
+def _start_elsewhere(
+    model: Any,
+    meshes: list[TimeGrid],
+    request: Request,
+    seed_of: Callable[[Any, list[TimeGrid], Profiles, Request], Seed],
+) -> None:
+    """Gives every variable its value from a solve of the model without its mesh."""
     profiles, found = _profiles(model), None
-    with undone(model), suppress(ProblemError):
+    with undone(model), suppress(ProblemError, NoLiftError):
         for grid in meshes:
             strip(model, grid)
-            edges = spread(grid.given, COARSE_ELEMENTS)
-            transform(model, TimeGrid(grid.time, grid.given, edges, _COARSE_POINTS, grid.scheme))
-        _apply(model, profiles)
-        found = _rough_answer(model, request)
+        found = seed_of(model, meshes, profiles, request)
     if found is None:
         raise UnsolvedError("the model exists on its own mesh only")
     found.apply(model)
+
+
+def _coarse(model: Any, meshes: list[TimeGrid], profiles: Profiles, request: Request) -> Seed:
+    request.log(f"Starting on {COARSE_ELEMENTS} elements")
+    for grid in meshes:
+        edges = spread(grid.given, COARSE_ELEMENTS)
+        transform(model, TimeGrid(grid.time, grid.given, edges, _COARSE_POINTS, grid.scheme))
+    _apply(model, profiles)
+    return _rough_answer(model, request)
+
+
+def _lifted(model: Any, meshes: list[TimeGrid], profiles: Profiles, request: Request) -> Seed:
+    """The rows get one run of IPOPT, which a poor guess traps. The core has ways out of that."""
+    request.log("Starting from the continuous form")
+    with undone(model):
+        all_edges = []
+        for grid in meshes:
+            marks = with_thresholds(model, grid.time)
+            edges = spread(marks, TRIAL_ELEMENTS)
+            trial = TimeGrid(grid.time, grid.given, edges, TRIAL_POINTS, marks=marks)
+            all_edges.append(transform(model, trial))
+        _apply(model, profiles)
+        lift = Lift(model, all_edges)
+    mesh = {"elements": 2 * COARSE_ELEMENTS, "points": _COARSE_POINTS}
+    load(model, lift, solve_lifted(lift, request, **mesh), tol=1.0)
+    return _seed(model, (variable for variable, _ in lift.known.values()))
 
 
 def _rough_answer(model: Any, request: Request) -> Seed:
     program = Discrete(model)
     rough = replace(request, options=request.options | {"tol": 1e-7})
     program.load(program.solve(rough), quiet=True)
-    variables = (v for v in program.program.variables if id(v) not in program.place)
-    return Seed(_profiles(model), [(v, v.value) for v in variables if v.is_variable_type()])
+    return _seed(model, (v for v in program.program.variables if id(v) not in program.place))
+
+
+def _seed(model: Any, constants: Iterable[Any]) -> Seed:
+    return Seed(_profiles(model), [(v, v.value) for v in constants if v.is_variable_type()])
 
 
 def _is_tied_to_mesh(model: Any, edges: Edges) -> bool:

@@ -7,14 +7,13 @@ from pyomo.core import ConstraintList, Param
 
 import weakhamcasadi as wh
 from weakhamcasadi._elements.gauss import Scheme
-from weakhamcasadi._errors import Ending, accuracy_warnings_muted
 
 from .._load.answer import Answer, kept
 from .._load.loading import load
 from .._model.checkpoint import undone, undone_on_error
 from .._model.layout import owned, position, split
 from .._model.listed import full_layout
-from .._request import InfeasibleError, Request, UnsolvedError, in_pyomo_terms
+from .._request import InfeasibleError, Request, UnsolvedError
 from .._transform.checks import (
     check_expandable,
     staleness,
@@ -31,13 +30,11 @@ from .._transform.ties import untie
 from .._transform.transformation import transform
 from .._translate.formulas import NoLiftError
 from .._translate.lift import Lift
+from .continuous import TRIAL_ELEMENTS, TRIAL_POINTS, solve_lifted
 from .meshes import COARSE_ELEMENTS, Seed, by_refinement, on_fixed_mesh, start_on, strip
 
 # For a model whose meaning depends on its points, and so cannot be refined.
 _FIXED_ELEMENTS, _FIXED_POINTS = 20, 4
-# The mesh on which the rows are classified, and the guesses read.
-_TRIAL_ELEMENTS, _TRIAL_POINTS = 8, 2
-_LIMITS = (Ending.ITERATION_LIMIT, Ending.TIME_LIMIT)
 
 
 def to_tolerance(model: Any, tol: float, request: Request) -> Answer:
@@ -66,14 +63,15 @@ def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answe
 
     def lifted_from(start: Seed) -> Lift:
         with undone(model):
-            all_edges = [transform(model, grid) for grid in meshes(_FIXED_ELEMENTS, _TRIAL_POINTS)]
+            all_edges = [transform(model, grid) for grid in meshes(_FIXED_ELEMENTS, TRIAL_POINTS)]
             start.apply(model)
             return Lift(model, all_edges)
 
     def solution_of(lift: Lift) -> tuple[Lift, wh.Solution]:
         """If the guess leads nowhere, from the start that collocation would have found."""
+        guess = before.solution if (before := kept(model)) else None
         try:
-            return lift, _continuous(lift, kept(model), tol, request)
+            return lift, solve_lifted(lift, request, tol=tol, guess=guess)
         except (UnsolvedError, wh.ProblemError) as failure:
             if isinstance(failure, InfeasibleError) or getattr(failure, "at_limit", False):
                 raise
@@ -85,12 +83,12 @@ def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answe
             except UnsolvedError as second:
                 raise (second if second.at_limit else failure) from None
         lift = lifted_from(start)
-        return lift, _continuous(lift, None, tol, request)
+        return lift, solve_lifted(lift, request, tol=tol)
 
     scheme = Scheme.GAUSS
     try:
         with undone(model):
-            trials = meshes(_TRIAL_ELEMENTS, _TRIAL_POINTS)
+            trials = meshes(TRIAL_ELEMENTS, TRIAL_POINTS)
             all_edges = [transform(model, grid) for grid in trials]
             for edges in all_edges:
                 warn_of_reading(edges)
@@ -114,26 +112,6 @@ def _solved(model: Any, times: list[Any], tol: float, request: Request) -> Answe
     for grid in meshes(_FIXED_ELEMENTS, _FIXED_POINTS, scheme):
         transform(model, grid)
     return _kept_fixed(model, f"{stale}, and was not rebuilt for the new points", request)
-
-
-def _continuous(lift: Lift, before: Answer | None, tol: float, request: Request) -> wh.Solution:
-    # The plugin gives its own warning, from the user's line.
-    with accuracy_warnings_muted():
-        try:
-            return lift.ocp.solve(
-                tol=tol,
-                guess=before.solution if before else None,
-                solver=request.solver,
-                options=request.options,
-                max_iter=request.max_iter,
-                max_time=request.seconds_left,
-                verbose=request.verbose,
-            )
-        except wh.SolveError as error:
-            cause = str(error).removeprefix("The solve failed: ").rstrip(".")
-            raise UnsolvedError(cause, error.ending, at_limit=error.ending in _LIMITS) from None
-        except wh.ProblemError as error:
-            raise wh.ProblemError(in_pyomo_terms(str(error))) from None
 
 
 def _kept_fixed(model: Any, reason: str, request: Request) -> Answer:

@@ -211,9 +211,10 @@ def staleness(model: Any, edges: Edges) -> str | None:
 
 
 def using_new_points(model: Any, edges: Edges) -> str | None:
-    """An objective or single row that was written for this mesh, and would not exist on another."""
-    new, place = set(edges.grid.new), edges.layout.place
-    for stated in [objective_of(model)[0], *edges.layout.others, *edges.particular]:
+    """An objective or single row that the user wrote for this mesh, and no other mesh has."""
+    new, place, ours = set(edges.grid.new), edges.layout.place, set(map(id, edges.grid.added))
+    rows = [row for row in edges.layout.others if id(row.parent_component()) not in ours]
+    for stated in [objective_of(model)[0], *rows, *edges.particular]:
         if any(key in place and place[key][1] in new for key in variables_in(stated.expr)):
             return str(stated.name)
     return None

@@ -161,6 +161,26 @@ def test_a_long_duration_needs_no_guess():
     assert solve(m, tol=1e-6).T.value == pytest.approx(300, rel=1e-5)
 
 
+@pytest.mark.parametrize("is_held", [False, True])
+def test_a_duration_guessed_too_short_is_not_infeasible_on_a_mesh(is_held):
+    """From the target at a speed of 10, and back to rest there, takes 10 (1 + √2)."""
+    m = scalar((0, 1), bounds=(-1, 1))
+    m.v, m.T = pyo.Var(m.t), pyo.Var(bounds=(0, None), initialize=1)
+    m.dv = dae.DerivativeVar(m.v)
+    m.move = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.T * m.v[t])
+    m.push = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == m.T * m.u[t])
+    for variable, value in ((m.x[0], 0), (m.v[0], 10), (m.x[1], 0), (m.v[1], 0)):
+        variable.fix(value)
+    m.obj = pyo.Objective(expr=m.T)
+    transform(m, nfe=20, ncp=3)
+    if is_held:
+        pyo.TransformationFactory("dae.weak_hamiltonian").reduce_collocation_points(
+            m, var=m.u, ncp=1, contset=m.t
+        )
+    assert solve(m).T.value == pytest.approx(10 * (1 + math.sqrt(2)), rel=2e-3)
+    assert len(m.t) == 81
+
+
 def test_a_rate_constant_left_at_zero_starts_like_those_beside_it():
     from pyomo_ext._model.guesses import constant_guess
 
