@@ -148,16 +148,19 @@ class PhaseModel:
         """Which of u are algebraic variables."""
         return np.isin(keys(self.u), keys(self.declared.z))
 
-    def stands_still_without(self, symbol: ca.SX) -> bool:
-        """Whether the symbol acts as a duration, as T does in x' = T f."""
+    def is_timed_by(self, symbol: ca.SX) -> bool:
+        """Whether the symbol acts as a duration, as T does in x' = T f and in x'' = T² f."""
         rates = self.stated.ode[: self.declared.x.numel(), 0]
-        return not rates.is_zero() and bool(ca.substitute(rates, symbol, 0).is_zero())
+        return bool(ca.depends_on(rates, symbol)) and all(
+            rate.is_zero() or rate.is_symbolic()
+            for rate in ca.vertsplit(ca.substitute(rates, symbol, 0))
+        )
 
     @cached_property
     def duration_states(self) -> list[int]:
         """The states that never change and act as the duration."""
         steady = (k for k in range(self.declared.x.numel()) if self.stated.ode[k].is_zero())
-        return [k for k in steady if self.stands_still_without(self.x[k])]
+        return [k for k in steady if self.is_timed_by(self.x[k])]
 
     def column_of(self, variable: int) -> int:
         """The place in [x, u] of one of the declared variables."""
@@ -211,7 +214,7 @@ class Model:
             place
             for phase in self.phases
             for key, place in zip(keys(phase.q), phase.q_index.tolist(), strict=True)
-            if key in self.variables and phase.stands_still_without(self.variables[key].symbol)
+            if key in self.variables and phase.is_timed_by(self.variables[key].symbol)
         }
         return np.array(sorted(found), dtype=int)
 
