@@ -1,5 +1,7 @@
 """The slack form as a method of its own, and the turns that it takes with the arcs."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq, linprog, minimize_scalar
 
 import weakhamcasadi as wh
+from weakhamcasadi._conditions.activity import active_points
 from weakhamcasadi._solution import result_of
 
 x, v, u, t = (ca.SX.sym(name) for name in "xvut")
@@ -168,3 +171,14 @@ def test_the_gap_of_an_absolute_value_falls_with_the_square_of_the_element():
     sol = ocp.solve(tol=1e-8, arcs=False)
     assert sol.objective == pytest.approx(np.pi / 3 - np.sqrt(3), rel=1e-8)
     assert sol.status == "optimal" and len(sol.history) <= 10
+
+
+def test_points_far_from_a_wall_are_free_whatever_the_barrier_left_in_their_multipliers():
+    outcome = result_of(reversal(0.1)[0].solve(tol=1e-4, arcs=False)).outcome
+    (path,) = outcome.iterate.paths
+    points = path.points.copy()
+    points[:, -1] += 1e6
+    swollen = replace(outcome.iterate, paths=[replace(path, points=points)])
+    active = active_points(swollen, outcome.scales, 0)[:, 0]
+    assert active[abs(path.point_times - 0.5) < 0.2].all()
+    assert not active[points[:, 0] < 0.09].any()

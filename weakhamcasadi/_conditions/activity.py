@@ -6,6 +6,10 @@ from .._arrays import Mask
 from .iterate import Iterate
 from .scales import Scales
 
+# So far from its limit a point is free. In a tiny element, or where IPOPT has not converged, the
+# barrier alone can make its multiplier per unit time huge.
+_CLEAR = 1e-2
+
 
 def active_points(iterate: Iterate, scales: Scales, phase: int) -> Mask:
     """The inequalities whose multiplier outweighs their slack, as (points, path constraints)."""
@@ -13,7 +17,8 @@ def active_points(iterate: Iterate, scales: Scales, phase: int) -> Mask:
     h = flow.h
     first = 2 * h.nx + h.nu
     multipliers = flow.path.points[:, first:] / scales.point(phase, h.nx)[first:]
-    return (multipliers > np.maximum(-flow.g / scales.g[phase], 0)) & ~h.phase.rows.equality
+    slack = np.maximum(-flow.g / scales.g[phase], 0)
+    return (multipliers > slack) & (slack < _CLEAR) & ~h.phase.rows.equality
 
 
 def active_ends(iterate: Iterate, scales: Scales) -> frozenset[int]:
