@@ -92,11 +92,12 @@ def _diagonal(values: Floats) -> sparse.csc_matrix:
 
 
 def _symmetric_factors(matrix: sparse.csc_matrix) -> SuperLU | None:
-    """Pivots on the diagonal only make LU an L D Lᵀ, and D has A's inertia by Sylvester's law."""
+    """Pivots on the diagonal only make LU an L D Lᵀ, and D has A's inertia by Sylvester's law.
+
+    SuperLU's ordering for symmetric matrices can take minutes on a long chain of elements.
+    """
     try:
-        return splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
+        return splu(matrix.tocsc(), "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
 
