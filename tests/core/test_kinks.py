@@ -1,5 +1,7 @@
 """Tables, and kinks and steps in the model, keep full accuracy."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -8,6 +10,9 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 import weakhamcasadi as wh
+from weakhamcasadi._arcs.crossings import with_crossings
+from weakhamcasadi._arcs.timeline import Timeline
+from weakhamcasadi._solution import result_of
 
 from .models import symbols
 
@@ -163,3 +168,29 @@ def test_a_state_crosses_a_long_table_from_end_to_end(grid):
     sol = ocp.solve(tol=1e-10, max_iter=2000)
     assert sol.objective == pytest.approx(area**2, rel=1e-10)
     assert sol.history[-1].arcs == len(grid) + 1
+
+
+def test_knots_are_found_at_their_times_on_a_path_whose_junctions_have_passed_each_other():
+    gain = GAINS["linear table"]
+    iterate = result_of(transfer(lambda x, t: gain(t)).solve()).iterate
+    (path,) = iterate.paths
+    breaks = path.breaks.copy()
+    breaks[2] = 0.1
+    (flow,) = replace(iterate, paths=[replace(path, breaks=breaks)]).flows
+    found = [crossing.time for crossing in with_crossings(Timeline(), flow).crossings]
+    assert_allclose(found, GRID, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_arcs_are_not_given_up_for_the_cost_of_many_knots():
+    """A mass reverses before a wall, with a price of effort that is tabled but nearly level."""
+    x, v, u, t = symbols("x v u t")
+    price = wh.table(np.linspace(0, 1, 1500), 1 + 1e-9 * np.cos(np.arange(1500)))(t)
+    ocp = wh.Problem()
+    phase = ocp.phase({"x": [x, v], "u": u, "t": t, "ode": [v, u]}, tf=1)
+    ocp.subject_to([phase.at_t0([x, v]) == [0, 1], phase.at_tf([x, v]) == [0, -1]])
+    phase.subject_to(x <= 0.11)
+    ocp.minimize(phase.integral(price * u**2 / 2))
+    sol = ocp.solve(tol=1e-6)
+    assert_allclose(sol.junctions, [0.33, 0.67], atol=1e-5)
+    assert sum(step.verdict == "read the arcs" for step in sol.history) == 1

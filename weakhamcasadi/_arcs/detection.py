@@ -94,8 +94,10 @@ class _Reader:
         """A control that jumps onto its bound does so where the costate or the model jumps."""
         if 0 < before_point < len(self.times):
             low, high = self.times[before_point - 1 : before_point + 1]
-            for mark in self.marks[(self.marks > low) & (self.marks < high)]:
-                return float(mark)
+            between = self.marks[(self.marks > low) & (self.marks < high)]
+            # Among several, as the knots of a fine table are, the points cannot tell.
+            if len(between) == 1:
+                return float(between[0])
         return self._border(before_point)
 
     def _of_state_constraint(self, row: int) -> list[Span]:

@@ -73,17 +73,16 @@ class Path:
     def locate(self, times: Floats, side: str = "right") -> tuple[Indices, Floats]:
         """The element at each time, and the place in it. Empty segments are passed over."""
         breaks = np.maximum.accumulate(self.breaks)
-        lengths = np.diff(breaks)
-        filled = np.flatnonzero(lengths > 0)
+        filled = np.flatnonzero(np.diff(breaks) > 0)
         if not filled.size:
             return np.zeros(len(times), dtype=int), np.zeros(len(times))
         found = np.searchsorted(
             breaks[filled[1:]], times, side="left" if side == "left" else "right"
         )
         segment = filled[found]
-        return self.mesh.locate(
-            segment, np.clip((times - breaks[segment]) / lengths[segment], 0, 1)
-        )
+        # Where junctions have passed each other, a segment starts before the last one's end.
+        start, end = self.breaks[segment], self.breaks[segment + 1]
+        return self.mesh.locate(segment, np.clip((times - start) / (end - start), 0, 1))
 
     def nearest_point(self, element: Indices, local: Floats) -> Indices:
         return self.mesh.nearest_point(element, local)

@@ -1,5 +1,7 @@
 """The moves that name the arcs and refine them. They take turns with the slack form."""
 
+from itertools import chain
+
 import numpy as np
 
 from .._arcs.readings import readings
@@ -16,6 +18,9 @@ from .progress import Progress
 _ADVANCE, _FIRST_SHARE, _LEAST_SHARE = 80_000, 2.0, 0.25
 # Those hold for this many digits. Each further one more than doubles the slack form's work.
 _DIGITS = 6
+# The arcs end an element on each knot of the data, where the slack form may span many. A few
+# sequences cost this much more for each.
+_KNOT_WORK = 3_000
 _PATIENCE = 2
 
 
@@ -57,7 +62,10 @@ class ArcMoves:
             self.reason = proposals.text
             return None
         self._passes.record(slack.iterate, np.nan, "read the arcs")
-        return self._candidate(self._new_search().from_readings(proposals))
+        first = next(proposals)
+        crossings = (crossing for line in first.timelines for crossing in line.crossings)
+        self._budget.allow_for_knots(sum(crossing.branch is None for crossing in crossings))
+        return self._candidate(self._new_search().from_readings(chain([first], proposals)))
 
     def with_exact_junctions(self, certified: Candidate) -> Candidate:
         """The arcs' last turn, from the best reading that they will get."""
@@ -106,13 +114,18 @@ class _Budget:
     """The work that the arcs may still spend. What is not theirs is the slack form's."""
 
     def __init__(self, passes: Passes) -> None:
-        self._passes, self._counted = passes, 0
+        self._passes, self._counted, self._knots = passes, 0, 0
         worth = float(np.clip(2.5 ** (-np.log10(passes.tol) - _DIGITS), 1, 12))
         self._left, self._share, self._least = (
             worth * _ADVANCE,
             _FIRST_SHARE,
             min(worth * _LEAST_SHARE, _FIRST_SHARE),
         )
+
+    def allow_for_knots(self, count: int) -> None:
+        """Once for each, however often they are read."""
+        self._left += _KNOT_WORK * max(count - self._knots, 0)
+        self._knots = max(count, self._knots)
 
     def for_turn(self) -> float:
         self._left += self._share * self._since()
