@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from weakhamcasadi._numerics.inertia import negative_curvature
+from weakhamcasadi._numerics.inertia import _symmetric_factors, negative_curvature
 
 
 def with_lowest_eigenvalue(lowest, seed):
@@ -38,3 +38,12 @@ def test_fixed_unknowns_do_not_move():
 def test_a_row_too_weak_for_the_penalties_still_holds():
     saddle, row = sparse.csc_matrix(np.diag([1.0, -1.0])), sparse.csc_matrix([[0, 1e-5]])
     assert negative_curvature(saddle, row, np.ones(2)) is None
+
+
+def test_a_control_that_drives_every_state_leaves_the_factors_sparse():
+    """An ordering for AᵀA fills them to 29 times the matrix, and the more the more states."""
+    cells, steps = 100, 40
+    differences = sparse.kron(sparse.diags([1.0, -1.0], [0, -1], (steps, steps)), sparse.eye(cells))
+    rows = sparse.hstack([differences, sparse.kron(sparse.eye(steps), np.ones((cells, 1)))])
+    matrix = (rows.T @ rows + sparse.eye(rows.shape[1])).tocsc()
+    assert _symmetric_factors(matrix).nnz < 4 * matrix.nnz

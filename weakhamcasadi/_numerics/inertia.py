@@ -23,6 +23,8 @@ _PENALTIES = (1e4, 1e7)
 _SEARCH_PENALTY = 1e13
 # The search wants only the lowest eigenvalue, which a Krylov space finds first.
 _KRYLOV_STEPS = 40
+# Against the mean length. Chains of elements reach 2 to 4, a control of 60 states 10 and more.
+_LONG_ROW = 5
 
 
 def negative_curvature(
@@ -92,14 +94,25 @@ def _diagonal(values: Floats) -> sparse.csc_matrix:
 
 
 def _symmetric_factors(matrix: sparse.csc_matrix) -> SuperLU | None:
-    """Pivots on the diagonal only make LU an L D Lᵀ, and D has A's inertia by Sylvester's law.
-
-    SuperLU's ordering for symmetric matrices can take minutes on a long chain of elements.
-    """
+    """Pivots on the diagonal only make LU an L D Lᵀ, and D has A's inertia by Sylvester's law."""
+    matrix = matrix.tocsc()
     try:
-        return splu(matrix.tocsc(), "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return splu(matrix, _ordering(matrix), diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
+
+
+def _ordering(matrix: sparse.csc_matrix) -> str:
+    """Either of SuperLU's orderings can take minutes where the other takes a second.
+
+    Minimum degree loses its way on a long chain of like elements. COLAMD does not, but it orders
+    for AᵀA, where a long row is a dense block: that of a control which drives every state, say.
+    Rows longer than 10 √n it leaves out.
+    """
+    lengths = np.diff(matrix.indptr)
+    lengths = lengths[lengths <= 10 * np.sqrt(len(lengths))]
+    alike = len(lengths) > 0 and lengths.max() <= _LONG_ROW * lengths.mean()
+    return "COLAMD" if alike else "MMD_AT_PLUS_A"
 
 
 def _negative_pivot_direction(matrix: sparse.csc_matrix) -> Floats | None:
