@@ -101,7 +101,7 @@ class Solution(Portable):
 
     @property
     def junctions(self) -> Floats:
-        """The sorted times at which a constraint comes on, goes off or is touched."""
+        """The sorted times at which a constraint comes on, goes off or is touched, or u jumps."""
         return junctions_of(self._result.arcs)
 
     def grid(self, phase: Phase | str | None = None) -> Floats:

@@ -6,7 +6,7 @@ multipliers of those that are on.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import casadi as ca
@@ -19,6 +19,7 @@ from .._conditions.iterate import Iterate
 from .._conditions.redundancy import holding_rows
 from .._conditions.scales import Scales
 from .._kernels import column
+from .control_jumps import false_jumps
 from .crossings import keeps_its_branches, with_crossings
 from .scan import EMPTY, EXACT, Scan
 from .timeline import Kind, Span, Timeline, carved, inserted
@@ -75,6 +76,10 @@ def checked(
         if not keeps_its_branches(flow, noise):
             findings.timelines[k] = with_crossings(findings.timelines[k], flow)
             findings.faults.append(f"phase {flow.h.phase.name!r} crosses a kink of the model")
+        elif times := false_jumps(flow, scales.primal[k], iterate.structure.sequences[k]):
+            jumps = tuple(time for time in findings.timelines[k].jumps if time not in times)
+            findings.timelines[k] = replace(findings.timelines[k], jumps=jumps)
+            findings.faults.append(f"no control jumps at t = {flow.h.phase.clock.text(times[0])}")
         elif flow.h.inequalities.size or iterate.structure.sequences[k].singular:
             inspector = _Inspector(iterate, scales, k, noise, findings, second_choice)
             inspector.inspect([mass for mass in masses if mass.phase == k], multipliers)

@@ -7,14 +7,14 @@ import numpy as np
 
 from .._arrays import Floats, Indices, Mask, runs
 from .._conditions.activity import active_points
-from .._conditions.iterate import Iterate
+from .._conditions.iterate import Flow, Iterate
 from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
+from .control_jumps import before_ridges, jump_times, reversals
 from .crests import crests
 from .timeline import Kind, Span, Timeline
-from .wells import well_jumps
 
 # A switch between two points leaves up to this many of them between the bounds.
 _SWITCH_POINTS = 2
@@ -36,13 +36,19 @@ def detected(
     A few points cannot tell whether a state constraint is ridden across a jump of the model or the
     costates, or only met there. `at_corners` takes it to be the latter.
     """
-    h = iterate.flows[phase].h
-    if jumps := well_jumps(iterate.flows[phase], scales.primal[phase], timeline):
-        timeline = replace(timeline, jumps=jumps)
-    if not (h.inequalities.size or h.linear.any()):
+    flow = iterate.flows[phase]
+    timeline = _with_jumps(timeline, flow, before_ridges(flow, scales.primal[phase]))
+    if not (flow.h.inequalities.size or flow.h.linear.any()):
         return timeline
-    marks = timeline.marks(iterate.flows[phase])
-    return timeline.with_spans(_Reader(iterate, scales, phase, marks, at_corners).spans())
+    reader = _Reader(iterate, scales, phase, timeline.marks(flow), at_corners)
+    timeline = _with_jumps(timeline, flow, reader.before_reversals())
+    return timeline.with_spans(reader.spans())
+
+
+def _with_jumps(timeline: Timeline, flow: Flow, before: Indices) -> Timeline:
+    if not before.size:
+        return timeline
+    return replace(timeline, jumps=(*timeline.jumps, *jump_times(flow, before, timeline)))
 
 
 class _Reader:
@@ -62,6 +68,20 @@ class _Reader:
         widths = path.point_weights
         self.borders: Floats = path.breaks[0] + np.append(0, np.cumsum(widths))
         self.masses = path.points[:, 2 * self.h.nx + self.h.nu :] * widths[:, None]
+
+    def before_reversals(self) -> Indices:
+        """The limit is then taken to hold across each, though its multiplier fades there."""
+        h, found = self.h, []
+        for row in h.inequalities[h.rounded[h.inequalities]].tolist():
+            if not h.affine[list(h.controls_of(row))].all():
+                continue
+            is_inside = -self.flow.g[:, row] > _ON_BOUND * self.sizes[row]
+            held = np.flatnonzero(self.active[:, row])
+            for first, before, last in reversals(self.flow, row, held):
+                if np.count_nonzero(is_inside[first:last]) <= _SWITCH_POINTS:
+                    self.active[first:last, row] = True
+                    found.append(before)
+        return np.array(found, dtype=int)
 
     def spans(self) -> list[Span]:
         h, spans = self.h, []

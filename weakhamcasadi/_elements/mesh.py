@@ -114,6 +114,12 @@ class Mesh:
         found = np.searchsorted(self._point_limits, 2 * element + _angle(local))
         return np.minimum(found, self.first_point[element] + self.degree[element] - 1)
 
+    def nearest_until(self, points: Indices) -> Floats:
+        """The τ up to which each of these points is the nearest."""
+        element = self.element_of_point[points]
+        angle = np.minimum(self._point_limits[points] - 2 * element, 1)
+        return self.fraction(element, (1 - np.cos(np.pi * angle)) / 2)
+
     @cached_property
     def _point_limits(self) -> Floats:
         """2 element + angle, halfway from each point to the next."""

@@ -1,0 +1,80 @@
+"""Finds where a control jumps, in slack form: between wells of H, or across a round limit."""
+
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from .._arrays import Floats, Indices
+from .._conditions.iterate import Flow
+from .._conditions.structure import Sequence
+from .timeline import Timeline
+
+# A step between two points this large, against the control's size, may be a jump.
+_STEP = 0.1
+# One this small, at a junction that was solved for, is none.
+_LEAST_JUMP = 1e-3
+_BETWEEN = np.linspace(0, 1, 6)
+# A turn that takes less than this share of the phase is a reversal.
+_SUDDEN = 1e-5
+
+
+def before_ridges(flow: Flow, sizes: Floats) -> Indices:
+    """The points whose controls have a ridge of H between them and the next point's."""
+    h, path = flow.h, flow.path
+    u = slice(2 * h.nx, 2 * h.nx + h.nu)
+    steps = np.diff(path.points[:, u], axis=0)
+    before = np.flatnonzero(((np.abs(steps) > _STEP * sizes[h.nx :]) & ~h.affine).any(axis=1))
+    if not before.size:
+        return before
+    between = path.points[before, None, u] + _BETWEEN[:, None] * steps[before, None]
+    # With the mean of the two costates, both wells are about equally deep.
+    height = flow.tried(before, between)[0] + flow.tried(before + 1, between)[0]
+    ridge = height[:, 1:-1].max(axis=1) - height[:, [0, -1]].max(axis=1)
+    return before[np.flatnonzero(ridge > 1e-9 * np.abs(height).max(axis=1))]
+
+
+def reversals(flow: Flow, row: int, held: Indices) -> Iterator[tuple[int, int, int]]:
+    """Among the points that a round limit holds, the neighbours between which its controls reverse.
+
+    Each is the first of the two, the last point before the jump, and the second. Where H is linear
+    in the controls, they point against its slope, which is -μ ∂g/∂u. If that passes through zero
+    they jump. If it passes beside zero they turn, in the time that it takes to go that distance.
+    """
+    h, path, mesh = flow.h, flow.path, flow.path.mesh
+    normal = h.pointwise(("normal", row), lambda: ca.gradient(h.phase.g[row], h.phase.u))
+    normals = flow.evaluate(normal, path.points, mesh.element_of_point, mesh.local)
+    slopes = path.points[:, 2 * h.nx + h.nu + row, None] * normals
+    is_opposed = (slopes[held[:-1]] * slopes[held[1:]]).sum(axis=1) < 0
+    for first, last in zip(held[:-1][is_opposed], held[1:][is_opposed], strict=True):
+        chord = slopes[last] - slopes[first]
+        beside = slopes[first] - chord * (slopes[first] @ chord) / (chord @ chord)
+        span = path.point_times[last] - path.point_times[first]
+        if span * np.linalg.norm(beside) < _SUDDEN * path.duration * np.linalg.norm(chord):
+            yield first, first + int(np.argmax(normals[first + 1 : last + 1] @ chord > 0)), last
+
+
+def jump_times(flow: Flow, before: Indices, timeline: Timeline) -> tuple[float, ...]:
+    """A time between each of these points and the next, unless the timeline has one there."""
+    path, mesh = flow.path, flow.path.mesh
+    times, marks = path.point_times, np.sort(timeline.marks(flow))
+    is_marked = np.searchsorted(marks, times[before]) < np.searchsorted(marks, times[before + 1])
+    before = before[
+        ~is_marked & (mesh.segment_of_point[before] == mesh.segment_of_point[before + 1])
+    ]
+    # A later mesh takes each control from the nearest point, so there it starts with the jump.
+    return tuple(path.time(mesh.segment_of_point[before], mesh.nearest_until(before)).tolist())
+
+
+def false_jumps(flow: Flow, sizes: Floats, sequence: Sequence) -> list[float]:
+    """The times of the junctions that are there for a jump, where the control makes none.
+
+    H is then continuous wherever they lie, so nothing has set their times.
+    """
+    stations = 1 + np.flatnonzero([junction.jump for junction in sequence.junctions])
+    after, h, path = flow.path.mesh.first_element[stations], flow.h, flow.path
+    if not after.size:
+        return []
+    steps = path.w(after, np.zeros(len(after))) - path.w(after - 1, np.ones(len(after)))
+    is_small = (np.abs(steps[:, : h.nu]) < _LEAST_JUMP * sizes[h.nx :]).all(axis=1)
+    return list(path.breaks[stations[is_small]].tolist())
