@@ -41,7 +41,7 @@ def test_a_row_too_weak_for_the_penalties_still_holds():
 
 
 def test_a_control_that_drives_every_state_leaves_the_factors_sparse():
-    """An ordering for AᵀA fills them to 29 times the matrix, and the more the more states."""
+    """An ordering for AᵀA fills them to 29 times the matrix."""
     cells, steps = 100, 40
     differences = sparse.kron(sparse.diags([1.0, -1.0], [0, -1], (steps, steps)), sparse.eye(cells))
     rows = sparse.hstack([differences, sparse.kron(sparse.eye(steps), np.ones((cells, 1)))])

@@ -1,6 +1,7 @@
-"""Finds where a control jumps, in slack form: between wells of H, or across a round limit."""
+"""Tells where a control jumps: between wells of H, or across a round limit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -12,8 +13,6 @@ from .timeline import Timeline
 
 # A step between two points this large, against the control's size, may be a jump.
 _STEP = 0.1
-# One this small, at a junction that was solved for, is none.
-_LEAST_JUMP = 1e-3
 _BETWEEN = np.linspace(0, 1, 6)
 # A turn that takes less than this share of the phase is a reversal.
 _SUDDEN = 1e-5
@@ -54,8 +53,10 @@ def reversals(flow: Flow, row: int, held: Indices) -> Iterator[tuple[int, int, i
             yield first, first + int(np.argmax(normals[first + 1 : last + 1] @ chord > 0)), last
 
 
-def jump_times(flow: Flow, before: Indices, timeline: Timeline) -> tuple[float, ...]:
-    """A time between each of these points and the next, unless the timeline has one there."""
+def with_jumps(timeline: Timeline, flow: Flow, before: Indices) -> Timeline:
+    """With one between each of these points and the next, unless it has a mark there."""
+    if not before.size:
+        return timeline
     path, mesh = flow.path, flow.path.mesh
     times, marks = path.point_times, np.sort(timeline.marks(flow))
     is_marked = np.searchsorted(marks, times[before]) < np.searchsorted(marks, times[before + 1])
@@ -63,7 +64,8 @@ def jump_times(flow: Flow, before: Indices, timeline: Timeline) -> tuple[float, 
         ~is_marked & (mesh.segment_of_point[before] == mesh.segment_of_point[before + 1])
     ]
     # A later mesh takes each control from the nearest point, so there it starts with the jump.
-    return tuple(path.time(mesh.segment_of_point[before], mesh.nearest_until(before)).tolist())
+    found = path.time(mesh.segment_of_point[before], mesh.nearest_until(before))
+    return replace(timeline, jumps=(*timeline.jumps, *found.tolist()))
 
 
 def false_jumps(flow: Flow, sizes: Floats, sequence: Sequence) -> list[float]:
@@ -71,10 +73,7 @@ def false_jumps(flow: Flow, sizes: Floats, sequence: Sequence) -> list[float]:
 
     H is then continuous wherever they lie, so nothing has set their times.
     """
-    stations = 1 + np.flatnonzero([junction.jump for junction in sequence.junctions])
-    after, h, path = flow.path.mesh.first_element[stations], flow.h, flow.path
-    if not after.size:
+    is_jump = np.array([junction.jump for junction in sequence.junctions], dtype=bool)
+    if not is_jump.any():
         return []
-    steps = path.w(after, np.zeros(len(after))) - path.w(after - 1, np.ones(len(after)))
-    is_small = (np.abs(steps[:, : h.nu]) < _LEAST_JUMP * sizes[h.nx :]).all(axis=1)
-    return list(path.breaks[stations[is_small]].tolist())
+    return list(flow.path.breaks[1:-1][is_jump & flow.is_control_continuous(sizes)].tolist())

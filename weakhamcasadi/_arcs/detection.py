@@ -1,18 +1,17 @@
 """Reads the arcs off a solution in slack form."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask, runs
 from .._conditions.activity import active_points
-from .._conditions.iterate import Flow, Iterate
+from .._conditions.iterate import Iterate
 from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
-from .control_jumps import before_ridges, jump_times, reversals
+from .control_jumps import before_ridges, reversals, with_jumps
 from .crests import crests
 from .timeline import Kind, Span, Timeline
 
@@ -37,18 +36,12 @@ def detected(
     costates, or only met there. `at_corners` takes it to be the latter.
     """
     flow = iterate.flows[phase]
-    timeline = _with_jumps(timeline, flow, before_ridges(flow, scales.primal[phase]))
+    timeline = with_jumps(timeline, flow, before_ridges(flow, scales.primal[phase]))
     if not (flow.h.inequalities.size or flow.h.linear.any()):
         return timeline
     reader = _Reader(iterate, scales, phase, timeline.marks(flow), at_corners)
-    timeline = _with_jumps(timeline, flow, reader.before_reversals())
+    timeline = with_jumps(timeline, flow, reader.before_reversals())
     return timeline.with_spans(reader.spans())
-
-
-def _with_jumps(timeline: Timeline, flow: Flow, before: Indices) -> Timeline:
-    if not before.size:
-        return timeline
-    return replace(timeline, jumps=(*timeline.jumps, *jump_times(flow, before, timeline)))
 
 
 class _Reader:

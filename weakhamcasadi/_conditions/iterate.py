@@ -18,6 +18,8 @@ from .structure import Structure
 
 # Places on an end are nudged inwards by this share, so that they read their side of a jump.
 _INWARD = 1e-9
+# A control that changes less than this at a junction, against its size, does not jump there.
+_CONTINUOUS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,6 +265,12 @@ class Flow:
         if self.h.inequalities.size and mesh.local[-1] == 1:
             repeated[-1] = self.h.on_states
         return repeated
+
+    def is_control_continuous(self, sizes: Floats) -> Mask:
+        """At each junction. `sizes` are those of [x, u]."""
+        h, path, after = self.h, self.path, self.path.mesh.first_element[1:-1]
+        steps = path.w(after, np.zeros(len(after))) - path.w(after - 1, np.ones(len(after)))
+        return np.asarray((np.abs(steps[:, : h.nu]) <= _CONTINUOUS * sizes[h.nx :]).all(axis=1))
 
     def evaluate(
         self, function: ca.Function, values: Floats, element: Indices, local: Floats

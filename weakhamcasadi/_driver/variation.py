@@ -23,8 +23,6 @@ from .._conditions.transversality import stationary_constants
 
 # A variable that stays below this share of its size has no size of its own.
 _DORMANT = 1e-3
-# A control that changes less than this at a junction, against its size, does not jump there.
-_CONTINUOUS = 1e-3
 # A segment this short, as a share of its phase, is empty.
 _EMPTY = 1e-9
 
@@ -159,17 +157,14 @@ def _held_times(action: Action, scales: Scales) -> sparse.csc_matrix:
     for k, (flow, sequence) in enumerate(
         zip(iterate.flows, iterate.structure.sequences, strict=True)
     ):
-        path, nu, times = flow.path, flow.h.nu, places[iterate.boundary.times[k]].tolist()
+        path, times = flow.path, places[iterate.boundary.times[k]].tolist()
         if not sequence.active or not sequence.junctions:
             continue
         for j in np.flatnonzero(np.diff(path.breaks) <= _EMPTY * path.duration).tolist():
             rows.append({times[j]: 1.0, times[j + 1]: -1.0})
             idle = action.places[k].points[path.mesh.segment_of_point == j, flow.h.nx :]
             rows += [{place: 1.0} for place in idle.ravel().tolist()]
-        firsts = path.mesh.first_element[1:-1]
-        jumps = path.w(firsts, np.zeros(len(firsts))) - path.w(firsts - 1, np.ones(len(firsts)))
-        smooth = (np.abs(jumps[:, :nu]) <= _CONTINUOUS * scales.primal[k][flow.h.nx :]).all(axis=1)
-        for j in np.flatnonzero(smooth).tolist():
+        for j in np.flatnonzero(flow.is_control_continuous(scales.primal[k])).tolist():
             if sequence.arcs[j].active != sequence.arcs[j + 1].active:
                 rows.append({times[j + 1]: 1.0})
     cells = [(k, *entry) for k, row in enumerate(rows) for entry in row.items() if entry[0] < count]

@@ -23,7 +23,7 @@ _PENALTIES = (1e4, 1e7)
 _SEARCH_PENALTY = 1e13
 # The search wants only the lowest eigenvalue, which a Krylov space finds first.
 _KRYLOV_STEPS = 40
-# Against the mean length. Chains of elements reach 2 to 4, a control of 60 states 10 and more.
+# Against the mean length. Chains of elements reach 4.6, and a control of 60 states 10.
 _LONG_ROW = 5
 
 
