@@ -166,7 +166,8 @@ class Problem(Statement):
             dict(options or {}),
             monitor,
         )
-        solution = self._rewritten(settings)
+        with monitor.interrupts.caught():
+            solution = self._rewritten(settings)
         if solution.status == "unconverged":
             ending = result_of(solution).outcome.ending
             raise SolveError(f"The solve failed: {solution.message}.", solution, ending)
@@ -292,7 +293,7 @@ class Problem(Statement):
         if not (menus := menus_of(self)) and not is_endless(self):
             return self._as_stated(settings)
         self._last = None
-        with np.errstate(all="ignore"), settings.monitor.interruptible():
+        with np.errstate(all="ignore"):
             self._last = (
                 with_choices(self, menus, settings, solve) if menus else solve(self, settings)
             )
@@ -304,8 +305,7 @@ class Problem(Statement):
         monitor, elements, points = settings.monitor, settings.elements, settings.points
         default = Scheme.GAUSS if settings.tol is None else None
         try:
-            with monitor.interruptible():
-                conditions = self._conditions(monitor=monitor)
+            conditions = self._conditions(monitor=monitor)
         except LimitError as limit:
             self._last = None
             raise SolveError(
@@ -327,7 +327,7 @@ class Problem(Statement):
             settings.options,
             monitor,
         )
-        with np.errstate(all="ignore"), monitor.interruptible():
+        with np.errstate(all="ignore"):
             solution = self._solved(run_with, conditions, settings.guess, schemes)
             check_peaks(result_of(solution))
         return solution

@@ -12,6 +12,7 @@ from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCon
 import weakhamcasadi as wh
 from weakhamcasadi._driver.request import positive
 from weakhamcasadi._errors import Ending
+from weakhamcasadi._numerics.interrupts import Interrupts
 
 from .._load.answer import Answer, keep
 from .._load.results import describe, publish
@@ -107,7 +108,7 @@ class WeakHamiltonianSolver:
         results = SolverResults()
         results.problem.name, results.solver.name = model.name, _NAME
         try:
-            with undone_on_error(model) as before:
+            with undone_on_error(model) as before, Interrupts().caught():
                 StaleFlagManager.mark_all_as_stale()
                 answer = with_longer_durations(model, lambda: _solved(model, tol, request), request)
                 suffixes = _suffix_values(model, answer, request)

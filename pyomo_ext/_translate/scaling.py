@@ -87,7 +87,7 @@ def minimize(
     optimizer = _by_newton if request.solver == "newton" else _by_ipopt
     monitor = request.monitor()
     try:
-        with monitor.interruptible():
+        with monitor.interrupts.caught():
             z, duals = optimizer(program, start / sizes, request, monitor, multipliers)
     except DivergenceError as error:
         raise UnsolvedError(str(error)) from None

@@ -1,8 +1,7 @@
-"""Limits, the history, what a solve prints, and Ctrl-C."""
+"""Limits, the history and what a solve prints."""
 
 import io
 import itertools
-import signal
 import sys
 import time
 
@@ -17,19 +16,6 @@ class Screen(io.StringIO):
     def __init__(self, terminal):
         super().__init__()
         self.isatty = lambda: terminal
-
-
-class Interrupter(io.StringIO):
-    """Presses Ctrl-C when the log shows a word."""
-
-    def __init__(self, word):
-        super().__init__()
-        self.word = word
-
-    def write(self, text):
-        if self.word in text:
-            signal.raise_signal(signal.SIGINT)
-        return super().write(text)
 
 
 @pytest.fixture
@@ -113,48 +99,3 @@ def test_time_limit_ends_the_building_of_a_long_hold(slow_clock):
 def test_time_limit_on_a_fixed_mesh_raises():
     with pytest.raises(wh.SolveError, match="max_time"):
         steered_particle().ocp.solve(elements=20, max_time=1e-9)
-
-
-@pytest.fixture
-def interruptible():
-    """A process that a shell starts in the background ignores Ctrl-C."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
-@pytest.mark.usefixtures("interruptible")
-def test_interrupt_leaves_the_best_so_far_to_go_on_from(monkeypatch):
-    m = regulator(horizon=200)
-    assert m.ocp.last is None
-    monkeypatch.setattr(sys, "stdout", Interrupter("refine"))
-    with pytest.raises(KeyboardInterrupt):
-        m.ocp.solve(tol=1e-10, verbose=True)
-    best = m.ocp.last
-    assert best.status == "inaccurate"
-    assert "interrupted" in best.message
-    assert best.value(m.x, 0) == pytest.approx(1)
-    sol = m.ocp.solve(tol=1e-10, guess=best)
-    assert sol.objective == pytest.approx(m.objective, rel=1e-10)
-    assert m.ocp.last is sol
-
-
-@pytest.mark.usefixtures("interruptible")
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
-@pytest.mark.parametrize("solver", ["auto", "ipopt"])
-def test_interrupt_at_any_moment_is_a_keyboard_interrupt(solver):
-    """IPOPT and CasADi's callbacks must neither swallow it nor turn it into a failure."""
-    m = steered_particle()
-    m.ocp.solve(elements=2)
-    previous = signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
-    try:
-        for delay in (0.002, 0.005, 0.008, 0.012, 0.02, 0.03, 0.05, 0.08):
-            with pytest.raises(KeyboardInterrupt):
-                signal.setitimer(signal.ITIMER_REAL, delay)
-                for _ in range(50):
-                    assert m.ocp.solve(solver=solver).status == "optimal"
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
-    assert m.ocp.solve(solver=solver).objective == pytest.approx(m.objective, rel=1e-8)

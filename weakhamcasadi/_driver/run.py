@@ -64,7 +64,7 @@ class Run:
 
         try:
             start.check_ends()
-            with self.monitor.interruptible():
+            with self.monitor.interrupts.caught():
                 if grid is not None and fixed:
                     return on_fixed_mesh(start, grid, warm)
                 return loop.run(warm)

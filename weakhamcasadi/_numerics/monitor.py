@@ -1,15 +1,13 @@
 """Holds a solve to its limits, and writes its log."""
 
 import math
-import signal
 import sys
-import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import TypeVar
 
 from .._errors import Ending
+from .interrupts import Interrupts
 
 # Solves shorter than this show no progress line.
 _QUIET_SECONDS = 2.0
@@ -41,7 +39,7 @@ class Monitor:
         self.verbose, self.iterations = verbose, 0
         self._max_iter, self._max_time = max_iter or math.inf, max_time or math.inf
         self._started, self._shown = started or time.perf_counter(), False
-        self._interrupted = False
+        self.interrupts = Interrupts()
         # Iterations times unknowns: a measure of effort that does not depend on the clock.
         self.work = 0
         # The work at which Newton's method gives up.
@@ -63,31 +61,9 @@ class Monitor:
     def iterations_left(self) -> float:
         return self._max_iter - self.iterations
 
-    @contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """Remembers Ctrl-C, which CasADi and IPOPT swallow or turn into a failure. It may nest."""
-        in_main = threading.current_thread() is threading.main_thread()
-        is_ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-        def interrupt(*_: object) -> None:
-            self._interrupted = True
-            # It may strike just outside the `try`. Left in place, it would deafen later solves.
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            raise KeyboardInterrupt
-
-        if is_ours:
-            signal.signal(signal.SIGINT, interrupt)
-        try:
-            yield
-        finally:
-            if is_ours:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
-            if self._interrupted and not isinstance(sys.exception(), KeyboardInterrupt):
-                raise KeyboardInterrupt from None
-
     def check(self) -> None:
         """Raises if no further iteration may start."""
-        if self._interrupted:
+        if self.interrupts.is_pressed:
             raise KeyboardInterrupt
         if self.iterations_left <= 0:
             raise LimitError(

@@ -14,6 +14,7 @@ from .._api import Problem, restored
 from .._arrays import Floats
 from .._driver.request import whole
 from .._errors import ProblemError, SolveError, accuracy_warnings_muted
+from .._numerics.interrupts import Interrupts
 from .._problem.access import lowering_of, sense_of
 from .._problem.expressions import brief
 from .._problem.limits import MOST_WORKERS, check_size
@@ -172,9 +173,10 @@ def _results(
 def _gathered(results: Results, count: int, shown: bool | None) -> list[SampleResult]:
     records, bar = [_SKIPPED] * count, ProgressBar(count, shown)
     try:
-        for k, record in results:
-            records[k] = record
-            bar.count(failed=record.status == "failed")
+        with Interrupts().caught():
+            for k, record in results:
+                records[k] = record
+                bar.count(failed=record.status == "failed")
     except KeyboardInterrupt:
         left = sum(record is _SKIPPED for record in records)
         warnings.warn(f"The sweep was interrupted, and {left} samples are skipped.", stacklevel=3)
