@@ -41,6 +41,13 @@ def test_unknown_ipopt_option_is_named(solver):
         cubic_decay().ocp.solve(solver=solver, options={"no_such_option": 1})
 
 
+@pytest.mark.parametrize("solver", ["auto", "ipopt", CYIPOPT])
+def test_linear_solver_that_is_not_installed_is_named(solver):
+    options = {"linear_solver": "ma57", "hsllib": "no_such_library"}
+    with pytest.raises(wh.ProblemError, match="ma57"):
+        cubic_decay().ocp.solve(solver=solver, options=options)
+
+
 @pytest.mark.parametrize("solver", ["auto", *OTHERS])
 def test_iteration_limit_on_a_fixed_mesh_raises_with_the_last_iterate(solver):
     m = steered_particle()

@@ -16,6 +16,8 @@ from .models import (
     transform,
 )
 
+MISSING_HSL = {"linear_solver": "ma57", "hsllib": "no_such_library"}
+
 
 def key_error_in_a_rule(m):
     limits = {0: 5, 2: 5}
@@ -134,6 +136,8 @@ def test_a_clone_whose_rule_names_the_original_is_refused():
         (lambda: attempt(regulator(), solver="snopt"), "solver is one of"),
         (lambda: attempt(transform(regulator()), options={"no_such": 1}), "no_such"),
         (lambda: attempt(regulator(), options={"no_such": 1}), "no_such"),
+        (lambda: attempt(transform(regulator()), options=MISSING_HSL), "ma57.*drop it"),
+        (lambda: attempt(regulator(), options=MISSING_HSL), "ma57.*drop it"),
     ],
 )
 def test_a_wrong_call_is_explained(call, words):

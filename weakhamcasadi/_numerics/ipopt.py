@@ -185,6 +185,7 @@ def by_cyipopt(
     z, report = problem.solve(start)
     seconds, status = time.perf_counter() - started, IpoptStatus(report["status"])
     problem.close()
+    _check_started(status, options)
     monitor.log(f"  cyipopt on {len(start)} unknowns: {status.name}")
     on_bounds = report["mult_x_U"] - report["mult_x_L"]
     return IpoptResult(z, report["mult_g"], on_bounds, 0.0, status, callbacks.kkt_error, seconds)
@@ -198,6 +199,15 @@ def _add_option(problem: Any, name: str, value: Any) -> None:
             problem.add_option(name, kind(value) if is_whole else value)
             return
     raise ProblemError(f"IPOPT refused the option {name!r} = {value!r}.")
+
+
+def _check_started(status: IpoptStatus, options: Options) -> None:
+    """IPOPT takes the name of any library, and looks for it only when it is run."""
+    if status is IpoptStatus.Invalid_Option:
+        raise ProblemError(
+            f"IPOPT refused the options {options}. If one asks for HSL (ma27, ma57 and the like) "
+            "or Pardiso, drop it, or give that library's path as 'hsllib' or 'pardisolib'."
+        )
 
 
 def _plain(value: Any) -> Any:
@@ -243,7 +253,10 @@ def _by_nlpsol(
     seconds, statistics = time.perf_counter() - started, solver.stats()
     z, on_rows, on_bounds = (np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x"))
     status = IpoptStatus.__members__.get(statistics["return_status"], IpoptStatus.Internal_Error)
-    iterations, history = statistics.get("iter_count", 0), statistics.get("iterations")
+    _check_started(status, options)
+    history = statistics.get("iterations")
+    # If IPOPT ends before its first iteration, CasADi's count is uninitialized memory.
+    iterations = statistics["iter_count"] if history else 0
     kkt_error = max(history[key][-1] for key in ("inf_pr", "inf_du", "mu")) if history else np.inf
     monitor.spend(iterations, len(z) + len(on_rows))
     monitor.log(f"  IPOPT on {len(z)} unknowns: {status.name} after {iterations} iterations")
