@@ -27,8 +27,9 @@ _IPOPT = {
     "acceptable_compl_inf_tol": 1e-7,
     "acceptable_iter": 8,
     "max_iter": 1000,
-    # With its own choice of ordering, MUMPS is slower on a long horizon and miscounts the inertia.
-    "mumps_pivot_order": 6,
+    # Rows often pin a variable to its bound, as they do a species that never appears. Without this
+    # much of an interior, the multipliers run off and the steps crawl.
+    "bound_relax_factor": 1e-12,
 }
 # A barrier that is too small to change which of the last solve's inequalities are active.
 _WARM = {"mu_init": 1e-6}
