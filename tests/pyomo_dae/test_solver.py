@@ -11,6 +11,7 @@ from .models import (
     REGULATOR,
     attempt,
     both_ways,
+    dae,
     listing,
     pyo,
     regulator,
@@ -113,3 +114,20 @@ from pyomo.common.dependencies import scipy
 assert scipy.stats.norm.cdf(0) == 0.5
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def with_an_absent_catalyst():
+    """The regulator, beside a species that its own equation holds on its bound of zero."""
+    m = regulator()
+    m.c = pyo.Var(m.t, bounds=(0, None), initialize=0.5)
+    m.dc = dae.DerivativeVar(m.c)
+    m.decay = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == -m.x[t] * m.c[t])
+    m.absent = pyo.Constraint(expr=m.c[0] == 0)
+    return m
+
+
+@both_ways
+def test_a_variable_that_rows_pin_to_its_bound_does_not_stall_the_solve(way):
+    m = solve(way(with_an_absent_catalyst()), options={"max_iter": 30})
+    assert m.obj() == pytest.approx(REGULATOR)
+    assert all(0 <= c() < 1e-10 for c in m.c.values())

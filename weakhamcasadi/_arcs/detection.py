@@ -2,6 +2,7 @@
 
 import math
 
+import casadi as ca
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask, runs
@@ -25,6 +26,8 @@ _AT_LIMIT, _ON_BOUND = 1e-6, 5e-3
 # A stretch whose density adds less than this share to its point masses is only touched,
 # unless it stays this close to its limit between them.
 _MOSTLY, _RIDDEN = 0.05, 1e-4
+# Controls that could move a constraint by less than this share of its size do not hold it.
+_NO_GRIP = 1e-6
 
 
 def detected(
@@ -57,10 +60,23 @@ class _Reader:
         for row in self.h.inequalities[~self.h.on_states[self.h.inequalities]].tolist():
             if self.h.linear[list(self.h.controls_of(row))].all() and not self.h.rounded[row]:
                 self.active[:, row] |= -self.flow.g[:, row] < _ON_BOUND * self.sizes[row]
+        for row in np.flatnonzero(self.active.any(axis=0) & self.h.on_states).tolist():
+            if self.h.order(row) > 0:
+                self.active[:, row] &= ~(self._grip(row, scales.primal[phase]) < _NO_GRIP)
         self.times = path.point_times
         widths = path.point_weights
         self.borders: Floats = path.breaks[0] + np.append(0, np.cumsum(widths))
         self.masses = path.points[:, 2 * self.h.nx + self.h.nu :] * widths[:, None]
+
+    def _grip(self, row: int, sizes: Floats) -> Floats:
+        """How far the controls could move a state constraint in the phase, as seen at each point.
+
+        A species that is absent until it is fed lies on its limit, but no arc can be solved there.
+        """
+        h, path, mesh = self.h, self.flow.path, self.flow.path.mesh
+        slopes = h.pointwise(("grip", row), lambda: ca.gradient(h.chain(row)[-1], h.phase.u))
+        found = self.flow.evaluate(slopes, path.points, mesh.element_of_point, mesh.local)
+        return np.abs(found) @ sizes[h.nx :] * path.duration ** h.order(row) / self.sizes[row]
 
     def before_reversals(self) -> Indices:
         """The limit is then taken to hold across each, though its multiplier fades there."""

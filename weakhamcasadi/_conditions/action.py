@@ -23,6 +23,7 @@ from .._elements.mesh import Mesh
 from .._kernels import evaluate
 from .._problem.bounds import SimpleBounds
 from .iterate import Flow, Iterate
+from .limits import path_limits, uncrossable
 from .scales import Scales
 
 
@@ -196,7 +197,7 @@ class Action:
         return iterate.with_values(values, arrays, ends, None)
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """The simple bounds on the unknowns."""
+        """The simple bounds on the unknowns, with room beyond those that nothing can cross."""
         lower, upper = np.full(len(self.start), -np.inf), np.full(len(self.start), np.inf)
         owners = [
             (k, p.points, f.h.bounds)
@@ -212,6 +213,11 @@ class Action:
                 if k is not None:
                     bounded = bounded[~self.iterate.flows[k].left_to_the_end[:, row]]
                 side[bounded] = tighter(side[bounded], limit)
+        for k, own in enumerate(self.places):
+            for state, limit, room in uncrossable(self.iterate.flows[k], self._scales.primal[k]):
+                side = upper if room > 0 else lower
+                moved = np.append(own.points[:, state], own.nodes[-1, state])
+                side[moved[side[moved] == limit]] += room
         return lower, upper
 
     def _limits(self, phase: int | None) -> Floats:
@@ -255,15 +261,6 @@ class Action:
     def _scaled(self, parts: list) -> Scatter:
         scatter = Scatter.of(parts)
         return scatter._replace(weights=scatter.weights / self.row_sizes[scatter.rows])
-
-
-def path_limits(flow: Flow) -> Floats:
-    """The value at which each of the phase's simple bounds holds its variable."""
-    h = flow.h
-    if not h.bounds.rows.size:
-        return np.empty(0)
-    origin = flow.arguments(np.zeros((1, h.nx + h.nu)), np.zeros(1, dtype=int), np.zeros(1))
-    return -evaluate(h.action().value, origin)[0, 1 + h.nx + h.bounds.rows] / h.bounds.slopes
 
 
 def _differences(flow: Flow, places: Places) -> list[tuple[Indices, Indices, Floats | float]]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._arrays import Floats, Indices, Mask
 from .._kernels import evaluate
-from .action import path_limits
 from .hamiltonian import Form, Regime
 from .iterate import Flow, Iterate
+from .limits import path_limits
 from .regular import RegularPath
 from .scales import Scales
 

@@ -15,8 +15,8 @@ from numpy.polynomial import legendre
 from .._arrays import Floats, Mask
 from .._elements.piecewise import Piecewise, legendre_values
 from .._kernels import evaluate
-from .action import path_limits
 from .iterate import Flow, Iterate, Path
+from .limits import path_limits
 from .scales import Scales
 
 _LOOKS = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._arrays import Floats, Indices, Mask, largest
-from .._conditions.action import path_limits
 from .._conditions.iterate import Iterate, Path
+from .._conditions.limits import path_limits
 from .._conditions.pontryagin import Conditions
 from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh

@@ -7,6 +7,7 @@ from .._elements.mesh import Mesh
 from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
 from .guess import Guess
+from .stiffness import fastest_decay
 
 # Enough to show a handful of arcs, and so few that IPOPT's time is mostly overhead.
 COARSE_ELEMENTS = 8
@@ -22,6 +23,9 @@ _SAMPLES = (np.arange(512) + np.arange(512) * 0.6180339887 % 1) / 512
 # What varies by less than this share of itself does not shape the solution.
 _SLIGHT = 1e-3
 _PROBES = np.array([0.11, 0.5, 0.89])
+# Element ends, in time constants. Three points follow a decay over two of them without a change of
+# sign, and after 32 only rounding is left of it.
+_LAYER = np.arange(2.0, 33.0, 2.0)
 
 
 def coarse_meshes(
@@ -44,6 +48,22 @@ def coarse_meshes(
                 fractions = np.interp(fractions, np.linspace(0, 1, len(ends)), ends)
         meshes.append(guess.mesh(k, fractions, degree))
     return meshes
+
+
+def layered_meshes(guess: Guess) -> list[Mesh] | None:
+    """Meshes that follow a fast decay from each phase's start, if any phase needs one.
+
+    A long element overshoots the end of a decay, and so breaks a limit that lies there: c >= 0 for
+    a reactant that is soon used up.
+    """
+    meshes, is_needed = coarse_meshes(guess), False
+    for k, h in enumerate(guess.conditions.hamiltonians):
+        decay = fastest_decay(guess, k) if h.on_states[h.inequalities].any() else 0.0
+        if decay > _LAYER[0] * len(meshes[k]):
+            layer, even = _LAYER[decay > _LAYER] / decay, np.linspace(0, 1, len(meshes[k]) + 1)
+            fractions = np.concatenate([[0], layer, even[even > layer[-1]]])
+            meshes[k], is_needed = guess.mesh(k, fractions, COARSE_DEGREE), True
+    return meshes if is_needed else None
 
 
 def _natural_periods(guess: Guess, phase: int) -> float:
