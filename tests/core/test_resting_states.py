@@ -83,6 +83,8 @@ def with_a_species(rate, start):
     [
         pytest.param(lambda t: -x * c, 0, id="absent"),
         pytest.param(lambda t: ca.if_else(t > 0.4, 1, 0) - x * c, 0, id="fed later"),
+        pytest.param(lambda t: ca.if_else(t > 0.77, 1, 0), 0, id="fed inside an element"),
+        pytest.param(lambda t: ca.if_else(t < 0.4, 100, 0) - 300 * c, 0, id="after a pulse"),
         pytest.param(lambda t: -60 * x * c, 1, id="used up"),
         pytest.param(lambda t: -200 * c, 1, id="used up at once"),
         pytest.param(lambda t: -1e4 * c, 1, id="stiff"),

@@ -23,7 +23,7 @@ from .._solvers.minimization import COLD_START, Style
 from .._solvers.solver import FailureError, Solver
 from .diagnosis import broken_at_an_end, explained, least_infeasible, runaway
 from .guess import Guess
-from .meshes import coarse_meshes, layered_meshes
+from .meshes import coarse_meshes, resolving_meshes
 from .sizing import ensure_finite, nominal_scales, plain_sizes
 from .symmetry import is_degenerate, leaps, perturbed
 
@@ -201,8 +201,8 @@ class Start:
         Infeasibility has local minima too: at a symmetric guess, or in too short a phase. It
         may also be the mesh's alone.
         """
-        if layered := layered_meshes(self.guess):
-            yield self.guess.on(layered), _LEAST_DURATION
+        if resolving := resolving_meshes(self.guess, self.first):
+            yield self.guess.on(resolving), _LEAST_DURATION
         start, model = self._guess_on_split_mesh(3), self.guess.conditions.model
         yield start, _LEAST_DURATION
         start = perturbed(start, self.solver.nominal, _SHAKE)
