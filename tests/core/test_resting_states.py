@@ -8,21 +8,18 @@ from numpy.testing import assert_allclose
 
 import weakhamcasadi as wh
 
-x, c, d, u, z = (ca.SX.sym(name) for name in "xcduz")
-# The rates of c and d, an algebraic equation, the start of c, and the limits.
+x, c, d, u = (ca.SX.sym(name) for name in "xcdu")
+# The rates of c and d, the start of c, and the limits.
 RESTING = {
-    "absent": (-x * c, 0, z - x, 0, [c >= 0]),
-    "product": (-x * c, x * c, z - x, 0, [c >= 0, d >= 0]),
-    "algebraic rate": (-z, z, z - x * c, 0, [ca.vertcat(c, d, z) >= 0]),
-    "used up": (u * (1 - c), 0, z - x, 1, [wh.bounded(0, c, 1)]),
-    "sum": (-x * c, x * c, z - x, 0, [c + d <= 0]),
-    "pinned": (u, 0, 2 * z - 7, 0, [z >= 3.5]),
+    "absent": (-x * c, 0, 0, [c >= 0]),
+    "product": (-x * c, x * c, 0, [c >= 0, d >= 0]),
+    "converted": (u * (1 - c), 0, 1, [wh.bounded(0, c, 1)]),
 }
 
 
-def beside_a_regulator(rate_of_c, rate_of_d, alg, start, limits, ends=(0, 1)):
+def beside_a_regulator(rate_of_c, rate_of_d, start, limits, ends=(0, 1)):
     ocp, states, cost, arrival = wh.Problem(), ca.vertcat(x, c, d), 0, ca.DM([1, start, 0])
-    dae = {"x": states, "u": u, "z": z, "ode": ca.vertcat(u, rate_of_c, rate_of_d), "alg": alg}
+    dae = {"x": states, "u": u, "ode": ca.vertcat(u, rate_of_c, rate_of_d)}
     for t0, tf in zip(ends, ends[1:], strict=False):
         phase = ocp.phase(dae, t0=t0, tf=tf)
         ocp.subject_to(phase.at_t0(states) == arrival)
@@ -40,29 +37,24 @@ def test_a_limit_that_the_equations_hold_costs_nothing(kind, ends):
     sol = ocp.solve(tol=1e-10, max_iter=100)
     assert sol.objective == pytest.approx(math.tanh(1), rel=1e-10)
     assert {arc.kind for arc in sol.arcs} == {"free"}
+    assert_allclose(sol.costate(c, [0.2, 0.7]), 0, atol=1e-9)
     for handle in handles:
         assert_allclose(sol.multiplier(handle, 0.7), 0)
         assert not len(sol.jumps(handle)[0])
-    assert ocp.solve(elements=5, points=4).objective == pytest.approx(math.tanh(1), rel=1e-9)
 
 
-def test_a_limit_stays_if_its_state_rests_only_while_another_does():
-    """c = t wakes d' = c u. Then d >= 0 keeps the mean of x at 1 or more, so u = 0 is best."""
-    ocp, _ = beside_a_regulator(1, c * u, z - x, 0, [d >= 0])
-    assert ocp.solve(elements=8, points=1).objective == pytest.approx(1, rel=1e-6)
+def test_a_fixed_mesh_returns_ipopts_minimum_and_says_so():
+    ocp, _ = beside_a_regulator(*RESTING["absent"])
+    with pytest.warns(wh.AccuracyWarning, match="lies on a bound that it cannot cross"):
+        sol = ocp.solve(elements=5, points=4)
+    assert sol.objective == pytest.approx(math.tanh(1), rel=1e-8)
 
 
-def test_a_limit_stays_if_a_parameter_may_wake_its_state():
-    """With c(0) = 1, d is x - 1, which may then not fall."""
-    ocp, start = wh.Problem(), ca.SX.sym("start")
-    ocp.parameter(start, 0)
-    phase = ocp.phase({"x": ca.vertcat(x, c, d), "u": u, "ode": ca.vertcat(u, 0, c * u)}, tf=1)
-    ocp.subject_to(phase.at_t0(ca.vertcat(x, c, d)) == ca.vertcat(1, start, 0))
-    phase.subject_to(d >= 0)
-    ocp.minimize(phase.integral(x**2 + u**2))
-    ocp.system(elements=2)
-    ocp.set_value(start, 1)
-    assert ocp.solve(tol=1e-6).objective == pytest.approx(1, rel=1e-6)
+def test_a_bound_still_holds_where_the_guess_rests_on_it():
+    """With u = 0, c' = u seems unable to cross c >= 0. But c is x - 1, so u = 0 is best."""
+    ocp, _ = beside_a_regulator(u, 0, 0, [c >= 0])
+    assert ocp.solve(tol=1e-10).objective == pytest.approx(1, rel=1e-10)
+    assert ocp.solve(elements=4, points=2).objective == pytest.approx(1, rel=1e-10)
 
 
 def with_a_species(rate, start):

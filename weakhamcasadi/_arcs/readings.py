@@ -6,6 +6,9 @@ from typing import NamedTuple
 from .._accuracy.assessed import Assessed
 from .._conditions.activity import active_ends
 from .._conditions.iterate import Iterate
+from .._conditions.limits import uncrossed
+from .._conditions.pontryagin import EndLimit
+from .._conditions.scales import Scales
 from .._problem.snapshot import StatedArc
 from .._solvers.passes import Reason
 from .crossings import with_crossings
@@ -36,13 +39,23 @@ def readings(
         return Reason(reason)
 
     def proposals() -> Iterator[Proposal]:
-        ends = active_ends(slack, scales.at_least(source.nominal))
+        ends = active_ends(slack, scales.at_least(source.nominal)) - _rested_on(slack, scales)
         yield Proposal(source, first, ends)
         second = [detected(slack, scales, k, line, True) for k, line in enumerate(kinks)]
         if not _undetermined(slack, second):
             yield Proposal(source, second, ends)
 
     return proposals()
+
+
+def _rested_on(slack: Iterate, scales: Scales) -> set[int | None]:
+    """End rows that a state only rests on. Held active, they would add anything to its costate."""
+    return {
+        slack.conditions.end_limits.get(EndLimit(k, bound.row, end))
+        for k, flow in enumerate(slack.flows)
+        for bound in uncrossed(flow, scales.primal[k])
+        for end in ((0, 1) if k else (1,))
+    }
 
 
 def _undetermined(slack: Iterate, timelines: list[Timeline]) -> str | None:

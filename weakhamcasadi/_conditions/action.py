@@ -23,7 +23,7 @@ from .._elements.mesh import Mesh
 from .._kernels import evaluate
 from .._problem.bounds import SimpleBounds
 from .iterate import Flow, Iterate
-from .limits import path_limits, uncrossable
+from .limits import path_limits, uncrossed
 from .scales import Scales
 
 
@@ -197,7 +197,7 @@ class Action:
         return iterate.with_values(values, arrays, ends, None)
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """The simple bounds on the unknowns, with room beyond those that nothing can cross."""
+        """The simple bounds on the unknowns, with room beyond those that no state presses on."""
         lower, upper = np.full(len(self.start), -np.inf), np.full(len(self.start), np.inf)
         owners = [
             (k, p.points, f.h.bounds)
@@ -214,9 +214,10 @@ class Action:
                     bounded = bounded[~self.iterate.flows[k].left_to_the_end[:, row]]
                 side[bounded] = tighter(side[bounded], limit)
         for k, own in enumerate(self.places):
-            for state, limit, room in uncrossable(self.iterate.flows[k], self._scales.primal[k]):
+            for _, state, limit, room in uncrossed(self.iterate.flows[k], self._scales.primal[k]):
                 side = upper if room > 0 else lower
-                moved = np.append(own.points[:, state], own.nodes[-1, state])
+                # The first phase may choose its start, and then the bound there is a real one.
+                moved = np.append(own.points[:, state], own.nodes[[0, -1] if k else -1, state])
                 side[moved[side[moved] == limit]] += room
         return lower, upper
 

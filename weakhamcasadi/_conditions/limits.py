@@ -1,6 +1,7 @@
 """The values of a phase's simple bounds, and the room that a barrier gets beyond some of them."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,20 +22,31 @@ def path_limits(flow: Flow) -> Floats:
     return -evaluate(h.action().value, origin)[0, 1 + h.nx + h.bounds.rows] / h.bounds.slopes
 
 
-def uncrossable(flow: Flow, sizes: Floats) -> Iterator[tuple[int, float, float]]:
-    """States with a bound that binds nothing, the bound, and the signed room to give beyond it.
+class Uncrossed(NamedTuple):
+    """A simple bound on a state, with the signed room to give beyond it."""
 
-    A reactant that is used up, or not yet fed, lies on c >= 0 but cannot cross it: at c = 0 its
-    rate is never negative. That leaves a barrier no interior. `sizes` are those of [x, u].
+    row: int
+    state: int
+    limit: float
+    room: float
+
+
+def uncrossed(flow: Flow, sizes: Floats) -> Iterator[Uncrossed]:
+    """The bounds at which the state's rate would point inwards, at every point of this flow.
+
+    A reactant that is used up, or not yet fed, lies on c >= 0 without pressing on it. That leaves
+    a barrier no interior. Other controls might cross the bound, so it is never dropped. `sizes`
+    are those of [x, u].
     """
     h = flow.h
     if not (h.bounds.variables < h.nx).any():
         return
-    bounds = list(zip(h.bounds.variables, path_limits(flow), np.sign(h.bounds.slopes), strict=True))
+    rows, variables, slopes = h.bounds
+    bounds = list(zip(rows.tolist(), variables, path_limits(flow), np.sign(slopes), strict=True))
     inside, action = flow.action_arguments.copy(), h.action().value
-    for variable, limit, outwards in bounds:
+    for _, variable, limit, outwards in bounds:
         inside[:, variable] = (np.fmin if outwards > 0 else np.fmax)(inside[:, variable], limit)
-    for state, limit, outwards in bounds:
+    for row, state, limit, outwards in bounds:
         if state >= h.nx or not np.isfinite(limit):
             continue
         moved, room = inside.copy(), outwards * _ROOM * sizes[state]
@@ -43,4 +55,4 @@ def uncrossable(flow: Flow, sizes: Floats) -> Iterator[tuple[int, float, float]]
             moved[:, state] += room
             # A root of the state has no value out there.
             if np.isfinite(evaluate(action, moved)).all():
-                yield state, limit, room
+                yield Uncrossed(row, state, limit, room)

@@ -6,7 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arcs.transfer import in_slack_form
+from .._conditions.activity import active_points
 from .._conditions.iterate import Iterate
+from .._conditions.limits import uncrossed
+from .._conditions.scales import Scales
 from .._elements.mesh import Mesh
 from .._slack.downhill import downhill
 from .._solvers.history import Pass
@@ -32,16 +35,20 @@ _ON_A_KINK = (
     "the equations on this mesh have no root, as happens where the minimum puts a point on a kink "
     "of the model. This is where IPOPT came to rest. Give tol=, which ends elements on the kinks"
 )
+_ON_A_BOUND = (
+    "the equations on this mesh have no root, as happens where a state lies on a bound that it "
+    "cannot cross. This is where IPOPT came to rest. Give tol=, or drop the bound"
+)
 
 
 def on_fixed_mesh(start: Start, grid: Grid, warm: Iterate | None) -> Outcome:
     solver, meshes = start.solver, start.guess.meshes(grid.fractions, grid.points)
     # Newton's method is as content with a saddle, so a warm start is checked too.
-    iterate, is_minimum, is_root = None, False, True
+    iterate, is_minimum, rootless = None, False, None
 
     def polished(rough: Iterate) -> Iterate:
-        nonlocal is_root
-        found, is_root = _polished(start, rough, meshes)
+        nonlocal rootless
+        found, rootless = _polished(start, rough, meshes)
         return found
 
     if warm is not None:
@@ -57,7 +64,7 @@ def on_fixed_mesh(start: Start, grid: Grid, warm: Iterate | None) -> Outcome:
     counts = sum(map(len, meshes)), sum(mesh.point_count for mesh in meshes), 0
     objective = solver.conditions.model.sense * iterate.objective
     history = (Pass(*counts, objective, np.nan, monitor.seconds, "solved"),)
-    fault = SADDLE if not is_minimum else None if is_root else _ON_A_KINK
+    fault = rootless if is_minimum else SADDLE
     status, message = ("inaccurate", fault) if fault else ("discrete", _SOLVED)
     return Outcome(iterate, scales, status, message, history, solver.nominal)
 
@@ -78,21 +85,29 @@ def off_saddles(
     return iterate, False
 
 
-def _polished(start: Start, coarse: Iterate, meshes: list[Mesh]) -> tuple[Iterate, bool]:
-    """The solution on these meshes, and whether it is a root and not only IPOPT's minimum."""
+def _polished(start: Start, coarse: Iterate, meshes: list[Mesh]) -> tuple[Iterate, str | None]:
+    """The solution on these meshes and, if it is only IPOPT's minimum, why it is no root."""
     solver = start.solver
     scales, moved = solver.scales(coarse), coarse.on(meshes)
     with contextlib.suppress(FailureError):
-        return solver.root(moved, scales, _ROOT_TOL), True
+        return solver.root(moved, scales, _ROOT_TOL), None
     try:
         minimum = solver.minimize(moved, scales)
     except FailureError:
         minimum = solver.minimize(start.guess.on(meshes), solver.nominal, COLD_START)
     scales, effort = solver.scales(minimum), Effort.PERSISTENT
     try:
-        return solver.root(minimum, scales, _ROOT_TOL, SOLUTION_BARRIER, effort=effort), True
+        return solver.root(minimum, scales, _ROOT_TOL, SOLUTION_BARRIER, effort=effort), None
     except FailureError:
-        # On a kink H_x is a whole interval, and the equations know only its two ends.
-        if solver.name == "newton" or not solver.conditions.model.has_kinks:
+        if solver.name == "newton" or not (cause := _why_no_root(minimum, scales)):
             raise
-        return minimum, False
+        return minimum, cause
+
+
+def _why_no_root(minimum: Iterate, scales: Scales) -> str | None:
+    for k, flow in enumerate(minimum.flows):
+        rows = [bound.row for bound in uncrossed(flow, scales.primal[k])]
+        if active_points(minimum, scales, k)[:, rows].any():
+            return _ON_A_BOUND
+    # On a kink H_x is a whole interval, and the equations know only its two ends.
+    return _ON_A_KINK if minimum.conditions.model.has_kinks else None

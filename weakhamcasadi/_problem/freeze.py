@@ -20,7 +20,6 @@ from .outputs import in_states
 from .peaks import bounding_row, peaks_in, pressed_down
 from .phase import Phase
 from .relations import Constraint, Row
-from .resting import RestingStates
 from .snapshot import Snapshot, StatedArc
 from .soft import softened
 from .splitting import split
@@ -129,7 +128,7 @@ class _Freezer:
         self.unknown |= symbols_in(heights)
         values = {key: statement._values[key] for key in statement._parameters}
         self.reduction, self.path_rows = Reduction(rows, values), dict[Phase, Rows]()
-        self.resting, self.stated_rows = RestingStates(rows), dict[Phase, Rows]()
+        self.stated_rows: dict[Phase, Rows] = {}
         layouts = [self._layout(p, running[n], tracked[n], samples[n]) for n, p in stated.items()]
         self.added += self.reduction.added
         constants = self.known | self.unknown | symbols_in(column(self.reduction.unknowns))
@@ -206,8 +205,9 @@ class _Freezer:
             {*self.known, phase._t.element_hash()},
             {*keys(layout.u), *keys(column(layout.promoted))},
         )
-        reduced = self.reduction.reduced(layout, self.resting.without_idle_limits(layout, stated))
-        self.path_rows[phase] = in_states(reduced, phase._z, layout.x, layout.u)
+        self.path_rows[phase] = in_states(
+            self.reduction.reduced(layout, stated), phase._z, layout.x, layout.u
+        )
         self._add_algebraic_samples(layout, samples)
         self.unknown |= symbols_in(column([layout.times, *(r.value for r in layout.restarts)]))
         self.added += layout.definitions()

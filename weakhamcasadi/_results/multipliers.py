@@ -98,12 +98,10 @@ class Multipliers:
             (None, model.rows, model.constraints, [])
         ]
         for k, p in enumerate(model.phases):
-            # A row may have moved to the knots of a hold, or be implied by the equations.
-            moved = [held.owner for held in p.held_rows] + p.stated.rows.owners
-            places.append((k, p.rows, p.constraints, moved))
-        for phase, rows, stated, moved in places if isinstance(constraint, Constraint) else ():
+            places.append((k, p.rows, p.constraints, [held.owner for held in p.held_rows]))
+        for phase, rows, stated, held in places if isinstance(constraint, Constraint) else ():
             # Infinite bounds leave a handle without rows.
-            if constraint in rows.owners + moved or (
+            if constraint in rows.owners + held or (
                 constraint in stated and not rows_of(constraint)
             ):
                 entries = np.zeros((entry_count(constraint), len(rows)))
