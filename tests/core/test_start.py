@@ -280,3 +280,23 @@ def test_newton_alone_raises_an_orbit_by_continuation_on_a_finer_mesh():
         phase.set_initial(symbol, value)
     by_ipopt = ocp.solve(tol=1e-6).objective
     assert ocp.solve(tol=1e-6, solver="newton").objective == pytest.approx(by_ipopt, rel=2e-6)
+
+
+OSCILLATORS = {
+    "pendulum from upright": (lambda x, v: [v, -v / 4 - 5 * ca.sin(x)], [3.04, 0], 20),
+    "van der Pol": (lambda x, v: [v, 3 * (1 - x**2) * v - x], [0.01, 0], 40),
+    "predator and prey": (lambda x, v: [x * (v - 1), v * (1 - x)], [0.2, 5], 20),
+}
+
+
+@pytest.mark.parametrize("name", OSCILLATORS)
+def test_swings_that_the_guess_does_not_show_are_found_by_a_simulation(name):
+    rates, first, end = OSCILLATORS[name]
+    states, ocp = ca.SX.sym("states", 2), wh.Problem()
+    phase = ocp.phase({"x": states, "ode": ca.vertcat(*rates(states[0], states[1]))}, tf=end)
+    ocp.subject_to(phase.at_t0(states) == ca.DM(first))
+    ocp.minimize(phase.integral(states[0] ** 2))
+    marched = solve_ivp(
+        lambda _, y: [*rates(*y[:2]), y[0] ** 2], (0, end), [*first, 0], rtol=1e-10, atol=1e-12
+    )
+    assert ocp.solve(tol=1e-6).objective == pytest.approx(marched.y[2, -1], rel=1e-6)

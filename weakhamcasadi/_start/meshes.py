@@ -2,15 +2,11 @@
 
 import numpy as np
 
-from .._arcs.crossings import with_crossings
-from .._arcs.timeline import Timeline
 from .._arrays import ROUNDING, Floats
-from .._conditions.iterate import Flow, Iterate
 from .._elements.mesh import Mesh
 from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
 from .guess import Guess
-from .stiffness import fastest_decay
 
 # Enough to show a handful of arcs, and so few that IPOPT's time is mostly overhead.
 COARSE_ELEMENTS = 8
@@ -26,13 +22,6 @@ _SAMPLES = (np.arange(512) + np.arange(512) * 0.6180339887 % 1) / 512
 # What varies by less than this share of itself does not shape the solution.
 _SLIGHT = 1e-3
 _PROBES = np.array([0.11, 0.5, 0.89])
-# Element ends, in time constants. Three points follow a decay over two of them without a change of
-# sign, and after 32 only rounding is left of it.
-_LAYER = np.arange(2.0, 33.0, 2.0)
-# Each of these keeps the mesh within about a thousand points.
-_MOST_STEPS, _MOST_LAYERS = 300, 20
-# An even end gives way to one that is needed within this share of an element.
-_SLIVER = 0.1
 
 
 def coarse_meshes(
@@ -55,34 +44,6 @@ def coarse_meshes(
                 fractions = np.interp(fractions, np.linspace(0, 1, len(ends)), ends)
         meshes.append(guess.mesh(k, fractions, degree))
     return meshes
-
-
-def resolving_meshes(guess: Guess, first: Iterate) -> list[Mesh] | None:
-    """Meshes that end elements on the steps in time and follow fast decays, if any are needed.
-
-    A polynomial overshoots both, and so breaks a limit that the state only rests on: c >= 0 for a
-    reactant that is fed late, or soon used up. `first` is the guess on any mesh.
-    """
-    meshes, is_needed = coarse_meshes(guess), False
-    for k, flow in enumerate(first.flows):
-        if not (flow.h.on_states[flow.h.inequalities].any() and flow.path.duration > 0):
-            continue
-        ends, decay = np.append(0, _steps(flow)), fastest_decay(guess, k)
-        if decay > _LAYER[0] * len(meshes[k]):
-            ends = np.append(ends, ends[:_MOST_LAYERS, None] + _LAYER / decay)
-        if len(ends := ends[ends < 1]) > 1:
-            even = np.linspace(0, 1, len(meshes[k]) + 1)
-            is_apart = np.abs(even[:, None] - ends).min(axis=1) > _SLIVER * even[1]
-            fractions = np.unique(np.concatenate([ends, even[is_apart], [1]]))
-            meshes[k], is_needed = guess.mesh(k, fractions, COARSE_DEGREE), True
-    return meshes if is_needed else None
-
-
-def _steps(flow: Flow) -> Floats:
-    """The fractions of the phase just before its data step, since a Radau point lies on an end."""
-    times = [c.time for c in with_crossings(Timeline(), flow).crossings if c.branch is None]
-    fractions = (np.array(times) - flow.path.breaks[0]) / flow.path.duration - 1e-12
-    return fractions if len(fractions) <= _MOST_STEPS else np.empty(0)
 
 
 def _natural_periods(guess: Guess, phase: int) -> float:

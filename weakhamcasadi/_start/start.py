@@ -3,12 +3,14 @@
 1. IPOPT minimizes on a coarse mesh, in the sizes that the guess and the model suggest.
 2. If that fails, once more with plain sizes, a finer mesh, a perturbed guess and damped steps.
 3. Then without the guess of the states, which can be worse than none.
-4. If that fails too, the violation of the constraints is minimized, from several starts. One that
+4. Then from a simulation under the guessed controls, on the integrator's own steps.
+5. If that fails too, the violation of the constraints is minimized, from several starts. One that
    ends feasible leads on to a minimum. If none does, the problem is called infeasible.
 """
 
 import contextlib
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,8 @@ from .._solvers.minimization import COLD_START, Style
 from .._solvers.solver import FailureError, Solver
 from .diagnosis import broken_at_an_end, explained, least_infeasible, runaway
 from .guess import Guess
-from .meshes import coarse_meshes, resolving_meshes
+from .meshes import coarse_meshes
+from .simulation import simulated
 from .sizing import ensure_finite, nominal_scales, plain_sizes
 from .symmetry import is_degenerate, leaps, perturbed
 
@@ -88,7 +91,7 @@ class Start:
                 return attempt()
             except FailureError as failure:
                 failures.append(failure)
-        if found := self._without_states():
+        if found := self._without_states() or self._from_a_simulation():
             return found
         if cause := runaway(failures[-1].last, nominal):
             raise FailureError(cause, failures[-1].last, Ending.UNBOUNDED)
@@ -149,11 +152,21 @@ class Start:
         """For a guess far below the ground, say, where drag is beyond all measure."""
         if not self.guess.has_states:
             return None
+        return self._from_another(self.guess.without_states(), self.first.meshes)
+
+    def _from_a_simulation(self) -> Iterate | None:
+        return self._simulation and self._from_another(*self._simulation)
+
+    @cached_property
+    def _simulation(self) -> tuple[Guess, list[Mesh]] | None:
+        return simulated(self.guess, self.solver.nominal.primal, self.solver.monitor)
+
+    def _from_another(self, guess: Guess, meshes: list[Mesh]) -> Iterate | None:
+        """With the sizes that this guess suggests, which are kept if it succeeds."""
         solver = self.solver
         # The model need not be finite at the states that are made up.
         with contextlib.suppress(FailureError, ProblemError):
-            settings = solver.name, solver.options, solver.monitor
-            other = Start(self.guess.without_states(), self.first.meshes, *settings)
+            other = Start(guess, meshes, solver.name, solver.options, solver.monitor)
             found = other._from_the_guess()
             self.guess, self.first, solver.nominal = other.guess, other.first, other.solver.nominal
             solver.latest = found
@@ -198,15 +211,15 @@ class Start:
     def _elsewhere(self) -> Iterator[tuple[Iterate, float]]:
         """Starts for the search for a feasible point, and the least share of their durations.
 
-        Infeasibility has local minima too: at a symmetric guess, or in too short a phase. It
-        may also be the mesh's alone.
+        Infeasibility has local minima too: at a symmetric guess, or in too short a phase.
         """
-        if resolving := resolving_meshes(self.guess, self.first):
-            yield self.guess.on(resolving), _LEAST_DURATION
         start, model = self._guess_on_split_mesh(3), self.guess.conditions.model
         yield start, _LEAST_DURATION
         start = perturbed(start, self.solver.nominal, _SHAKE)
         yield start, _LEAST_DURATION
+        if self._simulation:
+            guess, meshes = self._simulation
+            yield guess.on(meshes), _LEAST_DURATION
         if model.has_free_duration:
             yield from ((start, share) for share in _LONGER)
 

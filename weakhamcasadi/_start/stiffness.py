@@ -33,11 +33,6 @@ def suited_scheme(guess: Guess, phase: int) -> Scheme:
     return Scheme.RADAU if 2 * stiff_count > len(_PLACES) else Scheme.GAUSS
 
 
-def fastest_decay(guess: Guess, phase: int) -> float:
-    """How many time constants of its fastest mode the phase lasts, along the guess."""
-    return float(-np.linalg.eigvals(_state_jacobians(guess, phase)).real.min(initial=0))
-
-
 def _state_jacobians(guess: Guess, phase: int) -> Floats:
     """T (f_x - f_z g_z⁻¹ g_x), as (places, nx, nx): algebraic variables follow their equations."""
     h = guess.conditions.hamiltonians[phase]
