@@ -91,3 +91,29 @@ def test_a_species_may_lie_on_a_bound_that_it_cannot_cross(rate, start):
 def test_a_bound_that_the_dynamics_do_cross_is_still_infeasible():
     with pytest.raises(wh.SolveError, match="infeasible"):
         with_a_species(lambda t: -200 * c - 100, 1).solve()
+
+
+def test_a_later_phase_may_choose_to_start_on_the_bound():
+    ocp = wh.Problem()
+    first = ocp.phase({"x": x, "u": u, "ode": u}, tf=0.5)
+    second = ocp.phase({"x": ca.vertcat(x, c), "u": u, "ode": ca.vertcat(u, 1)}, t0=0.5, tf=1)
+    ocp.subject_to([first.at_t0(x) == 1, second.at_t0(x) == first.at_tf(x)])
+    second.subject_to(c >= 300)
+    effort = first.integral(x**2 + u**2) + second.integral(x**2 + u**2)
+    ocp.minimize(effort + second.at_t0(c) - 300)
+    assert ocp.solve(tol=1e-10).objective == pytest.approx(math.tanh(1), rel=1e-10)
+
+
+def test_a_callback_is_not_asked_beyond_the_bound():
+    class Root(ca.Callback):
+        def eval(self, arguments):
+            return [math.sqrt(float(arguments[0]))]
+
+    root, states, push, ocp = Root(), ca.MX.sym("states", 2), ca.MX.sym("push"), wh.Problem()
+    root.construct("root", {"enable_fd": True})
+    rates = ca.vertcat(push, 1 - root(states[1]))
+    phase = ocp.phase({"x": states, "u": push, "ode": rates}, tf=1)
+    ocp.subject_to(phase.at_t0(states) == ca.DM([1, 0.5]))
+    phase.subject_to(states[1] >= 0)
+    ocp.minimize(phase.integral(states[0] ** 2 + push**2))
+    assert ocp.solve(tol=1e-6).objective == pytest.approx(math.tanh(1), rel=1e-6)

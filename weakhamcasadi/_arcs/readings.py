@@ -39,8 +39,12 @@ def readings(
         return Reason(reason)
 
     def proposals() -> Iterator[Proposal]:
-        ends = active_ends(slack, scales.at_least(source.nominal)) - _rested_on(slack, scales)
+        on_limit = active_ends(slack, scales.at_least(source.nominal))
+        ends = on_limit - _rested_on(slack, scales)
         yield Proposal(source, first, ends)
+        if ends != on_limit:
+            # A later phase that chooses its start does press on its bound there.
+            yield Proposal(source, first, on_limit)
         second = [detected(slack, scales, k, line, True) for k, line in enumerate(kinks)]
         if not _undetermined(slack, second):
             yield Proposal(source, second, ends)

@@ -23,6 +23,7 @@ from .._arrays import Indices, Mask
 from .._kernels import Kernel, column, dependence, function_of, take
 from .._problem.bounds import SimpleBounds
 from .._problem.model import PhaseModel
+from .._problem.operations import nodes_of
 from .structure import Arc
 
 # Only a point on its segment's end has a τ above this.
@@ -100,6 +101,11 @@ class Hamiltonian:
     def varies_in_time(self) -> bool:
         phase = self.phase
         return bool(ca.depends_on(column([phase.ode, phase.running, phase.g]), phase.t))
+
+    @cached_property
+    def has_calls(self) -> bool:
+        phase = self.phase
+        return bool(nodes_of(column([phase.running, phase.ode, phase.g]), {ca.OP_CALL}))
 
     @cached_property
     def on_states(self) -> Mask:

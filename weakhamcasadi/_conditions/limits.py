@@ -39,7 +39,8 @@ def uncrossed(flow: Flow, sizes: Floats) -> Iterator[Uncrossed]:
     are those of [x, u].
     """
     h = flow.h
-    if not (h.bounds.variables < h.nx).any():
+    # A Callback may raise where a formula gives NaN, so it is never asked beyond a bound.
+    if not (h.bounds.variables < h.nx).any() or h.has_calls:
         return
     rows, variables, slopes = h.bounds
     bounds = list(zip(rows.tolist(), variables, path_limits(flow), np.sign(slopes), strict=True))

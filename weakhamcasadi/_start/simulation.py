@@ -17,7 +17,8 @@ from .guess import Guess
 # The integrator is Radau's of three points, so each of its steps makes one of our coarse elements.
 # It has to follow a decay until less is left than the room beyond a bound.
 _RELATIVE, _ABSOLUTE = 1e-3, 1e-9
-_MOST_STEPS, _MOST_STEPS_TIMES_STATES = 1000, 20_000
+# Beyond these, IPOPT on that mesh would take longer than all the other starts together.
+_MOST_STEPS, _MOST_STEPS_TIMES_STATES = 1000, 4000
 _IN_A_STEP = np.linspace(0, 1, 9)[1:]
 
 
@@ -62,6 +63,6 @@ def _integrated(
             states.append(stepper.dense_output()(fractions[-1]))
             if stepper.status == "finished":
                 return np.concatenate(fractions), np.hstack(states)
-    except ValueError:  # from its LU factors, where the rates are not finite
+    except (ValueError, RuntimeError):  # rates that are not finite, or a Callback's own error
         pass
     return None
