@@ -5,6 +5,7 @@ step of the data or a fast decay, and with that a limit which the state only res
 """
 
 import numpy as np
+from scipy.integrate import Radau
 
 from .._arrays import Floats
 from .._elements.mesh import Mesh
@@ -40,9 +41,6 @@ def _integrated(
     guess: Guess, phase: int, sizes: Floats, monitor: Monitor
 ) -> tuple[Floats, Floats] | None:
     """Fractions of the phase, and the states there as (states, fractions)."""
-    # It takes longer to import than most solves do.
-    from scipy.integrate import Radau
-
     h = guess.conditions.hamiltonians[phase]
     nx, action = h.nx, Batch(h.action().value, 1)
 
