@@ -216,6 +216,18 @@ def test_the_estimate_is_within_tol_where_only_one_control_is_feasible():
         assert abs(sol.objective - 6) <= 6e-5 and abs(sol.error_estimate) <= 6e-5
 
 
+@pytest.mark.parametrize("brake", [1, 4])
+def test_rounding_in_huge_costates_is_not_taken_for_an_error_of_the_mesh(brake):
+    """One control is feasible, so the costates run away. Its parabolas are exact on any mesh."""
+    twice = brake * (brake + 1)
+    limit = wh.bounded(-brake, u, 1)
+    ocp = problem([y, u], u**2, tf=brake + 1, finish=[twice / 2, 0], path=[limit])
+    with warnings.catch_warnings(action="ignore", category=wh.AccuracyWarning):
+        sol = ocp.solve(tol=1e-10, max_iter=200)
+    assert sol.objective == pytest.approx(twice, rel=1e-3)
+    assert "refine" not in [step.verdict for step in sol.history]
+
+
 @pytest.mark.parametrize("left", [2e-2, 3e-3])
 def test_a_ceiling_is_touched_just_before_a_free_end(left):
     """The problem is made to fit a control whose slope changes at the touch, by a point mass."""

@@ -44,4 +44,4 @@ class Assessed:
     def excess(self) -> float:
         """The larger of the objective's and the defects' estimates, over what is allowed."""
         defect = max(float(ratios.max()) for ratios in self.allowance.defects(self.estimate))
-        return max(self.estimate.bound / self.allowance.objective, min(defect, 1e100) ** 2)
+        return max(self.estimate.curable / self.allowance.objective, min(defect, 1e100) ** 2)

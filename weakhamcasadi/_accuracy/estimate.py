@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import ROUNDING, Floats
 from .._conditions.control_law import sample
 from .._conditions.iterate import Iterate, Path
 from .._conditions.scales import Scales
@@ -27,6 +27,8 @@ class Local(NamedTuple):
     """What each element of a phase adds to the error."""
 
     eta: Floats
+    # |η| less the rounding in H, which no finer mesh lowers and large costates make large.
+    curable: Floats
     # (elements, y): the part of x and λ that the polynomial misses.
     defect: Floats
     # By how much the Legendre coefficients of the rates fall with each degree.
@@ -49,6 +51,11 @@ class Estimate:
         """Σ |η_k|, which no cancellation between elements can flatter."""
         return float(sum(np.abs(local.eta).sum() for local in self.phases))
 
+    @property
+    def curable(self) -> float:
+        """The part of the bound that refinement can remove."""
+        return float(sum(local.curable.sum() for local in self.phases))
+
 
 def estimate(iterate: Iterate, scales: Scales) -> Estimate:
     phases, paths = [], []
@@ -62,7 +69,7 @@ def estimate(iterate: Iterate, scales: Scales) -> Estimate:
 
 def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
     flow, regime = iterate.flows[k], iterate.conditions.regime(iterate.structure, k)
-    mesh, ny, count = flow.path.mesh, regime.ny, rich.mesh.point_count
+    mesh, nx, ny, count = flow.path.mesh, flow.h.nx, regime.ny, rich.mesh.point_count
     segment = np.append(rich.mesh.segment_of_point, mesh.segment_of_point)
     tau = np.append(rich.mesh.tau, mesh.tau)
     variables = np.zeros((len(tau), ny + regime.nw))  # σ enters neither H nor the rates
@@ -77,7 +84,9 @@ def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
     action = ((1 - tau) * at_end - tau * at_start) * np.diff(flow.path.breaks)[segment]
     eta = np.add.reduceat(action[:count] * rich.mesh.weights, rich.mesh.first_point)
     eta -= np.add.reduceat(action[count:] * mesh.weights, mesh.first_point)
-    eta -= _off_the_points(flow.path, ny // 2)
+    eta -= _off_the_points(flow.path, nx)
+    terms = np.abs(flow.path.points[:, nx:ny] * outputs[count:, :nx]).sum(axis=1)
+    curable = np.abs(eta) - ROUNDING * np.add.reduceat(terms * mesh.weights, mesh.first_point)
 
     coefficients = np.abs(Piecewise.through(rich.mesh, outputs[:count, :ny]).coefficients)
     element, s = np.arange(len(mesh)), mesh.degree
@@ -86,8 +95,8 @@ def _local(iterate: Iterate, k: int, rich: Path, sizes: Floats) -> Local:
     kept = coefficients[element, s - 1] + coefficients[element, np.maximum(s - 2, 0)]
     decay = np.sqrt((missed / sizes[:ny]).max(axis=1) / (kept / sizes[:ny]).max(axis=1))
     defect = missed * (mesh.width / (2 * s + 1))[:, None]
-    eta, defect = (np.where(np.isfinite(part), part, np.inf) for part in (eta, defect))
-    return Local(eta, defect, np.where(np.isfinite(decay), decay, 0))
+    eta, curable, defect = (np.where(np.isfinite(a), a, np.inf) for a in (eta, curable, defect))
+    return Local(eta, np.maximum(curable, 0), defect, np.where(np.isfinite(decay), decay, 0))
 
 
 def _off_the_points(path: Path, nx: int) -> Floats:

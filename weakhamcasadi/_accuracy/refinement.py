@@ -24,8 +24,7 @@ def overshoot(estimate: Estimate, allowance: Allowance) -> list[Floats]:
     # The objective converges as the square of the trajectories.
     pairs = zip(estimate.phases, allowance.defects(estimate), strict=True)
     return [
-        np.minimum(np.maximum(np.abs(local.eta) / share, defects**2), 1e100)
-        for local, defects in pairs
+        np.minimum(np.maximum(local.curable / share, defects**2), 1e100) for local, defects in pairs
     ]
 
 
