@@ -1,5 +1,6 @@
 """Hands the rows to the core's optimizers in scaled units, and gives the result in the model's."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from weakhamcasadi._numerics.program import DualValues, Program
 from .._request import InfeasibleError, Request, UnsolvedError
 from .program import RowProgram
 
+# Rows often pin a variable to its bound, as they do a species that never appears. Without this
+# much of an interior, the multipliers run off and the steps crawl.
+_ROOM = 1e-12
 _IPOPT = {
     # No Newton's method follows, so IPOPT must bring all the digits that a fine mesh has.
     "tol": 1e-11,
@@ -27,10 +31,10 @@ _IPOPT = {
     "acceptable_compl_inf_tol": 1e-7,
     "acceptable_iter": 8,
     "max_iter": 1000,
-    # Rows often pin a variable to its bound, as they do a species that never appears. Without this
-    # much of an interior, the multipliers run off and the steps crawl.
-    "bound_relax_factor": 1e-12,
+    "bound_relax_factor": _ROOM,
 }
+# Newton's steps reach a root within so many, unless the start needs the bounds to guide it.
+_ROOT_STEPS = 30
 # A barrier that is too small to change which of the last solve's inequalities are active.
 _WARM = {"mu_init": 1e-6}
 # Steps that have become too small count as converged within this error of the KKT conditions.
@@ -85,21 +89,49 @@ def minimize(
     multipliers = None
     if warm is not None and (warm.on_rows.any() or warm.on_bounds.any()):
         multipliers = DualValues(warm.on_rows / row_units, warm.on_bounds / bound_units)
-    optimizer = _by_newton if request.solver == "newton" else _by_ipopt
+    found = _simulated(program, start / sizes, request)
+    z, duals = found or _optimized(program, start / sizes, request, multipliers)
+    # IPOPT stops at any stationary point that it starts on. Newton's method has checked its own.
+    saddle = False
+    if checked and request.solver != "newton":
+        saddle = is_saddle(program, z, duals, float((_IPOPT | request.options)["tol"]))
+    x = np.clip(z * sizes, *box)
+    return Point(x, duals.on_rows * row_units, duals.on_bounds * bound_units, saddle)
+
+
+def _simulated(
+    program: Program, start: Floats, request: Request
+) -> tuple[Floats, DualValues] | None:
+    """The root of as many equations as unknowns, found without the bounds, if it keeps them.
+
+    Bounds then only choose among roots. A barrier crawls towards a root that lies on them, as the
+    amount of a species that never appears does.
+    """
+    is_square = np.count_nonzero(program.row_lower == program.row_upper) == len(start)
+    if not is_square or not np.isfinite([program.lower, program.upper]).any():
+        return None
+    far = np.full(len(start), np.inf)
+    brief = replace(request, max_iter=min(request.max_iter or _ROOT_STEPS, _ROOT_STEPS))
+    with contextlib.suppress(UnsolvedError):
+        z, duals = _optimized(replace(program, lower=-far, upper=far), start, brief, None)
+        if np.allclose(z, np.clip(z, program.lower, program.upper), rtol=_ROOM, atol=_ROOM):
+            return z, duals
+    return None
+
+
+def _optimized(
+    program: Program, start: Floats, request: Request, multipliers: DualValues | None
+) -> tuple[Floats, DualValues]:
     monitor = request.monitor()
     try:
         with monitor.interrupts.caught():
-            z, duals = optimizer(program, start / sizes, request, monitor, multipliers)
+            if request.solver == "newton":
+                return by_newton(program, start, monitor, multipliers)
+            return _by_ipopt(program, start, request, monitor, multipliers)
     except DivergenceError as error:
         raise UnsolvedError(str(error)) from None
     except LimitError as error:
         raise UnsolvedError(str(error), error.ending, at_limit=True) from None
-    # IPOPT stops at any stationary point that it starts on. Newton's method has checked its own.
-    saddle = False
-    if checked and optimizer is _by_ipopt:
-        saddle = is_saddle(program, z, duals, float((_IPOPT | request.options)["tol"]))
-    x = np.clip(z * sizes, *box)
-    return Point(x, duals.on_rows * row_units, duals.on_bounds * bound_units, saddle)
 
 
 def _objective_weight(program: Program, z: Floats) -> float:
@@ -122,16 +154,6 @@ def _weighted(program: Program, weight: float) -> Program:
         gradient=weight * program.gradient,
         hessian=hessian(program.z, weight * on_f, on_g),
     )
-
-
-def _by_newton(
-    program: Program,
-    start: Floats,
-    request: Request,
-    monitor: Monitor,
-    multipliers: DualValues | None,
-) -> tuple[Floats, DualValues]:
-    return by_newton(program, start, monitor, multipliers)
 
 
 def _by_ipopt(

@@ -6,7 +6,18 @@ import pytest
 
 import weakhamcasadi as wh
 
-from .models import attempt, dae, minimize_integral, pyo, pyomo_ext, scalar, solve, transform
+from .models import (
+    RADAU,
+    attempt,
+    dae,
+    minimize_integral,
+    pyo,
+    pyomo_ext,
+    scalar,
+    solve,
+    transform,
+    values,
+)
 
 
 def oscillator(stiffness, end=0):
@@ -50,3 +61,30 @@ def test_bounds_that_are_barely_active_make_no_saddle():
     m.second = pyo.Constraint(m.t, rule=lambda m, t: m.dy[t] == -m.dx[t] - (1 - m.u[t]) * m.y[t])
     m.obj = pyo.Objective(expr=m.x[1] + m.y[1])
     assert pyo.check_optimal_termination(attempt(transform(m, nfe=30, ncp=3)))
+
+
+def decay(start, **bounds):
+    """x' = -x, with u² = 1 + x beside it. Nothing is left to choose but the root."""
+    m = scalar((0, 1), initialize=1, **bounds)
+    m.x.setlb(0)
+    m.x[0].fix(start)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.x[t])
+    m.root = pyo.Constraint(m.t, rule=lambda m, t: m.u[t] ** 2 == 1 + m.x[t])
+    return transform(m, nfe=4, ncp=3, scheme=RADAU)
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "newton"])
+def test_a_simulation_that_lies_on_its_bounds_needs_no_barrier(solver):
+    m = solve(decay(0), solver=solver, options={"max_iter": 2})
+    assert values(m.x) == pytest.approx([0] * len(m.t), abs=1e-14)
+
+
+def test_bounds_choose_among_the_roots_of_a_simulation():
+    m = solve(decay(1, bounds=(None, 0)))
+    assert m.u[1].value == pytest.approx(-math.sqrt(1 + math.exp(-1)), rel=1e-6)
+
+
+def test_a_simulation_that_leaves_its_bounds_is_infeasible():
+    with pytest.warns(UserWarning, match="failed"):
+        results = attempt(decay(1, bounds=(1.2, None)))
+    assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
