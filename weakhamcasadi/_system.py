@@ -16,7 +16,7 @@ from ._errors import ProblemError
 from ._problem.expressions import names, numbers
 from ._problem.snapshot import Snapshot
 from ._solution import Solution
-from ._solvers.minimization import with_fitted_costates
+from ._solvers.costates import with_fitted_costates
 from ._solvers.solver import GUESS_BARRIER
 
 if TYPE_CHECKING:

@@ -130,7 +130,7 @@ def test_singular_extremal_that_is_a_maximum_is_left():
 
 
 @pytest.mark.parametrize("limit", [np.inf, 1.6])
-@pytest.mark.parametrize("guess", [0.8, 0.9, 1.1, 1.2, 1.3])
+@pytest.mark.parametrize("guess", [0.74, 0.8, 0.9, 1.1, 1.2, 1.3, 1.36])
 def test_end_condition_that_the_dynamics_repeat_leaves_small_costates(guess, limit):
     """A quaternion keeps its norm. The cheapest turn by 1.5 is steady, and within the limit."""
     q, rate, axis = ca.SX.sym("q", 4), ca.SX.sym("rate", 3), np.array([2, 3, 6]) / 7

@@ -19,6 +19,7 @@ from .._conditions.scales import Scales
 from .._conditions.structure import Structure
 from .._elements.gauss import Scheme
 from .._elements.mesh import Mesh
+from .._solvers.costates import with_deflated_costates
 from .._solvers.passes import Passes, Reason
 from .._solvers.roots import Effort
 from .._solvers.solver import FailureError
@@ -144,6 +145,7 @@ class ArcSearch:
                 return Reason(findings.faults[0])
             scales, trusted, self.latest = found.scales, True, found
             if found.excess <= 1:
+                found = self._deflated(found)
                 return Solved(found, self._richer(found))
             passes.record(iterate, found.estimate.signed, "refine")
             merge = len(passes.history) <= _MERGING_PASSES
@@ -189,6 +191,16 @@ class ArcSearch:
             except FailureError:
                 self._may_be_redundant = False
                 raise failure from None
+
+    def _deflated(self, found: Assessed) -> Assessed:
+        """Where costates are not unique, Newton's steps may have left them at any size."""
+        if start := with_deflated_costates(found.iterate, found.scales):
+            scales, tol = self._solver.scales(start), self._passes.root_tol
+            with contextlib.suppress(FailureError):
+                root = self._solver.root(start, scales, tol, effort=Effort.LEAST_SQUARES)
+                if not self._findings(smaller := self._passes.assessed(root)).faults:
+                    return smaller
+        return found
 
     def _richer(self, found: Assessed) -> Iterate:
         """With two more points in each element, and costates that have not drifted."""

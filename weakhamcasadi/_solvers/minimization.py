@@ -5,27 +5,21 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
-from .._arrays import Floats, Mask, largest
+from .._arrays import Mask, largest
 from .._conditions.action import Action
 from .._conditions.iterate import Flow, Iterate, Path
 from .._conditions.scales import Scales
 from .._elements.assembly import Scatter, Symbolic
 from .._kernels import evaluate
-from .._numerics.factors import least_squares_multipliers
 from .._numerics.ipopt import by_casadi
 from .._numerics.monitor import Monitor
 from .._numerics.program import Program
+from .costates import SWOLLEN, deflated
 from .working_set import WorkingSet, general_rows
 
 # Each point adds its own barrier term, so a cost of size 1 would drown in them.
 COST_WEIGHT = 10.0
-# Scaled multipliers are about as large as the cost's weight, unless something is wrong.
-_SWOLLEN = 50 * COST_WEIGHT
-# Least-squares multipliers replace swollen ones if they are a digit smaller. They only start
-# Newton, so they may miss a part of the effect, as they do where a mesh repeats rows only nearly.
-_DEFLATION, _MISSED_EFFECT = 0.1, 0.2
 # Of the sizes of the states and the end conditions.
 _NEARLY_FEASIBLE = 1e-3
 # Newton or a finer mesh takes the last digits, so a few iterations that stall near them will do.
@@ -98,10 +92,10 @@ def _under(
     warm = (action.multipliers()[1:], action.bound_multipliers()) if style.is_warm else None
     outcome = by_casadi(program, action.scaled(action.start), defaults, options, monitor, warm)
     z, multipliers = action.unscaled(outcome.z), np.append(1, outcome.multipliers)
-    if outcome.failure is None and largest(multipliers) > _SWOLLEN:
+    if outcome.failure is None and largest(multipliers) > SWOLLEN * COST_WEIGHT:
         rows = 1 + np.flatnonzero(program.row_lower == 0)
         jacobian = action.scaled_jacobian(z).tocsr()[rows]
-        multipliers[rows] = _deflated(multipliers[rows], jacobian)
+        multipliers[rows] = deflated(multipliers[rows], jacobian)
     found = action.unpack(z, multipliers, outcome.on_bounds)
     return replace(found, paths=[_unwrapped(flow) for flow in found.flows]), outcome.failure
 
@@ -113,19 +107,6 @@ def _above_rounding(options: dict[str, Any], rounding: float) -> dict[str, Any]:
     """
     floors = {name: max(options[name], 30 * rounding) for name in ("tol", "acceptable_tol")}
     return options | floors | {"tiny_step_tol": 1e4 * rounding}
-
-
-def _deflated(multipliers: Floats, jacobian: sparse.spmatrix) -> Floats:
-    """Far smaller multipliers with nearly the same effect, if there are any.
-
-    Where equalities repeat each other, IPOPT lets theirs grow without bound. The cost's scale would
-    follow them, and hide real errors below its rounding.
-    """
-    effect = jacobian.T @ multipliers
-    least = least_squares_multipliers(jacobian, effect)
-    is_smaller = largest(least) < _DEFLATION * largest(multipliers)
-    has_the_effect = largest(jacobian.T @ least - effect) < _MISSED_EFFECT * largest(effect)
-    return least if is_smaller and has_the_effect else multipliers
 
 
 def is_nearly_feasible(iterate: Iterate, scales: Scales) -> bool:
@@ -259,14 +240,3 @@ def program_of(action: Action) -> Program:
         action.scaled(upper),
         row_lower[1:-1],
     )
-
-
-def with_fitted_costates(iterate: Iterate, scales: Scales) -> Iterate:
-    """The ν that minimize |∇f + Jᵀν| over the equalities, for a start without IPOPT."""
-    path_rows = [
-        np.tile(f.h.phase.rows.equality, (f.path.mesh.point_count, 1)) for f in iterate.flows
-    ]
-    action = Action(iterate, scales, path_rows, ~iterate.boundary.inequality)
-    derivatives = action.scaled_jacobian(action.start).tocsr()
-    multipliers = least_squares_multipliers(derivatives[1:], -derivatives[0].toarray()[0])
-    return action.unpack(action.start, np.append(1, multipliers))

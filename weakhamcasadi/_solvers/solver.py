@@ -12,13 +12,13 @@ from .._numerics.barrier import LAST_BARRIER, Finder
 from .._numerics.factors import SingularError
 from .._numerics.monitor import Monitor
 from .._numerics.newton import DivergenceError
+from .costates import with_fitted_costates
 from .minimization import (
     SETTLING,
     WARM_START,
     Style,
     is_nearly_feasible,
     minimized,
-    with_fitted_costates,
 )
 from .roots import Effort, finder, root_at_barrier
 
