@@ -92,7 +92,7 @@ STATEMENTS = {
     "no path inequality of phase 'drive'": lambda m: m.phase.set_arcs([(m.start, 0.5)]),
     "needs one control, not place": lambda m: m.phase.set_arcs([(m.x, 0, 1)]),
     "'force' cannot be singular": lambda m: m.phase.set_arcs([(m.u, 0, 1)]),
-    "cannot be touched": lambda m: m.phase.set_arcs([(m.phase.subject_to(m.u <= 2), 0.5)]),
+    "cannot be touched": lambda m: m.phase.set_arcs([(m.phase.subject_to(m.u <= 3), 0.5)]),
 }
 
 ARGUMENTS = {
