@@ -72,14 +72,14 @@ def wall(soft=None):
     return Model(**locals())
 
 
-def bang_bang():
-    """From rest at `start` to rest at 0 with |u| <= 1. The least time is 2 sqrt|start|."""
+def bang_bang(brake=1):
+    """From rest at `start` to rest at 0. With |u| <= 1 the least time is 2 sqrt|start|."""
     ocp, phase, x, v, u = _double_integrator(wh.Free(2))
     ocp.parameter(start := ca.SX.sym("start"), 1)
     ocp.minimize(phase.tf)
     ocp.subject_to([phase.at_t0(x) == start, phase.at_t0(v) == 0])
     ocp.subject_to(phase.at_tf(ca.vertcat(x, v)) == 0)
-    phase.subject_to(wh.bounded(-1, u, 1))
+    phase.subject_to(wh.bounded(-1, u, brake))
     return Model(**locals())
 
 

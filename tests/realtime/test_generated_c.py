@@ -36,7 +36,8 @@ def built(files, *flags):
         (models.saturated, [3]),
         pytest.param(models.decay, [1.4, 0.5], marks=SLOW),
         pytest.param(models.wall, [0.15, 0.01], marks=SLOW),
-        pytest.param(models.bang_bang, [1.5], marks=SLOW),
+        # With equal limits it switches at a printed time, where any control is as good.
+        pytest.param(lambda: models.bang_bang(brake=2), [1.5], marks=SLOW),
         pytest.param(models.stages, [2.5], marks=SLOW),
     ],
 )
