@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from .._arrays import Floats, Indices
+from .._conditions.hamiltonian import Hamiltonian
 from .._conditions.iterate import Flow
 from .._conditions.structure import Sequence
 from .timeline import Timeline
@@ -33,12 +35,25 @@ def before_ridges(flow: Flow, sizes: Floats) -> Indices:
     return before[np.flatnonzero(ridge > 1e-9 * np.abs(height).max(axis=1))]
 
 
-def reversals(flow: Flow, row: int, held: Indices) -> Iterator[tuple[int, int, int]]:
-    """Among the points that a round limit holds, the neighbours between which its controls reverse.
+class Reversal(NamedTuple):
+    # The held points on either side, and between them the last point before the jump.
+    first: int
+    before: int
+    last: int
+    time: float
 
-    Each is the first of the two, the last point before the jump, and the second. Where H is linear
-    in the controls, they point against its slope, which is -μ ∂g/∂u. If that passes through zero
-    they jump. If it passes beside zero they turn, in the time that it takes to go that distance.
+
+def reversible_rows(h: Hamiltonian) -> list[int]:
+    """The round limits on controls in which H is linear."""
+    rows = h.inequalities[h.rounded[h.inequalities]].tolist()
+    return [row for row in rows if h.affine[list(h.controls_of(row))].all()]
+
+
+def reversals(flow: Flow, row: int, held: Indices) -> Iterator[Reversal]:
+    """Among the points that a round limit holds, where its controls reverse.
+
+    They point against the slope of H, which is -μ ∂g/∂u. If that passes through zero they jump.
+    If it passes beside zero they turn, in the time that it takes to go that distance.
     """
     h, path, mesh = flow.h, flow.path, flow.path.mesh
     normal = h.pointwise(("normal", row), lambda: ca.gradient(h.phase.g[row], h.phase.u))
@@ -47,10 +62,12 @@ def reversals(flow: Flow, row: int, held: Indices) -> Iterator[tuple[int, int, i
     is_opposed = (slopes[held[:-1]] * slopes[held[1:]]).sum(axis=1) < 0
     for first, last in zip(held[:-1][is_opposed], held[1:][is_opposed], strict=True):
         chord = slopes[last] - slopes[first]
-        beside = slopes[first] - chord * (slopes[first] @ chord) / (chord @ chord)
+        share = -(slopes[first] @ chord) / (chord @ chord)
+        beside = slopes[first] + share * chord
         span = path.point_times[last] - path.point_times[first]
         if span * np.linalg.norm(beside) < _SUDDEN * path.duration * np.linalg.norm(chord):
-            yield first, first + int(np.argmax(normals[first + 1 : last + 1] @ chord > 0)), last
+            before = first + int(np.argmax(normals[first + 1 : last + 1] @ chord > 0))
+            yield Reversal(first, before, last, float(path.point_times[first] + share * span))
 
 
 def with_jumps(timeline: Timeline, flow: Flow, before: Indices) -> Timeline:
@@ -77,3 +94,23 @@ def false_jumps(flow: Flow, sizes: Floats, sequence: Sequence) -> list[float]:
     if not is_jump.any():
         return []
     return list(flow.path.breaks[1:-1][is_jump & flow.is_control_continuous(sizes)].tolist())
+
+
+def with_final_reversals(flow: Flow, sizes: Floats, sequence: Sequence) -> tuple[Sequence, Floats]:
+    """The arcs to show, and the times between them, with the reversals that the solution makes.
+
+    The arcs were read on a coarse mesh, where a brisk turn and a reversal look alike. Refinement
+    resolves either, so only the list of junctions is left to mend.
+    """
+    breaks, segment = flow.path.breaks, flow.path.mesh.segment_of_point
+    timeline = Timeline.of(sequence, breaks)
+    jumps = set(timeline.jumps)
+    for row in reversible_rows(flow.h):
+        is_held = np.array([row in arc.active for arc in sequence.arcs])
+        is_turn = is_held[:-1] & is_held[1:] & flow.is_control_continuous(sizes, within=_STEP)
+        jumps -= set(breaks[1:-1][is_turn].tolist())
+        found = reversals(flow, row, np.flatnonzero(is_held[segment]))
+        jumps |= {one.time for one in found if segment[one.first] == segment[one.last]}
+    if jumps == set(timeline.jumps):
+        return sequence, breaks
+    return replace(timeline, jumps=tuple(sorted(jumps))).compiled(flow)

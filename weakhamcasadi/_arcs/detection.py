@@ -12,7 +12,7 @@ from .._conditions.regular import gathered
 from .._conditions.scales import Scales
 from .._kernels import evaluate
 from .._solvers.solver import COARSE_DEGREE
-from .control_jumps import before_ridges, reversals, with_jumps
+from .control_jumps import before_ridges, reversals, reversible_rows, with_jumps
 from .crests import crests
 from .timeline import Kind, Span, Timeline
 
@@ -80,13 +80,11 @@ class _Reader:
 
     def before_reversals(self) -> Indices:
         """The limit is then taken to hold across each, though its multiplier fades there."""
-        h, found = self.h, []
-        for row in h.inequalities[h.rounded[h.inequalities]].tolist():
-            if not h.affine[list(h.controls_of(row))].all():
-                continue
+        found = []
+        for row in reversible_rows(self.h):
             is_inside = -self.flow.g[:, row] > _ON_BOUND * self.sizes[row]
             held = np.flatnonzero(self.active[:, row])
-            for first, before, last in reversals(self.flow, row, held):
+            for first, before, last, _ in reversals(self.flow, row, held):
                 if np.count_nonzero(is_inside[first:last]) <= _SWITCH_POINTS:
                     self.active[first:last, row] = True
                     found.append(before)

@@ -266,11 +266,11 @@ class Flow:
             repeated[-1] = self.h.on_states
         return repeated
 
-    def is_control_continuous(self, sizes: Floats) -> Mask:
+    def is_control_continuous(self, sizes: Floats, within: float = _CONTINUOUS) -> Mask:
         """At each junction. `sizes` are those of [x, u]."""
         h, path, after = self.h, self.path, self.path.mesh.first_element[1:-1]
         steps = path.w(after, np.zeros(len(after))) - path.w(after - 1, np.ones(len(after)))
-        return np.asarray((np.abs(steps[:, : h.nu]) <= _CONTINUOUS * sizes[h.nx :]).all(axis=1))
+        return np.asarray((np.abs(steps[:, : h.nu]) <= within * sizes[h.nx :]).all(axis=1))
 
     def evaluate(
         self, function: ca.Function, values: Floats, element: Indices, local: Floats

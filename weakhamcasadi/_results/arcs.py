@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._arcs.control_jumps import with_final_reversals
 from .._arcs.detection import detected
 from .._arcs.timeline import Timeline
 from .._arrays import Floats
@@ -58,13 +59,15 @@ def arcs_of(iterate: Iterate, scales: Scales, refined: Iterate | None) -> list[S
     arcs: list[SolutionArc] = []
     together = _BLURRED if refined and iterate.structure.slack else _TOGETHER
     for k, flow in enumerate(iterate.flows):
-        sequence, breaks = iterate.structure.sequences[k], flow.path.breaks
         if iterate.structure.slack:
             timeline = detected(iterate, scales, k, Timeline())
             if refined and isinstance(path := refined.paths[k], RegularPath):
                 timeline = _through_masses(timeline, path, scales.g[k] / scales.cost)
             longest = _LONGEST_SWITCH * flow.path.duration if refined else np.inf
             sequence, breaks = timeline.compiled(flow, longest)
+        else:
+            solved = iterate.structure.sequences[k]
+            sequence, breaks = with_final_reversals(flow, scales.primal[k], solved)
         found: list[SolutionArc] = []
         for j, (start, end) in enumerate(pairwise(breaks.tolist())):
             if j and (row := sequence.junctions[j - 1].touch) is not None:
